@@ -1,0 +1,1 @@
+"""The failover manager: failover for any kind of service."""

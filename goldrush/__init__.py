@@ -1,0 +1,1 @@
+"""Goldrush: a fault-tolerant shared POSIX file system."""

@@ -1,0 +1,5 @@
+"""Lets `python -m goldrush` stand in for the `goldrush` command."""
+
+from goldrush.cli.main import main
+
+main()
