@@ -1,0 +1,1 @@
+"""Calls between processes: msgpack over mutual TLS."""

@@ -1,0 +1,38 @@
+"""The vocabulary of the RPC layer: messages, endpoints and the ways a call can fail."""
+
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+import msgspec
+
+from fom.identity import Role
+
+R = TypeVar("R")
+Buffer = bytes | bytearray | memoryview
+
+
+class Message(msgspec.Struct, Generic[R], tag=True, array_like=True):
+    """A call whose reply is an `R`. Later versions may only append fields that have defaults."""
+
+
+@dataclass(frozen=True)
+class Endpoint:
+    """One kind of conversation: who may start it, and what each side may say."""
+
+    name: str
+    roles: frozenset[Role]
+    to_server: tuple[type[Message[Any]], ...]
+    to_client: tuple[type[Message[Any]], ...] = ()
+
+
+class ConnectionLost(Exception):
+    """The connection could not be made, or ended. A call on it may or may not have happened."""
+
+    def __init__(self, reason: str, *, refused: bool = False) -> None:
+        super().__init__(reason)
+        # The peer's machine refused, reset or closed it: evidence at once, unlike silence.
+        self.refused = refused
+
+
+class Refused(Exception):
+    """The peer declined a call or a connection. The text is fit to show to a person."""

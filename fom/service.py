@@ -1,0 +1,93 @@
+"""A service's record, and what its plexes may tell and ask the master."""
+
+import enum
+
+import msgspec
+
+
+class Service(msgspec.Struct, frozen=True, kw_only=True):
+    """The unit of failover. Only the master changes a record, by compare-and-swap in the store.
+
+    The master picks primaries, always among `in_sync`, and edits `plexes`. `in_sync` changes
+    only when the primary of the current epoch asks (or by an operator's last resort): only it
+    knows that it holds every acknowledged call, and has them on its disk.
+    """
+
+    id: str  # permanent; names the plex's folder
+    number: int  # permanent and small, never reused
+    name: str
+    kind: str
+    settings: bytes = b""  # msgpack, opaque to the failover manager
+    copies: int = 2
+    critical: bool = False
+    plexes: tuple[str, ...]  # the nodes that should hold one; the primary drops others from in_sync
+    in_sync: tuple[str, ...]
+    primary: str
+    epoch: int = 1
+    version: int = 1  # grows with every change
+    blank: bool = True  # nothing was ever stored, so the primary may start from an empty folder
+    deposed: str | None = None  # the node whose failure began this epoch: not worth waiting for
+    forced_epoch: int = 0  # the last epoch in which an operator promoted a stale plex
+
+
+class Ask(msgspec.Struct, frozen=True, tag=True):
+    """A change that the primary of `epoch` asks for. The master refuses it from anyone else."""
+
+    epoch: int
+
+
+class Formatted(Ask, frozen=True):
+    """The first plex exists on disk. From now on an empty folder means lost data."""
+
+
+class DropPlex(Ask, frozen=True):
+    """Go on without a mirror. Always makes a new version, so that no earlier AdmitPlex can land."""
+
+    node: str
+    reason: str
+
+
+class AdmitPlex(Ask, frozen=True):
+    """A plex has caught up. Granted only while the record still has this `version`."""
+
+    node: str
+    version: int
+
+
+class NewEpoch(Ask, frozen=True):
+    """The primary has restarted, and may not use its epoch again."""
+
+    reason: str
+
+
+class HandOver(Ask, frozen=True):
+    """Another in-sync plex should lead, since this one may lack acknowledged calls."""
+
+    node: str
+    reason: str
+
+
+class Condition(enum.Enum):
+    STARTING = "starting"  # opening its folder, or levelling as a new primary
+    SERVING = "serving"
+    FOLLOWING = "following"
+    WAITING = "waiting"  # may have lost its tail, and needs the other in-sync plexes to tell
+    UNUSABLE = "unusable"  # empty or half copied: never to be promoted, whatever in_sync says
+    FAILED = "failed"  # its disk, or its program
+
+
+class CatchUp(msgspec.Struct, frozen=True):
+    """How far the primary is with bringing one plex up to date."""
+
+    node: str
+    share: float
+    moved_bytes: int
+    seconds_left: float | None
+
+
+class PlexStatus(msgspec.Struct, frozen=True):
+    condition: Condition
+    epoch: int = 0  # the one it serves or follows
+    detail: str = ""
+    catch_ups: tuple[CatchUp, ...] = ()
+    used_bytes: int = 0

@@ -1,0 +1,1 @@
+"""The object manager: serves volumes, and keeps their plexes alike."""

@@ -1,0 +1,1 @@
+"""The process manager: a mount of one volume."""

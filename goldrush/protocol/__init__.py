@@ -1,0 +1,1 @@
+"""Messages and journal records, typed and defined once."""

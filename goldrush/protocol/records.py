@@ -1,0 +1,45 @@
+"""The journal record: the whole effect of one call.
+
+A volume is an ordered map of *rows* (see `rows`) and, per inode, a sparse array of *blocks*.
+A record overwrites whole rows and whole blocks without reading them. So replay decides nothing,
+can be repeated, and can run on a plex that is still being copied.
+"""
+
+from typing import NamedTuple
+
+import msgspec
+
+BLOCK = 4096
+MAX_FILE_SIZE = 1 << 43  # 8 TiB: with its attributes page an object still fits on ext4
+MAX_BLOCKS = MAX_FILE_SIZE // BLOCK
+MAX_IO = 1 << 20  # the most that one call reads or writes
+
+
+class Position(NamedTuple):
+    """The name of a record. Numbers run on from one epoch to the next, without gaps."""
+
+    epoch: int
+    number: int
+
+
+class Extent(msgspec.Struct, array_like=True, frozen=True, gc=False):
+    """Replaces `count` blocks of a file with the next `length` bytes of the record's data.
+
+    A last, partial block is padded with zeros. Blocks that the data does not reach become holes.
+    """
+
+    ino: int
+    first: int
+    count: int
+    length: int = 0
+
+
+class Record(msgspec.Struct, array_like=True, gc=False):
+    """Its data travels beside it. A record with extents also writes or deletes their inode."""
+
+    rows: dict[bytes, bytes | None]  # None deletes the row
+    extents: list[Extent] = []
+
+
+def blocks_in(size: int) -> int:
+    return -(-size // BLOCK)

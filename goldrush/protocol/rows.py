@@ -1,0 +1,115 @@
+"""The rows that make up a volume's tree: their keys and their values.
+
+The first byte of a key is its table. Numbers in keys are big-endian, so that keys sort by them.
+"""
+
+import hashlib
+import struct
+
+import msgspec
+
+from goldrush.protocol.records import Position
+
+INODES = b"i"  # ino -> Inode
+ENTRIES = b"e"  # folder, cookie, name -> Entry
+NAMES = b"n"  # ino, folder, name -> nothing: the entries seen from their inode
+XATTRS = b"x"  # ino, name -> the value itself
+ORPHANS = b"o"  # ino -> nothing: inodes that have no name left, and may still be open
+EPOCHS = b"p"  # epoch -> EpochStart
+TOTALS = b"t"  # the one Totals
+CLIENTS = b"c"  # sessions and what decides their retries; see `client_rows`
+
+ROOT = 1
+RAW_DISK = 2  # the one file of a raw volume
+MAX_NAME = 255
+
+_ONE = struct.Struct(">cQ")
+_TWO = struct.Struct(">cQQ")
+
+
+class Inode(msgspec.Struct, array_like=True, frozen=True, gc=False):
+    ino: int
+    mode: int
+    uid: int
+    gid: int
+    nlink: int
+    atime: int  # nanoseconds since 1970
+    mtime: int
+    ctime: int
+    size: int = 0
+    blocks: int = 0  # that are not holes
+    counter: int = 0  # the modification counter: every record that changes the inode adds one
+    data_version: int = 0  # the counter when the contents last changed
+    rdev: int = 0
+    parent: int = 0  # of a folder
+    entries: int = 0  # how many a folder has
+    xattrs: int = 0  # the bytes that its extended attributes take, names included
+    target: bytes = b""  # of a symlink
+
+
+class Entry(msgspec.Struct, array_like=True, frozen=True, gc=False):
+    ino: int
+
+
+class Totals(msgspec.Struct, array_like=True, frozen=True, gc=False):
+    next_ino: int
+    inodes: int
+    blocks: int
+
+
+class EpochStart(msgspec.Struct, array_like=True, frozen=True):
+    """Written by the first record of every epoch."""
+
+    epoch: int
+    previous: Position  # the last record before it
+    after_loss: bool = False  # records that were acknowledged may be missing before it
+
+
+encode = msgspec.msgpack.Encoder().encode
+decode_inode = msgspec.msgpack.Decoder(Inode).decode
+decode_entry = msgspec.msgpack.Decoder(Entry).decode
+decode_totals = msgspec.msgpack.Decoder(Totals).decode
+decode_epoch = msgspec.msgpack.Decoder(EpochStart).decode
+
+
+def key_of(table: bytes, number: int) -> bytes:
+    """The key of an inode, orphan or epoch; in the other tables, where that inode's rows begin."""
+    return _ONE.pack(table, number)
+
+
+def number_in(key: bytes) -> int:
+    return int.from_bytes(key[1:9])
+
+
+def span(table: bytes, number: int | None = None) -> tuple[bytes, bytes]:
+    """The keys from which, and below which, lie a table's rows, or those of one inode in it."""
+    if number is None:
+        return table, bytes([table[0] + 1])
+    return _ONE.pack(table, number), _ONE.pack(table, number + 1)
+
+
+def cookie_of(name: bytes) -> int:
+    """A name's place in listings. It depends on nothing else, so it outlives any change."""
+    digest = hashlib.blake2b(name, digest_size=8).digest()
+    return (int.from_bytes(digest) >> 2) + 3  # a positive offset, after those of . and ..
+
+
+def cookie_key(folder: int, cookie: int) -> bytes:
+    return _TWO.pack(ENTRIES, folder, cookie)
+
+
+def entry_key(folder: int, name: bytes) -> bytes:
+    return _TWO.pack(ENTRIES, folder, cookie_of(name)) + name
+
+
+def name_key(ino: int, folder: int, name: bytes) -> bytes:
+    return _TWO.pack(NAMES, ino, folder) + name
+
+
+def xattr_key(ino: int, name: bytes) -> bytes:
+    return _ONE.pack(XATTRS, ino) + name
+
+
+def split_key(key: bytes) -> tuple[int, bytes]:
+    """The cookie and name in an entry's key, or the folder and name in a name's key."""
+    return int.from_bytes(key[9:17]), key[17:]

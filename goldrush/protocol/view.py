@@ -1,0 +1,38 @@
+"""How a volume's present state is read, and how reading it can fail."""
+
+from typing import Protocol
+
+from fom.rpc.message import Buffer
+
+
+class Cold(Exception):
+    """These blocks cannot be had without waiting. Load them, and start again."""
+
+    def __init__(self, ino: int, first: int, count: int) -> None:
+        self.ino, self.first, self.count = ino, first, count
+
+
+class Unreadable(Exception):
+    """A block is damaged on every plex."""
+
+
+class PlexFailure(Exception):
+    """The plex is damaged or its disk has failed. It is already on its way out of service."""
+
+
+class View(Protocol):
+    """The state after the newest record, committed or not. Any call may raise PlexFailure."""
+
+    def get(self, key: bytes) -> bytes | None: ...
+
+    def scan(self, start: bytes, end: bytes, limit: int) -> list[tuple[bytes, bytes]]:
+        """The first `limit` rows with start <= key < end, in order."""
+
+    def read(self, ino: int, first: int, count: int) -> Buffer:
+        """Exactly `count` verified blocks, with zeros for holes. May raise Cold."""
+
+    def allocated(self, ino: int, first: int, count: int) -> int:
+        """How many of these blocks are not holes."""
+
+    def seek(self, ino: int, first: int, *, data: bool) -> int | None:
+        """The first block from `first` on that holds data (None if none does), or is a hole."""
