@@ -3,7 +3,7 @@ import gzip
 import pytest
 
 from fom.errors import UserError
-from goldrush.text import decode, read_text
+from fom.text import decode, read_text
 
 TEXT = 'name = "Zürich 東京"\nnodes = 3\n'
 

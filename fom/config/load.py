@@ -1,0 +1,152 @@
+"""Reads a config file, however it was saved."""
+
+import os
+import re
+import tomllib
+from collections.abc import Callable
+from pathlib import Path
+
+from fom.config.model import (
+    CONFIG_FILE,
+    DEFAULT_DATA,
+    DEFAULT_FOLDER,
+    DEFAULT_PORT,
+    Config,
+    ExistingEtcd,
+    Limits,
+    Member,
+)
+from fom.config.rules import check_limits, check_members, check_timings
+from fom.config.table import Table, parse_flag
+from fom.config.values import parse_address, parse_name, parse_port
+from fom.errors import UserError
+from fom.machine.network import Address
+from fom.pki.credential import Credential
+from fom.text import read_text
+from fom.timings import Timings
+from fom.units import parse_duration, parse_size
+
+FORMAT = 1
+ETCD_PORT = 2379
+
+_TOP_KEYS = ("format", "cluster_id", "encrypt", "data", "hook")
+_TABLES = ("timings", "limits", "store", "nodes")
+_NODE_KEYS = Member.__struct_fields__[1:]
+_STORE_KEYS = ("sqlite", "etcd", "ca", "certificate", "key")
+# What pasting from a web page or a word processor leaves behind.
+_ODD_SPACES = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u200b": ""})
+
+
+def find_config(path: Path | None) -> Path:
+    """The given file, else $GOLDRUSH_CONFIG, else the default. A folder stands for its config."""
+    if path is None:
+        path = Path(os.environ.get("GOLDRUSH_CONFIG") or DEFAULT_FOLDER / CONFIG_FILE)
+    if os.path.isdir(path):
+        path /= CONFIG_FILE
+    return path.absolute()
+
+
+def load_config(path: Path | None) -> Config:
+    path = find_config(path)
+    try:
+        path.stat()
+    except FileNotFoundError:
+        raise UserError(
+            f"there is no config at {path}; give --config or set GOLDRUSH_CONFIG, "
+            "or make one with `goldrush init`"
+        ) from None
+    except OSError as error:
+        raise UserError(f"cannot read {path}: {error.strerror}; check the path") from None
+    text = read_text(path)
+    try:
+        return parse_config(text, path.parent)
+    except UserError as error:
+        raise UserError(f"{path}: {error}") from None
+
+
+def parse_config(text: str, folder: Path) -> Config:
+    """Relative paths in the text count from `folder`."""
+
+    def parse_path(value: str) -> Path:
+        if not value:
+            raise UserError("it is empty; give a path")
+        return Path(os.path.normpath(folder / os.path.expanduser(value)))
+
+    raw = _parse_toml(text.translate(_ODD_SPACES))
+    if isinstance(version := raw.get("format"), int) and version > FORMAT:
+        raise UserError(f"format {version} is newer than this program's {FORMAT}; upgrade goldrush")
+    top = Table(raw, "", _TOP_KEYS + _TABLES)
+    nodes = top.table("nodes", None)
+    config = Config(
+        cluster_id=top.require("cluster_id", parse_name),
+        members=tuple(_member(nodes, name) for name in nodes.names()),
+        timings=read_timings(top.table("timings", Timings.__struct_fields__)),
+        limits=read_limits(top.table("limits", Limits.__struct_fields__)),
+        encrypt=top.get("encrypt", parse_flag, True),
+        hook=top.get("hook", str, "") or None,
+        data=top.get("data", parse_path, DEFAULT_DATA),
+        store=_store(top.table("store", _STORE_KEYS), parse_path),
+        folder=folder,
+    )
+    check_members(config.members, own_etcd=config.store is None)
+    return config
+
+
+def read_timings(table: Table) -> Timings:
+    timings = Timings(**{key: table.require(key, parse_duration) for key in table.names()})
+    check_timings(timings)
+    return timings
+
+
+def read_limits(table: Table) -> Limits:
+    limits = Limits(**{key: table.require(key, parse_size) for key in table.names()})
+    check_limits(limits)
+    return limits
+
+
+def parse_endpoint(text: str) -> Address:
+    if text.lower().startswith("http://"):
+        raise UserError(f"{text[:100]!r} is not TLS; give an https:// endpoint")
+    return parse_address(text.lower().removeprefix("https://").rstrip("/"), ETCD_PORT)
+
+
+def _parse_toml(text: str) -> dict[str, object]:
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise UserError("values are nested too deeply; check that it is the right file") from None
+    except ValueError as error:
+        place = re.search(r"at line (\d+)", str(error))
+        line = text.split("\n")[int(place[1]) - 1 if place else -1].strip()
+        if "overwrite" in str(error) or "twice" in str(error):
+            fix = "give each key and table once"
+        else:
+            fix = 'write key = "value", in straight quotes'
+        raise UserError(f"{error} in {line[:100]!r}; {fix}") from None
+
+
+def _member(nodes: Table, written: str) -> Member:
+    name = parse_name(written)
+    node = nodes.table(written, _NODE_KEYS)
+    return Member(
+        name=name,
+        address=node.require("address", lambda text: parse_address(text, DEFAULT_PORT)),
+        zone=node.get("zone", str.lower, ""),
+        witness=node.get("witness", parse_flag, False),
+        voter=node.get("voter", parse_flag, True),
+        etcd_client_port=node.get("etcd_client_port", parse_port, 0),
+        etcd_peer_port=node.get("etcd_peer_port", parse_port, 0),
+        metrics_port=node.get("metrics_port", parse_port, None),
+    )
+
+
+def _store(store: Table, parse_path: Callable[[str], Path]) -> ExistingEtcd | Path | None:
+    if not store.names():
+        return None
+    if store.names() == ["sqlite"]:
+        return store.require("sqlite", parse_path)
+    endpoints = store.each("etcd", parse_endpoint)
+    if "sqlite" in store.names() or not endpoints:
+        raise UserError("[store] is neither; give sqlite alone, or etcd, ca, certificate and key")
+    paths = (store.require(key, parse_path) for key in ("ca", "certificate", "key"))
+    return ExistingEtcd(endpoints, Credential(*paths))

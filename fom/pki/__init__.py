@@ -1,0 +1,1 @@
+"""Certificates: who may talk to the cluster, and as what."""

@@ -1,0 +1,1 @@
+"""The store: the few records that the cluster must agree on, changed only by compare-and-swap."""
