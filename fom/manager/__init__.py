@@ -1,0 +1,1 @@
+"""What every node runs: heartbeats, its copy of the records, and its plexes."""

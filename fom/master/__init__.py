@@ -1,0 +1,1 @@
+"""What the one elected node runs: it alone decides, and records why."""
