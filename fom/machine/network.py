@@ -1,6 +1,11 @@
 """Byte streams between machines."""
 
+from collections.abc import Sequence
 from typing import NamedTuple, Protocol
+
+from fom.identity import Identity
+
+Buffer = bytes | bytearray | memoryview
 
 
 class Address(NamedTuple):
@@ -11,5 +16,51 @@ class Address(NamedTuple):
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
 
 
+class Untrusted(OSError):
+    """One end of a stream did not accept the other's credential."""
+
+
+class Pipe(Protocol):
+    """Bytes in both directions, without blocking. It fails with OSError."""
+
+    def send(self, parts: Sequence[Buffer]) -> int:
+        """Take what fits, and say how many bytes that was. The rest must be offered next."""
+
+    def receive(self, into: memoryview) -> int | None:
+        """How many bytes were read: 0 at the end, None if none have arrived."""
+
+    async def wait_readable(self) -> None:
+        """Wait until `receive` is worth trying, or the pipe is closed."""
+
+    async def wait_writable(self) -> None:
+        """Wait until `send` is worth trying, or the pipe is closed."""
+
+    def close(self) -> None: ...
+
+
+class Stream(Pipe, Protocol):
+    """A pipe to another machine. It starts in the clear."""
+
+    async def secure(self, *, server_side: bool) -> Identity:
+        """Prove who each end is, and start encrypting. Raises Untrusted."""
+
+    def stop_encrypting(self) -> None:
+        """Go on in the clear. Both ends must do so at the same byte."""
+
+
+class Listener(Protocol):
+    address: Address  # with the port that was chosen, if 0 was asked for
+
+    async def accept(self) -> Stream: ...
+
+    def close(self) -> None: ...
+
+
 class Network(Protocol):
     """Makes and accepts authenticated streams, with this process's credential."""
+
+    encrypt: bool  # a stream stays encrypted if either end wants that
+
+    async def connect(self, address: Address) -> Stream: ...
+
+    def listen(self, address: Address) -> Listener: ...

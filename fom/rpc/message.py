@@ -1,14 +1,16 @@
 """The vocabulary of the RPC layer: messages, endpoints and the ways a call can fail."""
 
+import errno
+import os
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
 import msgspec
 
 from fom.identity import Role
+from fom.machine.network import Buffer as Buffer
 
 R = TypeVar("R")
-Buffer = bytes | bytearray | memoryview
 
 
 class Message(msgspec.Struct, Generic[R], tag=True, array_like=True):
@@ -32,6 +34,13 @@ class ConnectionLost(Exception):
         super().__init__(reason)
         # The peer's machine refused, reset or closed it: evidence at once, unlike silence.
         self.refused = refused
+
+    @classmethod
+    def of(cls, error: OSError) -> "ConnectionLost":
+        refused = isinstance(error, ConnectionError) or error.errno == errno.ENOTCONN
+        return cls(
+            os.strerror(error.errno) if refused and error.errno else str(error), refused=refused
+        )
 
 
 class Refused(Exception):

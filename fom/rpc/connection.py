@@ -1,0 +1,295 @@
+"""One conversation: calls and one-way messages in both directions, many in flight at once."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, Generic, Protocol
+
+import outcome
+import trio
+from trio.lowlevel import Abort, ParkingLot, Task
+
+from fom.identity import Identity
+from fom.machine.clock import Clock
+from fom.machine.network import Pipe
+from fom.rpc import frames
+from fom.rpc.frames import CALL, HEADER, MAX_BODY, MAX_DATA, ONE_WAY, REFUSAL, REPLY, BadFrame
+from fom.rpc.inbox import Inbox
+from fom.rpc.message import Buffer, ConnectionLost, Message, R, Refused
+from fom.rpc.outbox import Outbox
+
+MAX_BACKLOG = 128 << 20
+SMALL_BACKLOG = 1 << 20
+
+
+class Request(Generic[R]):
+    """One incoming call or one-way message. It may be kept, and answered later."""
+
+    __slots__ = ("_number", "connection", "data", "message")
+
+    def __init__(
+        self, connection: "Connection", message: Message[R], data: memoryview, number: int | None
+    ) -> None:
+        self.connection = connection
+        self.message = message
+        self.data = data  # valid only until `handle` returns: copy it to keep it
+        self._number = number  # None once no answer is owed
+
+    def reply(self, result: R, *data: Buffer) -> None:
+        if self._number is not None:
+            self.connection._transmit(REPLY, self._number, result, data)
+            self._number = None
+
+    def refuse(self, text: str) -> None:
+        """The caller gets Refused(text)."""
+        if self._number is not None:
+            self.connection._transmit(REFUSAL, self._number, text, ())
+            self._number = None
+
+
+class Handler(Protocol):
+    def handle(self, request: Request[Any]) -> None:
+        """Runs in the reader task, in arrival order. It must not block."""
+
+    def closed(self, why: ConnectionLost) -> None:
+        """Runs exactly once, and never from inside a method of the connection."""
+
+
+class _Started:
+    """A call whose answer goes to a callback."""
+
+    __slots__ = ("decoder", "on_refused", "on_reply")
+
+    def __init__(
+        self,
+        decoder: frames.Decoder,
+        on_reply: Callable[[Any, memoryview], None],
+        on_refused: Callable[[str], None] | None,
+    ) -> None:
+        self.decoder = decoder
+        self.on_reply = on_reply
+        self.on_refused = on_refused
+
+
+class _Awaited:
+    """A call whose answer wakes a task."""
+
+    __slots__ = ("decoder", "task")
+
+    def __init__(self, decoder: frames.Decoder, task: Task) -> None:
+        self.decoder = decoder
+        self.task = task
+
+    def on_reply(self, result: object, data: memoryview) -> None:
+        trio.lowlevel.reschedule(self.task, outcome.Value((result, data.tobytes())))
+
+    def on_refused(self, text: str) -> None:
+        self.fail(Refused(text))
+
+    def fail(self, error: Exception) -> None:
+        trio.lowlevel.reschedule(self.task, outcome.Error(error))
+
+
+class Connection:
+    """Whoever makes one calls `begin` and then `run`. Until `begin`, what is sent is held."""
+
+    def __init__(
+        self, stream: Pipe, clock: Clock, peer: Identity, incoming: tuple[type[Message[Any]], ...]
+    ) -> None:
+        self.peer = peer
+        self.is_open = True
+        self.heard_at = clock.now()  # when bytes last arrived
+        self._stream = stream
+        self._clock = clock
+        self._decoder = frames.message_decoder(incoming)
+        self._why = ConnectionLost("the connection is open")
+        self._number = 0
+        self._calls: dict[int, _Started | _Awaited] = {}
+        self._outbox = Outbox()
+        self._direct = False  # whether nothing is ahead of the next frame
+        self._draining = ParkingLot()
+        self._nursery: trio.Nursery | None = None
+
+    @property
+    def backlog(self) -> int:
+        """Bytes queued to send. Past MAX_BACKLOG the connection is closed."""
+        return self._outbox.size
+
+    def send(self, message: Message[Any], *data: Buffer) -> None:
+        """One-way. Never blocks, never raises, and keeps no reference to mutable data."""
+        self._transmit(ONE_WAY, 0, message, data)
+
+    def start(
+        self,
+        message: Message[R],
+        on_reply: Callable[[R, memoryview], None],
+        *data: Buffer,
+        on_refused: Callable[[str], None] | None = None,
+    ) -> None:
+        """Call without waiting. The callbacks run in the reader, and never after the end.
+
+        A refusal with no `on_refused` closes the connection.
+        """
+        decoder = frames.reply_decoder(type(message))
+        number = self._ask(message, data)
+        if self.is_open:
+            self._calls[number] = _Started(decoder, on_reply, on_refused)
+
+    async def call(self, message: Message[R], *data: Buffer) -> R:
+        """Raises ConnectionLost or Refused. If cancelled, the call may still happen."""
+        return (await self.fetch(message, *data))[0]
+
+    async def fetch(self, message: Message[R], *data: Buffer) -> tuple[R, bytes]:
+        """Like `call`, with the reply's data."""
+        await trio.lowlevel.checkpoint_if_cancelled()
+        decoder = frames.reply_decoder(type(message))
+        number = self._ask(message, data)
+        if not self.is_open:
+            await trio.lowlevel.cancel_shielded_checkpoint()
+            raise self._lost()
+        self._calls[number] = _Awaited(decoder, trio.lowlevel.current_task())
+
+        def abort(_: object) -> Abort:
+            del self._calls[number]
+            return Abort.SUCCEEDED
+
+        answer: tuple[R, bytes] = await trio.lowlevel.wait_task_rescheduled(abort)
+        return answer
+
+    async def drain(self) -> None:
+        """Wait until the backlog is small. Raises ConnectionLost."""
+        await trio.lowlevel.checkpoint()
+        while self._outbox.size > SMALL_BACKLOG:
+            await self._draining.park()
+        if not self.is_open:
+            raise self._lost()
+
+    def close(self, reason: str) -> None:
+        """End it. Nothing more is delivered, even if already read, and the backlog is dropped."""
+        self._end(ConnectionLost(reason))
+
+    def begin(self) -> None:
+        """The handshake is over, so frames may flow."""
+        self._flush()
+
+    async def run(self, handler: Handler | None) -> None:
+        """Be the reader until the connection ends."""
+        try:
+            async with trio.open_nursery() as self._nursery:
+                if math.isfinite(self.peer.expires):
+                    left = self.peer.expires - self._clock.wall_ns() / 1e9
+                    self._nursery.cancel_scope.deadline = trio.current_time() + left
+                if self._outbox.size:
+                    self._nursery.start_soon(self._write)
+                await self._read(handler)
+            self.close(f"the certificate of {self.peer.name} has expired")
+        finally:
+            self.close("this side is stopping")
+            if handler is not None:
+                handler.closed(self._why)
+
+    async def _read(self, handler: Handler | None) -> None:
+        stream, inbox = self._stream, Inbox()
+        while self.is_open:
+            await stream.wait_readable()
+            try:
+                count = stream.receive(inbox.space()) if self.is_open else None
+            except OSError as error:
+                return self._end(ConnectionLost.of(error))
+            if count is None:
+                continue
+            if count == 0:
+                return self._end(ConnectionLost("closed by the peer", refused=True))
+            self.heard_at = self._clock.now()
+            try:
+                for kind, number, body, data in inbox.frames(count):
+                    if kind >= REPLY:
+                        self._answer(kind, number, body, data)
+                    else:
+                        message = frames.decode(self._decoder, body)
+                        request = Request(self, message, data, number if kind == CALL else None)
+                        if handler is None:
+                            request.refuse("this side takes no calls")
+                        else:
+                            handler.handle(request)
+                    if not self.is_open:
+                        break
+            except BadFrame as error:
+                self.close(f"{self.peer.name} broke the protocol: {error}")
+        return None
+
+    def _answer(self, kind: int, number: int, body: bytes, data: memoryview) -> None:
+        call = self._calls.get(number)
+        if call is None:  # it was cancelled
+            return
+        result = frames.decode(call.decoder if kind == REPLY else frames.REFUSAL_DECODER, body)
+        del self._calls[number]
+        if kind == REPLY:
+            call.on_reply(result, data)
+        elif call.on_refused is None:
+            self.close(f"{self.peer.name} refused a call: {result}")
+        else:
+            call.on_refused(result)
+
+    def _ask(self, message: Message[Any], data: Sequence[Buffer]) -> int:
+        number = (self._number + 1) & 0xFFFFFFFF
+        while number in self._calls:
+            number = (number + 1) & 0xFFFFFFFF
+        self._number = number
+        self._transmit(CALL, number, message, data)
+        return number
+
+    def _transmit(self, kind: int, number: int, value: object, data: Sequence[Buffer]) -> None:
+        if not self.is_open:
+            return
+        body = frames.encode(value)
+        data_size = sum(map(len, data)) if data else 0
+        if len(body) > MAX_BODY or data_size > MAX_DATA:
+            self.close(f"{type(value).__name__} is too large: {len(body)}+{data_size} bytes")
+            return
+        head = HEADER.pack(kind, number, len(body), data_size) + body
+        parts = (head, *data)
+        sent = 0
+        if self._direct:
+            try:
+                sent = self._stream.send(parts)
+            except OSError as error:
+                self._end(ConnectionLost.of(error))
+                return
+            if sent == len(head) + data_size:
+                return
+            self._direct = False
+            if self._nursery is not None:
+                self._nursery.start_soon(self._write)
+        self._outbox.add(parts, sent)
+        if self._outbox.memory > MAX_BACKLOG:
+            self.close(f"{self.peer.name} does not read what it is sent")
+
+    async def _write(self) -> None:
+        while self._outbox.size:
+            await self._stream.wait_writable()
+            self._flush()
+
+    def _flush(self) -> None:
+        try:
+            self._outbox.flush(self._stream.send)
+        except OSError as error:
+            self._end(ConnectionLost.of(error))
+        self._direct = not self._outbox.size
+        if self._outbox.size <= SMALL_BACKLOG:
+            self._draining.unpark_all()
+
+    def _end(self, why: ConnectionLost) -> None:
+        if not self.is_open:
+            return
+        self.is_open = False
+        self._why = why
+        self._outbox.clear()
+        self._stream.close()  # which wakes the reader and the writer
+        self._draining.unpark_all()
+        calls, self._calls = self._calls, {}
+        for call in calls.values():
+            if isinstance(call, _Awaited):
+                call.fail(self._lost())
+
+    def _lost(self) -> ConnectionLost:
+        return ConnectionLost(str(self._why), refused=self._why.refused)

@@ -1,0 +1,88 @@
+"""Makes connections to nodes."""
+
+from contextlib import suppress
+
+import trio
+
+from fom.identity import Identity, Role
+from fom.machine import Machine
+from fom.machine.network import Address, Stream, Untrusted
+from fom.rpc.connection import Connection, Handler
+from fom.rpc.frames import BadFrame
+from fom.rpc.handshake import VERSION, Hello, Verdict, Welcome, expect, greet
+from fom.rpc.message import ConnectionLost, Endpoint, Refused
+from fom.rpc.roster import Roster
+
+
+class Dialer:
+    def __init__(self, machine: Machine, nursery: trio.Nursery) -> None:
+        """The nursery owns the connections' tasks."""
+        self._machine = machine
+        self._nursery = nursery
+        self._roster = Roster()
+
+    async def dial(
+        self,
+        address: Address,
+        endpoint: Endpoint,
+        handler: Handler | None = None,
+        *,
+        target: str = "",
+        node: str | None = None,
+    ) -> Connection:
+        """Connect to `target` (a service's id), on a node whose certificate bears the name `node`.
+
+        The caller sets the timeout. The handler hears nothing unless this returns, nor before.
+        Raises Refused if a credential or a version stands in the way, and else ConnectionLost;
+        an endpoint or target that is not there now counts as a closed port.
+        """
+        network = self._machine.network
+        hello = Hello(VERSION, endpoint.name, target, network.encrypt)
+        try:
+            stream = await network.connect(address)
+            try:
+                peer = await self._shake_hands(stream, hello, node)
+                connection = Connection(stream, self._machine.clock, peer, endpoint.to_client)
+                self._nursery.start_soon(self._run, connection, handler)
+            except BaseException:
+                stream.close()
+                raise
+        except Untrusted as error:
+            raise Refused(
+                f"cannot trust {node or address}: {error}; "
+                "check that the credentials are this cluster's and have not expired"
+            ) from error
+        except OSError as error:
+            raise ConnectionLost.of(error) from error
+        except BadFrame as error:
+            raise ConnectionLost(f"{address} is not a node: {error}") from error
+        self._roster.add(connection)
+        connection.begin()
+        return connection
+
+    def revoke(self, serials: frozenset[int]) -> None:
+        """Refuse, and close, the connections to nodes that show these certificates."""
+        self._roster.revoke(serials)
+
+    async def _shake_hands(self, stream: Stream, hello: Hello, node: str | None) -> Identity:
+        greet(stream, hello)
+        peer = await stream.secure(server_side=False)
+        if peer.role is not Role.NODE or node not in (None, peer.name):
+            raise Untrusted(f"it shows the {peer.role.value} certificate of {peer.name}")
+        with suppress(ConnectionError):  # if it has hung up, it said why first
+            greet(stream, hello)
+        welcome = await expect(stream, Welcome)
+        self._roster.check(peer)
+        if welcome.verdict is Verdict.REFUSED:
+            raise Refused(welcome.reason)
+        if welcome.verdict is Verdict.ABSENT:
+            raise ConnectionLost(welcome.reason, refused=True)
+        if not (hello.encrypt or welcome.encrypt):
+            stream.stop_encrypting()
+        return peer
+
+    async def _run(self, connection: Connection, handler: Handler | None) -> None:
+        try:
+            await connection.run(handler)
+        finally:
+            self._roster.remove(connection)

@@ -1,0 +1,53 @@
+"""The frames that a stream could not take yet."""
+
+from collections import deque
+from collections.abc import Callable, Sequence
+
+from fom.rpc.message import Buffer
+
+FRAME_OVERHEAD = 256  # what Python spends on keeping one
+
+
+class Outbox:
+    def __init__(self) -> None:
+        self.size = 0
+        self._frames: deque[list[Buffer]] = deque()
+
+    @property
+    def memory(self) -> int:
+        return self.size + FRAME_OVERHEAD * len(self._frames)
+
+    def add(self, parts: Sequence[Buffer], sent: int) -> None:
+        """Keep what follows a frame's first `sent` bytes, copying only what could change."""
+        rest = [part if _is_constant(part) else bytes(part) for part in _after(parts, sent)]
+        self.size += sum(map(len, rest))
+        self._frames.append(rest)
+
+    def flush(self, send: Callable[[Sequence[Buffer]], int]) -> None:
+        """Send until the stream is full."""
+        while self._frames:
+            sent = send(self._frames[0])
+            self.size -= sent
+            if rest := _after(self._frames[0], sent):
+                self._frames[0] = rest
+                return
+            self._frames.popleft()
+
+    def clear(self) -> None:
+        self._frames.clear()
+        self.size = 0
+
+
+def _after(parts: Sequence[Buffer], skip: int) -> list[Buffer]:
+    for index, part in enumerate(parts):
+        if skip < len(part):
+            return [memoryview(part)[skip:] if skip else part, *parts[index + 1 :]]
+        skip -= len(part)
+    return []
+
+
+def _is_constant(part: Buffer) -> bool:
+    if isinstance(part, memoryview):
+        # A view of a sliver would keep the whole alive, uncounted.
+        return isinstance(part.obj, bytes) and len(part.obj) <= 8 * len(part)
+    return isinstance(part, bytes)

@@ -1,0 +1,173 @@
+"""Accepts connections, checks who may have them, and routes each to its endpoint."""
+
+import errno
+import os
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+import trio
+
+from fom.errors import UserError
+from fom.identity import Identity
+from fom.machine import Machine
+from fom.machine.network import Address, Stream
+from fom.rpc.connection import Connection, Handler
+from fom.rpc.frames import BadFrame
+from fom.rpc.handshake import VERSION, Hello, Verdict, Welcome, expect, greet
+from fom.rpc.message import ConnectionLost, Endpoint, Refused
+from fom.rpc.roster import Roster
+
+HANDSHAKE_SECONDS = 10.0
+MAX_STRANGERS = 256  # connections that have not yet proven who they are
+MAX_REASON = 480  # characters, so that a Welcome fits a greeting
+
+
+@dataclass
+class _Route:
+    endpoint: Endpoint
+    accept: Callable[[Connection], Handler]
+    connections: dict[Connection, None] = field(default_factory=dict)
+
+
+class Server:
+    def __init__(self, machine: Machine) -> None:
+        self._machine = machine
+        self._routes: dict[tuple[str, str], _Route] = {}
+        self._diversions: dict[str, Callable[[Stream, Hello], None]] = {}
+        self._roster = Roster()
+        self._strangers: dict[trio.CancelScope, None] = {}  # oldest first
+
+    def route(
+        self, endpoint: Endpoint, accept: Callable[[Connection], Handler], target: str = ""
+    ) -> Callable[[], None]:
+        """Give an endpoint's connections to `accept`, which may raise Refused.
+
+        Returns the function that ends the route and closes its connections.
+        """
+        key = (endpoint.name, target)
+        assert key not in self._routes, f"{key} is routed twice"
+        route = self._routes[key] = _Route(endpoint, accept)
+
+        def unroute() -> None:
+            if self._routes.get(key) is route:
+                del self._routes[key]
+            for connection in route.connections:
+                connection.close(f"{endpoint.name} is no longer served here")
+
+        return unroute
+
+    def divert(self, target: str, take: Callable[[Stream, Hello], None]) -> Callable[[], None]:
+        """Show a target's streams to `take` before TLS, to be passed to another server's `admit`.
+
+        This server closes its own copy afterwards. Returns the function that ends the diversion.
+        """
+        self._diversions[target] = take
+
+        def restore() -> None:
+            del self._diversions[target]
+
+        return restore
+
+    def revoke(self, serials: frozenset[int]) -> None:
+        """Refuse, and close, the connections of these certificates. Replaces the last set."""
+        self._roster.revoke(serials)
+
+    async def serve(
+        self, address: Address, *, task_status: trio.TaskStatus[Address] = trio.TASK_STATUS_IGNORED
+    ) -> None:
+        """Listen until cancelled. `nursery.start` returns the address, with its port."""
+        try:
+            listener = self._machine.network.listen(address)
+        except OSError as error:
+            raise UserError(_cannot_listen(address, error)) from error
+        try:
+            async with trio.open_nursery() as nursery:
+                task_status.started(listener.address)
+                while True:
+                    nursery.start_soon(self.admit, await listener.accept())
+        finally:
+            listener.close()
+
+    async def admit(self, stream: Stream, hello: Hello | None = None) -> None:
+        """Serve one stream to its end. `hello` is its preamble, if that has been read already."""
+        try:
+            if proven := await self._authenticate(stream, hello):
+                await self._converse(stream, *proven)
+        finally:
+            stream.close()
+
+    async def _authenticate(
+        self, stream: Stream, hello: Hello | None
+    ) -> tuple[Identity, Hello] | None:
+        if len(self._strangers) >= MAX_STRANGERS:
+            # The oldest goes, not the newest: or idle connections could lock everyone out.
+            oldest = next(iter(self._strangers))
+            del self._strangers[oldest]
+            oldest.cancel()
+        with trio.move_on_after(HANDSHAKE_SECONDS) as scope, suppress(OSError, BadFrame):
+            self._strangers[scope] = None
+            try:
+                hello = hello or await expect(stream, Hello)
+                if take := self._diversions.get(hello.target):
+                    take(stream, hello)
+                    return None
+                peer = await stream.secure(server_side=True)
+                if await expect(stream, Hello) == hello:
+                    return peer, hello
+            finally:
+                self._strangers.pop(scope, None)
+        return None
+
+    async def _converse(self, stream: Stream, peer: Identity, hello: Hello) -> None:
+        try:
+            route = self._route_for(peer, hello)
+            connection = Connection(stream, self._machine.clock, peer, route.endpoint.to_server)
+            handler = route.accept(connection)
+        except (Refused, ConnectionLost) as error:
+            verdict = Verdict.REFUSED if isinstance(error, Refused) else Verdict.ABSENT
+            with suppress(OSError):
+                greet(stream, Welcome(verdict, str(error)[:MAX_REASON]))
+            return
+        encrypt = hello.encrypt or self._machine.network.encrypt
+        try:
+            greet(stream, Welcome(Verdict.ACCEPTED, encrypt=encrypt))
+            if not encrypt:
+                stream.stop_encrypting()
+        except OSError as error:
+            connection.close(str(error))
+        connection.begin()
+        self._roster.add(connection)
+        route.connections[connection] = None
+        try:
+            await connection.run(handler)
+        finally:
+            del route.connections[connection]
+            self._roster.remove(connection)
+
+    def _route_for(self, peer: Identity, hello: Hello) -> _Route:
+        self._roster.check(peer)
+        if hello.version != VERSION:
+            raise Refused(
+                f"the node speaks version {VERSION} of the protocol, not {hello.version}; "
+                "install the same release on both machines"
+            )
+        route = self._routes.get((hello.endpoint, hello.target))
+        if route is None:
+            raise ConnectionLost(f"{hello.endpoint} is not served there now")
+        if peer.role not in route.endpoint.roles:
+            allowed = " or ".join(sorted(role.value for role in route.endpoint.roles))
+            raise Refused(
+                f"the {peer.role.value} credential of {peer.name} may not use "
+                f"{hello.endpoint}; use a credential with the role {allowed}"
+            )
+        return route
+
+
+def _cannot_listen(address: Address, error: OSError) -> str:
+    cause = os.strerror(error.errno).lower() if error.errno else str(error)
+    if error.errno == errno.EADDRINUSE:
+        step = "stop the program that has the port, or give this node another"
+    else:
+        step = "give this node one of this machine's addresses in the config"
+    return f"cannot listen on {address}: {cause}; {step}"
