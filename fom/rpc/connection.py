@@ -1,6 +1,5 @@
 """One conversation: calls and one-way messages in both directions, many in flight at once."""
 
-import math
 from collections.abc import Callable, Sequence
 from typing import Any, Generic, Protocol
 
@@ -173,17 +172,18 @@ class Connection:
 
     async def run(self, handler: Handler | None) -> None:
         """Be the reader until the connection ends."""
+        expiry = trio.current_time() + self.peer.expires - self._clock.wall_ns() / 1e9
         try:
             async with trio.open_nursery() as self._nursery:
-                if math.isfinite(self.peer.expires):
-                    left = self.peer.expires - self._clock.wall_ns() / 1e9
-                    self._nursery.cancel_scope.deadline = trio.current_time() + left
                 if self._outbox.size:
                     self._nursery.start_soon(self._write)
-                await self._read(handler)
-            self.close(f"the certificate of {self.peer.name} has expired")
+                try:
+                    with trio.move_on_at(expiry):
+                        await self._read(handler)
+                    self.close(f"the certificate of {self.peer.name} has expired")
+                finally:
+                    self.close("this side is stopping")
         finally:
-            self.close("this side is stopping")
             if handler is not None:
                 handler.closed(self._why)
 
