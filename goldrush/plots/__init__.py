@@ -1,0 +1,1 @@
+"""Draws the figures that `--plot` asks for."""

@@ -1,0 +1,1 @@
+"""Availability statistics and planning models, as plain functions that raise ValueError."""

@@ -1,0 +1,52 @@
+import json
+
+import pytest
+from click.testing import CliRunner
+
+from fom.errors import UserError
+from goldrush.cli.main import goldrush
+from tests.reliability.test_array import toml
+
+METADATA = ["metadata", "--copies", "1", "--pages", "1", "--mttf", "50000", "--mttr", "4"]
+
+
+def plan(*words):
+    return CliRunner().invoke(goldrush, ["plan", *map(str, words)], catch_exceptions=False).stdout
+
+
+@pytest.fixture
+def array(tmp_path):
+    path = tmp_path / "array.toml"
+    path.write_text(toml(), encoding="utf-16", newline="\r\n")
+    return path
+
+
+def test_an_array_is_a_table_or_json(array):
+    assert "72,550" in plan("array", array)
+    start = json.loads(plan("array", array, "--json", "--profile", "mine=0.9"))["timeline"][0]
+    assert start["users"]["mine"] == pytest.approx(start["iops"])
+
+
+def test_pages_have_the_copies_times_unless_given_their_own():
+    assert "312,575,000 hours" in plan(*METADATA)
+    faster = json.loads(plan(*METADATA, "--page-mttr", "2", "--json"))
+    assert faster["mttml_hours"] == pytest.approx(416_733_333, rel=1e-4)
+
+
+def test_plots_are_written_and_a_name_is_not_typeset(array, tmp_path):
+    plan("array", array, "--profile", r"$\oops$ <b>=2", "--plot", tmp_path / "array.svg")
+    assert "Cumulative throughput" in (tmp_path / "array.svg").read_text()
+    plan(*METADATA, "--plot", tmp_path / "metadata.png")
+    assert (tmp_path / "metadata.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_refusals_name_the_thing(array):
+    for words, message in [
+        ([*METADATA, "--page-mttf", "0"], "MTTF of the pages, in hours, cannot be 0"),
+        ([*METADATA, "--plot", "x.doc"], "format of x.doc"),
+        (["array", array, "--profile", "mine=lots"], "is not NAME=IOPS"),
+        (["array", array, "--profile", "mine=0"], "profile 'mine' cannot be 0"),
+        (["array", array.parent], "cannot read"),
+    ]:
+        with pytest.raises(UserError, match=message):
+            plan(*words)
