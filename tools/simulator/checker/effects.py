@@ -1,0 +1,123 @@
+"""Checks that the calls are linearizable: each happened once, none was lost, none saw the past.
+
+The tree of names is one object, and each inode's contents another. Linearizability is local, so
+they are judged apart, which keeps every search small.
+"""
+
+import contextlib
+import errno
+from collections.abc import Hashable, Iterator
+from dataclasses import replace
+
+from tools.simulator.checker import contents, names, ops
+from tools.simulator.checker.history import NEVER, Call, History, Violation, show
+from tools.simulator.checker.order import Impasse, Model, Search, Step, TooManyOrders
+
+# Errors that say nothing of the state. `errors` decides whether a fault excuses them.
+_WITHOUT_EFFECT = (errno.ENOSPC, errno.ESTALE)
+_SUSPECTS = 25
+_STATES_PER_SUSPECT = 3000
+
+
+def check_effects(history: History) -> Iterator[Violation]:
+    tree: list[Step] = []
+    inodes: dict[ops.File, list[Step]] = {}
+    for step in _steps(history):
+        if isinstance(step.op, ops.NameOp):
+            tree.append(step)
+        else:
+            inodes.setdefault(step.op.file, []).append(step)
+    yield from _judge(history, names.apply, names.Tree(), tree)
+    for file, steps in inodes.items():
+        initial = contents.Contents(ops.ROOT_MODE if file == ops.ROOT else ops.FILE_MODE)
+        yield from _judge(history, contents.apply, initial, steps)
+
+
+def _steps(history: History) -> Iterator[Step]:
+    sighted: dict[int, list[ops.File]] = {}
+    for call in history.calls:
+        for seen in call.seen:
+            sighted.setdefault(seen.file.tag, []).append(seen.file)
+    for call in history.calls:
+        yield from _sightings(call)
+        op = call.op
+        if not isinstance(op, ops.NameOp | ops.ContentOp):
+            continue
+        first = last = op
+        if isinstance(op, ops.Create):
+            made = sighted.get(op.new.tag) or [op.new._replace(ino=-op.new.tag)]
+            first = replace(op, new=made[0])
+            last = replace(op, new=call.result if isinstance(call.result, ops.File) else made[-1])
+        if call.in_doubt:
+            if isinstance(op, ops.Change):
+                yield Step(call, last, call.begin, NEVER)
+        elif call.error not in _WITHOUT_EFFECT:
+            durable = bool(history.blackouts) and _was_synced(history, call)
+            yield Step(call, last, call.begin, call.end, call.result, call.error, durable)
+        if isinstance(op, ops.Change):
+            # Its first attempt may have been seen, and then lost, before its retry was answered.
+            for blackout in history.blackouts:
+                if call.begin < blackout.at < call.end:
+                    yield Step(call, first, call.begin, NEVER, doomed=True)
+
+
+def _sightings(call: Call) -> Iterator[Step]:
+    """Attributes that come with an answer must have been true at some time during the call."""
+    for file, links, mode, size in call.seen:
+        yield Step(call, ops.CountLinks(file), call.begin, call.end, links)
+        yield Step(call, ops.ModeAndSize(file), call.begin, call.end, (mode, size))
+    if call.error == errno.ESTALE and len(ops.files_of(call.op)) == 1:
+        yield Step(call, ops.CountLinks(call.op.file), call.begin, call.end, 0)
+
+
+def _was_synced(history: History, call: Call) -> bool:
+    """Whether its program was told that it is on disk, with no word of a loss in between."""
+    if isinstance(call.op, ops.Write | ops.Append) and call.op.sync:
+        return True
+    return any(
+        isinstance(later.op, ops.Fsync)
+        and later.succeeded
+        and later.mount == call.mount
+        and later.begin > call.end
+        and not history.losses_of(call.mount, call.begin, later.end)
+        for later in history.calls[call.number :]
+    )
+
+
+def _judge(
+    history: History, model: Model, initial: Hashable, steps: list[Step]
+) -> Iterator[Violation]:
+    try:
+        impasse = Search(model, steps, history.blackouts, history.lease).run(initial)
+    except TooManyOrders:
+        text = f"too many orders to try, from {steps[0].call} on"
+        yield Violation("linearizable", text, steps[-1].begin, (steps[0].op.file,))
+        return
+    if impasse is None:
+        return
+    step = impasse.step
+    possible = "; ".join(sorted({show(answer) for answer in impasse.possible})[:6])
+    text = f"no order explains {step.call}\n  {type(step.op).__name__} could give: {possible}"
+    promise = "linearizable"
+    for promise_at_stake, guess, altered in _guesses(steps, impasse):
+        with contextlib.suppress(TooManyOrders):
+            search = Search(model, altered, history.blackouts, history.lease)
+            if search.run(initial, _STATES_PER_SUSPECT) is None:
+                promise, text = promise_at_stake, f"{text}\n  all would fit if {guess}"
+                break
+    yield Violation(promise, text, step.end, tuple(ops.files_of(step.op)))
+
+
+def _guesses(steps: list[Step], impasse: Impasse) -> Iterator[tuple[str, str, list[Step]]]:
+    """Histories that differ in one step, each with the promise that the real one then breaks."""
+    stuck = impasse.step
+    if not stuck.changes:
+        older = [replace(step, begin=0.0) if step is stuck else step for step in steps]
+        yield "never stale", "that answer had been given earlier", older
+    earlier = [s for s in steps if isinstance(s.op, ops.Change) and s.begin < stuck.end]
+    for suspect in reversed(earlier[-_SUSPECTS:]):
+        if suspect.changes and suspect.end != NEVER:
+            without = [replace(step, end=NEVER) if step is suspect else step for step in steps]
+            yield "nothing lost", f"this had not happened: {suspect.call}", without
+        again = Step(suspect.call, suspect.op, suspect.begin, NEVER)
+        yield "exactly once", f"this had happened one more time: {suspect.call}", [*steps, again]
