@@ -1,0 +1,1 @@
+"""The store in etcd: its client, and the member that a node runs."""

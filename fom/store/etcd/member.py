@@ -1,0 +1,213 @@
+"""Keeps a node's own etcd member running: founds the cluster, joins it, or joins it afresh."""
+
+import errno
+import logging
+import re
+import shutil
+import socket
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+
+import trio
+
+from fom.config import Config, Member
+from fom.config.values import is_ip
+from fom.errors import UserError
+from fom.machine.network import Address
+from fom.store.etcd import cluster
+from fom.store.etcd.cluster import is_of, url
+from fom.store.etcd.gateway import Gateway
+from fom.store.etcd.http import Rejected
+from fom.store.etcd.messages import Peer
+from fom.store.etcd.process import run_etcd
+from fom.store.etcd.revoked import write_revoked
+from fom.store.interface import StoreUnavailable
+from fom.timings import Timings
+
+log = logging.getLogger(__name__)
+
+TICKS_PER_ELECTION = 6
+FIRST_PAUSE, LONGEST_PAUSE = 0.2, 10.0
+# Raft's last words when the leader remembers entries that this member has lost.
+_LOST_ENTRIES = re.compile(r"tocommit\(\d+\) is out of range")
+_REMOVED = "permanently removed from the cluster"
+_MISMATCH = "cluster ID mismatch"
+
+
+def election_flags(timings: Timings) -> dict[str, object]:
+    """A follower stands after 6 to 11 silent ticks, so a leader is there before a failover asks."""
+    tick = max(5, round(timings.failure * 1000 / (2 * TICKS_PER_ELECTION)))
+    return {
+        "heartbeat-interval": tick,
+        "election-timeout": tick * TICKS_PER_ELECTION,
+        "pre-vote": "true",  # or a member that returns would unseat a healthy leader
+    }
+
+
+class OwnMember:
+    def __init__(self, config: Config, member: Member, gateway: Gateway) -> None:
+        self._config = config
+        self._member = member
+        self._gateway = gateway
+        self._credential = config.etcd_credential(member.name)
+        self._folder = config.data_dir(member.name) / "etcd"
+        self._revoked = revoked_file(config, member.name)
+        self._voters = [each for each in config.members if each.voter]
+        self._said: list[str] = []  # the telling lines of this run
+        self._last_line = ""
+
+    def check(self) -> None:
+        """Refuse at once what no restart would cure."""
+        if shutil.which("etcd") is None:
+            raise UserError("etcd is not installed; run `apt install etcd-server`")
+        for address in (self._member.etcd_client, self._member.etcd_peer):
+            _check_port(_listening(address))
+        try:
+            self._folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            if not self._revoked.exists():
+                write_revoked(self._revoked, ())
+        except OSError as error:
+            raise UserError(
+                f"cannot use {self._folder}: {error.strerror}; check `data` in the config"
+            ) from None
+
+    async def run(self) -> None:
+        pause = FIRST_PAUSE
+        while True:
+            began = trio.current_time()
+            try:
+                trouble = await self._run_once()
+            except (StoreUnavailable, Rejected, OSError) as error:
+                trouble = f"cannot start: {error}"
+            if trio.current_time() - began > LONGEST_PAUSE:
+                pause = FIRST_PAUSE
+            log.warning("this node's etcd member %s", trouble)
+            await trio.sleep(pause)
+            pause = min(2 * pause, LONGEST_PAUSE)
+
+    async def _run_once(self) -> str:
+        has_log = any((self._folder / "member" / "wal").glob("*.wal"))
+        command = self._command({} if has_log else await self._first_start())
+        self._said = []
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(self._become_voter)
+            try:
+                status: int | OSError = await run_etcd(command, self._heard)
+            except OSError as error:
+                status = error
+            nursery.cancel_scope.cancel()
+        if any(_LOST_ENTRIES.search(line) for line in self._said):
+            await trio.to_thread.run_sync(self._set_aside)
+            return "has lost entries, and will join afresh"
+        if any(_REMOVED in line for line in self._said):
+            return f"was removed; to add it again, delete {self._folder} first"
+        return f"ended ({status}) and will be restarted: {(self._said or [self._last_line])[0]}"
+
+    async def _first_start(self) -> dict[str, object]:
+        me, gateway = self._member, self._gateway
+        peers = await cluster.probe(gateway.http, (each for each in self._voters if each != me))
+        if peers is None or not any(peer.client_urls for peer in peers):
+            return self._initial("new", [Peer([url(each.etcd_peer)]) for each in self._voters])
+        mine = next((peer for peer in peers if is_of(peer, me)), None)
+        replacing = self._folder / "replacing"  # so that a crash midway does not strand it
+        if mine is not None and mine.client_urls:
+            # It has voted and forgotten. Under its old identity it could help undo a commit.
+            log.warning("this node's etcd member has lost its data, and is being replaced")
+            replacing.touch()
+            await cluster.remove(gateway, me)
+        if replacing.exists():
+            await cluster.add(gateway, me)
+            replacing.unlink()
+            peers = list(await cluster.listed(gateway))
+        if not any(is_of(peer, me) for peer in peers):
+            raise StoreUnavailable(f"{me.name} has not been added to the cluster yet")
+        return self._initial("existing", peers)
+
+    def _initial(self, state: str, peers: Sequence[Peer]) -> dict[str, object]:
+        # etcd matches the others by their addresses, so their names here need only differ.
+        entries = (
+            f"{self._member.name if is_of(peer, self._member) else f'_{n}'}={peer.peer_urls[0]}"
+            for n, peer in enumerate(peers)
+        )
+        return {"initial-cluster-state": state, "initial-cluster": ",".join(entries)}
+
+    def _command(self, initial: dict[str, object]) -> list[str]:
+        me = self._member
+        flags: dict[str, object] = {
+            "name": me.name,
+            "data-dir": self._folder,
+            "listen-client-urls": url(_listening(me.etcd_client)),
+            "listen-peer-urls": url(_listening(me.etcd_peer)),
+            "advertise-client-urls": url(me.etcd_client),
+            "initial-advertise-peer-urls": url(me.etcd_peer),
+            "initial-cluster-token": self._config.cluster_id,
+            **initial,
+            **election_flags(self._config.timings),
+            "auto-compaction-mode": "revision",
+            "auto-compaction-retention": 1000,
+            "snapshot-count": 5000,  # entries up to this many stay in memory
+            "client-crl-file": self._revoked,
+            "peer-crl-file": self._revoked,
+            # A machine with two networks may dial from an address that its certificate lacks.
+            "experimental-peer-skip-client-san-verification": "true",
+            "logger": "zap",
+            "log-outputs": "stderr",
+            "log-level": "warn",
+        }
+        for side in ("", "peer-"):
+            flags[f"{side}cert-file"] = self._credential.certificate
+            flags[f"{side}key-file"] = self._credential.key
+            flags[f"{side}trusted-ca-file"] = self._credential.ca
+            flags[f"{side}client-cert-auth"] = "true"
+        return ["etcd", *(f"--{name}={value}" for name, value in flags.items())]
+
+    async def _become_voter(self) -> None:
+        """A member that was added is a learner until it has caught up."""
+        while True:
+            await trio.sleep(0.5)
+            with suppress(StoreUnavailable):
+                await cluster.promote(self._gateway, self._member)
+                return
+
+    def _heard(self, line: str) -> None:
+        log.debug("etcd: %s", line)
+        self._last_line = line
+        telling = line.startswith(("panic", '{"level":"fatal"', '{"level":"panic"'))
+        if _MISMATCH in line and not self._said:
+            log.warning(
+                "etcd members disagree on which cluster they form; on the node that is new, "
+                "stop goldrush, delete its etcd folder, and start it while the others are up"
+            )
+        if (telling or _REMOVED in line or _MISMATCH in line) and line not in self._said:
+            self._said = [*self._said[-9:], line]
+
+    def _set_aside(self) -> None:
+        aside = self._folder / "member.old"
+        shutil.rmtree(aside, ignore_errors=True)
+        (self._folder / "member").rename(aside)
+
+
+def revoked_file(config: Config, node: str) -> Path:
+    return config.data_dir(node) / "etcd" / "revoked.crl"
+
+
+def _listening(address: Address) -> Address:
+    """etcd binds no names, and a machine's own name often stands for a loopback address."""
+    if is_ip(address.host):
+        return address
+    return Address("127.0.0.1" if address.host == "localhost" else "0.0.0.0", address.port)
+
+
+def _check_port(address: Address) -> None:
+    try:
+        family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
+        socket.create_server(address, family=family).close()
+    except OSError as error:
+        if error.errno == errno.EADDRINUSE:
+            cause = "the port is in use; stop what holds it, or change the node's etcd ports"
+        elif error.errno == errno.EADDRNOTAVAIL:
+            cause = "this machine has no such address; check the node's name and its address"
+        else:
+            cause = f"{error.strerror}; check the node's address"
+        raise UserError(f"etcd cannot listen on {address}: {cause}") from None

@@ -1,0 +1,59 @@
+"""Opens the store that a config names."""
+
+from collections.abc import AsyncIterator, Iterator
+from contextlib import asynccontextmanager, closing, contextmanager, suppress
+from pathlib import Path
+
+import trio
+
+from fom.config import Config, ExistingEtcd
+from fom.store.etcd.cluster import learn_endpoints
+from fom.store.etcd.gateway import Gateway
+from fom.store.etcd.http import Http, Rejected
+from fom.store.etcd.member import OwnMember
+from fom.store.etcd.store import EtcdStore
+from fom.store.interface import Store, StoreUnavailable
+from fom.store.sqlite import SqliteStore
+
+LEARN_EVERY = 30.0
+
+
+@asynccontextmanager
+async def open_store(config: Config, node: str) -> AsyncIterator[Store]:
+    """Run the node's own etcd member meanwhile, if it has one. It does not wait for a quorum."""
+    member = config.member(node)
+    if isinstance(config.store, Path):
+        with closing(SqliteStore(config.store)) as store:
+            yield store
+        return
+    with open_gateway(config, member.name) as gateway:
+        own = None
+        if config.store is None and member.voter:
+            own = OwnMember(config, member, gateway)
+            own.check()
+        async with trio.open_nursery() as nursery:
+            if own is not None:
+                nursery.start_soon(own.run)
+            if config.store is None:
+                nursery.start_soon(_keep_learning, gateway)
+            yield EtcdStore(gateway, config.cluster_id, member.name)
+            nursery.cancel_scope.cancel()
+
+
+@contextmanager
+def open_gateway(config: Config, node: str) -> Iterator[Gateway]:
+    """A client of the cluster's etcd, with that node's credential."""
+    if isinstance(config.store, ExistingEtcd):
+        endpoints = list(config.store.endpoints)
+    else:
+        nearest_first = sorted(config.members, key=lambda member: member.name != node)
+        endpoints = [member.etcd_client for member in nearest_first if member.voter]
+    with closing(Http(config.etcd_credential(node))) as http:
+        yield Gateway(http, endpoints, config.timings.failure)
+
+
+async def _keep_learning(gateway: Gateway) -> None:
+    while True:
+        await trio.sleep(LEARN_EVERY)
+        with suppress(StoreUnavailable, Rejected):
+            await learn_endpoints(gateway)
