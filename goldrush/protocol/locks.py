@@ -21,3 +21,29 @@ class Lock(msgspec.Struct, array_like=True, frozen=True, gc=False):
     end: int = TO_THE_END  # the last byte
     flock: bool = False  # flock locks and byte ranges never meet
     pid: int = 0
+
+    def overlaps(self, other: "Lock") -> bool:
+        return self.flock == other.flock and self.start <= other.end and other.start <= self.end
+
+    def excludes(self, other: "Lock") -> bool:
+        """Whether two different owners cannot hold both."""
+        return LockMode.EXCLUSIVE in (self.mode, other.mode) and self.overlaps(other)
+
+
+def with_lock(held: list[Lock], new: Lock) -> list[Lock]:
+    """One owner's locks on one inode, once `new` has replaced whatever was in its range."""
+    result = []
+    start, end = new.start, new.end
+    for old in held:
+        if old.mode == new.mode and old.start <= new.end + 1 and new.start <= old.end + 1:
+            start, end = min(start, old.start), max(end, old.end)
+        elif not old.overlaps(new):
+            result.append(old)
+        else:
+            if old.start < new.start:
+                result.append(msgspec.structs.replace(old, end=new.start - 1))
+            if old.end > new.end:
+                result.append(msgspec.structs.replace(old, start=new.end + 1))
+    if new.mode != LockMode.NONE:
+        result.append(msgspec.structs.replace(new, start=start, end=end))
+    return sorted(result, key=lambda lock: lock.start)

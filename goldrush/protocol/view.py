@@ -1,5 +1,6 @@
 """How a volume's present state is read, and how reading it can fail."""
 
+from collections.abc import Iterator
 from typing import Protocol
 
 from fom.rpc.message import Buffer
@@ -36,3 +37,14 @@ class View(Protocol):
 
     def seek(self, ino: int, first: int, *, data: bool) -> int | None:
         """The first block from `first` on that holds data (None if none does), or is a hole."""
+
+
+def scan_all(view: View, start: bytes, end: bytes) -> Iterator[tuple[bytes, bytes]]:
+    """Every row with start <= key < end, in order, fetched a page at a time."""
+    page = 1024
+    while True:
+        found = view.scan(start, end, page)
+        yield from found
+        if len(found) < page:
+            return
+        start = found[-1][0] + b"\0"

@@ -1,0 +1,73 @@
+"""Which rule a change follows, and the changes that a volume makes by itself."""
+
+import errno
+import stat
+
+from fom.rpc.message import Buffer
+from goldrush.fs import attributes, contents, names, tree
+from goldrush.fs.edit import Edit
+from goldrush.protocol import calls, rows
+from goldrush.protocol.calls import CallError
+from goldrush.protocol.records import MAX_BLOCKS
+from goldrush.protocol.rows import Inode
+from goldrush.protocol.settings import Settings
+
+
+def plan(edit: Edit, call: calls.Change, data: Buffer, new_ino: int) -> None:
+    """Work out a change, or raise its CallError. `new_ino` is for an inode that it makes."""
+    if isinstance(call, calls.Write | calls.Append):
+        contents.write(edit, call, data)
+    elif isinstance(call, calls.Create):
+        names.create(edit, call, new_ino)
+    elif isinstance(call, calls.SetAttr):
+        attributes.set_attributes(edit, call)
+    elif isinstance(call, calls.Unlink | calls.Rmdir):
+        names.remove(edit, call)
+    elif isinstance(call, calls.Rename):
+        names.rename(edit, call)
+    elif isinstance(call, calls.Link):
+        names.link(edit, call)
+    elif isinstance(call, calls.Fallocate):
+        contents.fallocate(edit, call)
+    else:
+        assert isinstance(call, calls.SetXattr)
+        attributes.set_xattr(edit, call)
+
+
+def check_raw(edit: Edit, call: calls.Change) -> None:
+    """A raw volume's mounts may change the bytes of its disk, and nothing else."""
+    if not isinstance(call, calls.Write | calls.Fallocate):
+        raise CallError(errno.EPERM)
+    if any(inode.size != edit.before[ino].size for ino, inode in edit.after.items()):
+        raise CallError(errno.ENOSPC)
+
+
+def make_top(edit: Edit, settings: Settings) -> None:
+    """Give a new volume its top folder, and a raw one its disk."""
+    uid, gid = settings.owner
+    times = edit.now, edit.now, edit.now
+    raw = settings.raw_size is not None
+    mode = stat.S_IFDIR | 0o755
+    edit.add(Inode(rows.ROOT, mode, uid, gid, 2, *times, parent=rows.ROOT, entries=int(raw)))
+    if settings.raw_size is not None:
+        mode = stat.S_IFREG | 0o600
+        edit.add(Inode(rows.RAW_DISK, mode, uid, gid, 1, *times, size=settings.raw_size))
+        edit.bind(rows.ROOT, b"disk", rows.RAW_DISK)
+
+
+def grow_disk(edit: Edit, size: int) -> None:
+    disk = edit.inode(rows.RAW_DISK)
+    if disk.size < size:
+        contents.truncate(edit, disk, size)
+
+
+def free_orphan(edit: Edit, ino: int) -> None:
+    edit.rows[rows.key_of(rows.ORPHANS, ino)] = None
+    inode = tree.find_inode(edit.view, ino)
+    if inode is None or inode.nlink:
+        return
+    for name in tree.xattrs_of(edit.view, inode):
+        edit.rows[rows.xattr_key(ino, name)] = None
+    if inode.blocks:
+        edit.put_blocks(ino, 0, MAX_BLOCKS)
+    edit.free(inode)

@@ -1,0 +1,101 @@
+"""The rules for changing a file's bytes. Whatever lies past its size in its last block is zero."""
+
+import errno
+import stat
+
+from fom.rpc.message import Buffer
+from goldrush.fs import tree
+from goldrush.fs.edit import Edit
+from goldrush.protocol.calls import (
+    KEEP_SIZE,
+    PUNCH_HOLE,
+    ZERO_RANGE,
+    Append,
+    CallError,
+    Fallocate,
+    Write,
+)
+from goldrush.protocol.records import BLOCK, MAX_FILE_SIZE, MAX_IO, blocks_in
+from goldrush.protocol.rows import Inode
+
+FALLOCATE_MODES = (0, KEEP_SIZE, PUNCH_HOLE | KEEP_SIZE, ZERO_RANGE, ZERO_RANGE | KEEP_SIZE)
+
+
+def write(edit: Edit, call: Write | Append, data: Buffer) -> None:
+    inode = tree.as_file(edit.inode(call.ino))
+    offset = edit.value = call.offset if isinstance(call, Write) else inode.size
+    end = offset + len(data)
+    if len(data) > MAX_IO:
+        raise CallError(errno.EINVAL)
+    if not data:
+        return
+    if end > MAX_FILE_SIZE:
+        raise CallError(errno.EFBIG)
+    first, skip = divmod(offset, BLOCK)
+    if skip or (end % BLOCK and end < inode.size):
+        head = bytes(tree.read(edit.view, inode, offset - skip, skip)).ljust(skip, b"\0")
+        data = b"".join((head, data, tree.read(edit.view, inode, end, -end % BLOCK)))
+    gained = edit.put_blocks(inode.ino, first, blocks_in(end) - first, data)
+    mode = _without_setuid(inode.mode) if call.drop_setuid else inode.mode
+    _rewritten(edit, inode, max(end, inode.size), gained, mode)
+
+
+def truncate(edit: Edit, inode: Inode, size: int) -> Inode:
+    tree.as_file(inode)
+    if size > MAX_FILE_SIZE:
+        raise CallError(errno.EFBIG)
+    gained = _zero(edit, inode, size, inode.size)
+    return _rewritten(edit, inode, size, gained, inode.mode)
+
+
+def fallocate(edit: Edit, call: Fallocate) -> None:
+    """Space is checked but not set aside: a plex stores no blocks that hold nothing."""
+    inode = tree.as_file(edit.inode(call.ino))
+    end = call.offset + call.length
+    if call.mode not in FALLOCATE_MODES:
+        raise CallError(errno.EOPNOTSUPP)
+    if call.length == 0:
+        raise CallError(errno.EINVAL)
+    if end > MAX_FILE_SIZE:
+        raise CallError(errno.EFBIG)
+    size = inode.size if call.mode & KEEP_SIZE else max(inode.size, end)
+    if call.mode & (PUNCH_HOLE | ZERO_RANGE):
+        _rewritten(edit, inode, size, _zero(edit, inode, call.offset, end), inode.mode)
+        return
+    first = call.offset // BLOCK
+    count = blocks_in(end) - first
+    edit.new_blocks += count - edit.view.allocated(inode.ino, first, count)
+    if size != inode.size:
+        _rewritten(edit, inode, size, 0, inode.mode)
+
+
+def _zero(edit: Edit, inode: Inode, start: int, end: int) -> int:
+    """Make a range read as zeros, and its whole blocks holes. Returns the blocks gained."""
+    if start >= min(end, inode.size):
+        return 0
+    if end >= inode.size:
+        end = blocks_in(inode.size) * BLOCK
+    first, last = blocks_in(start), end // BLOCK
+    for block in sorted({edge // BLOCK for edge in (start, end) if edge % BLOCK}):
+        if edit.view.allocated(inode.ino, block, 1):
+            kept = bytearray(edit.view.read(inode.ino, block, 1))
+            low, high = max(start - block * BLOCK, 0), min(end - block * BLOCK, BLOCK)
+            kept[low:high] = bytes(high - low)
+            edit.put_blocks(inode.ino, block, 1, bytes(kept))
+    return edit.put_blocks(inode.ino, first, last - first) if first < last else 0
+
+
+def _rewritten(edit: Edit, inode: Inode, size: int, gained: int, mode: int) -> Inode:
+    return edit.change(
+        inode,
+        mode=mode,
+        size=size,
+        blocks=inode.blocks + gained,
+        mtime=edit.now,
+        data_version=inode.counter + 1,
+    )
+
+
+def _without_setuid(mode: int) -> int:
+    # Without the group's execute bit, setgid means no privilege, and stays.
+    return mode & ~(stat.S_ISUID | (stat.S_ISGID if mode & stat.S_IXGRP else 0))

@@ -1,0 +1,85 @@
+"""The effect of one call, gathered on the way to becoming a record."""
+
+from typing import Any
+
+from msgspec.structs import replace
+
+from fom.rpc.message import Buffer
+from goldrush.fs import tree
+from goldrush.protocol import rows
+from goldrush.protocol.calls import Named
+from goldrush.protocol.records import BLOCK, Extent, Record, blocks_in
+from goldrush.protocol.rows import Entry, Inode, Totals
+from goldrush.protocol.view import View
+
+
+class Edit:
+    """Nothing happens until its record is appended, so an edit can be dropped at any point."""
+
+    def __init__(self, view: View, now: int) -> None:
+        self.view = view
+        self.now = now
+        self.before: dict[int, Inode] = {}  # of the inodes that existed, and are changed or freed
+        self.after: dict[int, Inode] = {}
+        self.names: list[Named] = []
+        self.rows: dict[bytes, bytes | None] = {}
+        self.extents: list[Extent] = []
+        self.data: list[Buffer] = []
+        self.value = 0  # the call's result
+        self.new_blocks = 0  # that must be free, by the volume's size limit too
+        self.new_bytes = 0  # that its other rows will take on disk
+
+    def inode(self, ino: int) -> Inode:
+        return self.after.get(ino) or tree.inode_at(self.view, ino)
+
+    def add(self, inode: Inode) -> None:
+        self.after[inode.ino] = inode
+        self.new_bytes += 2 * BLOCK
+
+    def change(self, inode: Inode, **fields: Any) -> Inode:
+        """However often an edit changes an inode, its counter grows by exactly one."""
+        if inode.ino not in self.after:
+            self.before[inode.ino] = inode
+            fields["counter"] = inode.counter + 1
+        changed = self.after[inode.ino] = replace(inode, ctime=self.now, **fields)
+        return changed
+
+    def free(self, inode: Inode) -> None:
+        self.before[inode.ino] = inode
+        self.rows[rows.key_of(rows.INODES, inode.ino)] = None
+
+    def bind(self, folder: int, name: bytes, ino: int) -> None:
+        self.rows[rows.entry_key(folder, name)] = rows.encode(Entry(ino))
+        self.rows[rows.name_key(ino, folder, name)] = b""
+        self.names.append(Named(folder, name, ino))
+
+    def unbind(self, folder: int, name: bytes, ino: int) -> None:
+        self.rows[rows.entry_key(folder, name)] = None
+        self.rows[rows.name_key(ino, folder, name)] = None
+        self.names.append(Named(folder, name, 0))
+
+    def put_blocks(self, ino: int, first: int, count: int, data: Buffer = b"") -> int:
+        """Replace blocks with data and then holes. Returns how many more the file now has."""
+        self.extents.append(Extent(ino, first, count, len(data)))
+        if data:
+            self.data.append(data)
+        gained = blocks_in(len(data)) - self.view.allocated(ino, first, count)
+        self.new_blocks += gained
+        return gained
+
+    def record(self) -> tuple[Record, Buffer]:
+        inodes = len(self.after) - len(self.before)
+        blocks = 0
+        for inode in self.before.values():
+            blocks -= inode.blocks
+        for ino, inode in self.after.items():
+            self.rows[rows.key_of(rows.INODES, ino)] = rows.encode(inode)
+            blocks += inode.blocks
+        if inodes or blocks:
+            old = tree.totals_of(self.view)
+            next_ino = max(old.next_ino, max(self.after, default=0) + 1)
+            self.rows[rows.TOTALS] = rows.encode(
+                Totals(next_ino, old.inodes + inodes, old.blocks + blocks)
+            )
+        data = self.data[0] if len(self.data) == 1 else b"".join(self.data)
+        return Record(self.rows, self.extents), data

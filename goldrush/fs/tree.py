@@ -1,0 +1,97 @@
+"""Reading inodes, names and bytes from a volume's state."""
+
+import errno
+import stat
+
+from fom.rpc.message import Buffer
+from goldrush.protocol import rows
+from goldrush.protocol.calls import CallError, Named
+from goldrush.protocol.records import BLOCK, blocks_in
+from goldrush.protocol.rows import Inode, Totals
+from goldrush.protocol.view import View, scan_all
+
+
+def find_inode(view: View, ino: int) -> Inode | None:
+    stored = view.get(rows.key_of(rows.INODES, ino))
+    return None if stored is None else rows.decode_inode(stored)
+
+
+def inode_at(view: View, ino: int) -> Inode:
+    inode = find_inode(view, ino)
+    if inode is None:
+        raise CallError(errno.ESTALE)
+    return inode
+
+
+def as_folder(inode: Inode) -> Inode:
+    if not stat.S_ISDIR(inode.mode):
+        raise CallError(errno.ENOTDIR)
+    return inode
+
+
+def as_file(inode: Inode) -> Inode:
+    if not stat.S_ISREG(inode.mode):
+        raise CallError(errno.EISDIR if stat.S_ISDIR(inode.mode) else errno.EINVAL)
+    return inode
+
+
+def totals_of(view: View) -> Totals:
+    stored = view.get(rows.TOTALS)
+    return Totals(rows.ROOT, 0, 0) if stored is None else rows.decode_totals(stored)
+
+
+def ino_named(view: View, folder: int, name: bytes) -> int:
+    """The inode that has this name, or 0."""
+    if len(name) > rows.MAX_NAME:
+        raise CallError(errno.ENAMETOOLONG)
+    if name in (b"", b".", b"..") or b"/" in name or b"\0" in name:
+        raise CallError(errno.EINVAL)
+    stored = view.get(rows.entry_key(folder, name))
+    return 0 if stored is None else rows.decode_entry(stored).ino
+
+
+def names_after(view: View, folder: int, cookie: int, limit: int) -> list[Named]:
+    _, end = rows.span(rows.ENTRIES, folder)
+    return [
+        Named(folder, rows.split_key(key)[1], rows.decode_entry(value).ino)
+        for key, value in view.scan(rows.cookie_key(folder, cookie + 1), end, limit)
+    ]
+
+
+def xattrs_of(view: View, inode: Inode) -> dict[bytes, bytes]:
+    if not inode.xattrs:
+        return {}
+    start, end = rows.span(rows.XATTRS, inode.ino)
+    return {key[len(start) :]: value for key, value in scan_all(view, start, end)}
+
+
+def read(view: View, inode: Inode, offset: int, length: int) -> Buffer:
+    end = min(offset + length, inode.size)
+    if end <= offset:
+        return b""
+    first, skip = divmod(offset, BLOCK)
+    blocks = view.read(inode.ino, first, blocks_in(end) - first)
+    return memoryview(blocks)[skip : skip + end - offset]
+
+
+def seek(view: View, inode: Inode, offset: int, *, data: bool) -> int:
+    if offset >= inode.size:
+        raise CallError(errno.ENXIO)
+    block = view.seek(inode.ino, offset // BLOCK, data=data)
+    found = inode.size if block is None else min(max(offset, block * BLOCK), inode.size)
+    if data and found == inode.size:
+        raise CallError(errno.ENXIO)
+    return found
+
+
+def path_of(view: View, ino: int) -> str:
+    """One of an inode's paths, for people to read."""
+    parts: list[bytes] = []
+    while ino != rows.ROOT:
+        names = view.scan(*rows.span(rows.NAMES, ino), 1)
+        if not names or len(parts) > 4096:
+            parts.append(b"(inode %d)" % ino)
+            break
+        ino, name = rows.split_key(names[0][0])
+        parts.append(name)
+    return (b"/" + b"/".join(reversed(parts))).decode(errors="backslashreplace")

@@ -1,0 +1,244 @@
+"""The calls that a mount makes on a volume, and the one shape of their answers."""
+
+import os
+from typing import Annotated
+
+import msgspec
+
+from fom.rpc.message import Message
+from goldrush.protocol.locks import Lock
+from goldrush.protocol.records import MAX_IO
+from goldrush.protocol.rows import Inode
+
+Number = Annotated[int, msgspec.Meta(ge=0, le=(1 << 63) - 1)]
+Word = Annotated[int, msgspec.Meta(ge=0, le=(1 << 32) - 1)]
+Time = Annotated[int, msgspec.Meta(ge=-(1 << 63), le=(1 << 63) - 1)]
+Length = Annotated[int, msgspec.Meta(ge=0, le=MAX_IO)]
+
+NOW = -(1 << 63)  # as a time to set: the primary's time of day
+MAX_TIME = (1 << 63) - 1
+CHANGE_WINDOW = 1 << 15  # how far a change's number may run ahead of the lowest unanswered one
+
+RENAME_NOREPLACE, RENAME_EXCHANGE = 1, 2
+KEEP_SIZE, PUNCH_HOLE, ZERO_RANGE = 0x01, 0x02, 0x10
+
+
+class CallError(Exception):
+    """A call's failure, as the program will see it."""
+
+    def __init__(self, errno: int) -> None:
+        self.errno = errno
+
+    def __str__(self) -> str:
+        return os.strerror(self.errno)
+
+
+class Intent(msgspec.Struct, array_like=True, frozen=True, gc=False):
+    """The primary's word that the next change to `ino` is the call that carries this, or voids it."""
+
+    epoch: Number
+    serial: Number  # unique within the epoch, and rising in the order of sending
+    ino: Number
+    counter: Number
+    result: Number  # for a folder the number of its next new inode; for a file its size
+
+
+class Named(msgspec.Struct, array_like=True, frozen=True, gc=False):
+    folder: int
+    name: bytes
+    ino: int  # 0 if there is no such name
+
+
+class Listed(msgspec.Struct, frozen=True, gc=False):
+    cookie: int
+    name: bytes
+    inode: Inode
+
+
+class Usage(msgspec.Struct, array_like=True, frozen=True):
+    total_bytes: int
+    free_bytes: int
+    inodes: int
+
+
+class Answer(msgspec.Struct, array_like=True, omit_defaults=True, gc=False):
+    number: int = 0  # of the newest record that it may show
+    error: int = 0
+    value: int = 0  # a new inode's number, or an offset
+    inodes: list[Inode] = []  # every inode that the call read or changed
+    leased: list[bool] = []  # for each of those, whether it may be cached
+    names: list[Named] = []
+    changed: bool = False  # the inodes are the very ones that this call's record wrote
+    intents: list[Intent] = []  # standing ones, for the mount's next calls
+    xattrs: dict[bytes, bytes] | None = None
+    lock: Lock | None = None
+    usage: Usage | None = None
+
+    def inode(self, ino: int) -> Inode | None:
+        for inode in self.inodes:
+            if inode.ino == ino:
+                return inode
+        return None
+
+
+class Query(Message[Answer]):
+    """Changes nothing, so it can simply be repeated."""
+
+
+class GetAttr(Query):
+    ino: Number
+
+
+class Lookup(Query):
+    """A small file's contents come with the answer."""
+
+    ino: Number
+    name: bytes
+
+
+class List(Query):
+    ino: Number
+    after: Number
+
+
+class Read(Query):
+    ino: Number
+    offset: Number
+    length: Length
+    direct: bool = False  # the kernel keeps no pages of it
+
+
+class Seek(Query):
+    ino: Number
+    offset: Number
+    data: bool
+
+
+class GetXattrs(Query):
+    ino: Number
+
+
+class StatFs(Query):
+    pass
+
+
+class Sync(Message[Answer]):
+    """Answered once all that the volume has accepted so far is on every in-sync disk."""
+
+
+class Once(msgspec.Struct, array_like=True, gc=False):
+    """What lets the primary tell whether a change has happened already."""
+
+    number: Number = 0
+    floor: Number = 0  # the session's lowest unanswered number
+    intent: Intent | None = None
+
+
+class Change(Message[Answer]):
+    once: Once
+    ino: Number  # the file; or the folder, if the call is about a name
+
+    def needs_intent(self) -> bool:
+        """Whether the mount cannot work out the result alone, once the call has happened."""
+        return True
+
+    def wants_sync(self) -> bool:
+        return False
+
+
+class Create(Change):
+    name: bytes
+    mode: Word
+    uid: Word
+    gid: Word
+    rdev: Number = 0
+    target: bytes = b""
+    append: bool = False  # appends will follow
+
+
+class Link(Change):
+    name: bytes
+    source: Number
+
+
+class Unlink(Change):
+    name: bytes
+
+
+class Rmdir(Change):
+    name: bytes
+
+
+class Rename(Change):
+    name: bytes
+    new_folder: Number
+    new_name: bytes
+    flags: Word = 0
+
+
+class Append(Change):
+    sync: bool = False
+    drop_setuid: bool = False
+
+    def wants_sync(self) -> bool:
+        return self.sync
+
+
+class Write(Change):
+    offset: Number
+    sync: bool = False
+    drop_setuid: bool = False
+
+    def needs_intent(self) -> bool:
+        return False
+
+    def wants_sync(self) -> bool:
+        return self.sync
+
+
+class SetAttr(Change):
+    mode: Word | None = None
+    uid: Word | None = None
+    gid: Word | None = None
+    size: Number | None = None
+    atime: Time | None = None
+    mtime: Time | None = None
+
+    def needs_intent(self) -> bool:
+        return False
+
+
+class Fallocate(Change):
+    mode: Word
+    offset: Number
+    length: Number
+
+    def needs_intent(self) -> bool:
+        return False
+
+
+class SetXattr(Change):
+    name: bytes
+    value: bytes | None  # None removes it
+    flags: Word = 0
+
+    def needs_intent(self) -> bool:
+        return self.value is None or self.flags != 0
+
+
+class SetLock(Message[Answer]):
+    lock: Lock
+    wait: bool
+    number: Number  # names it to CancelLock
+
+
+class TestLock(Message[Answer]):
+    lock: Lock
+
+
+class CancelLock(Message[None]):
+    """Stop waiting. If the lock was won meanwhile, its owner goes back to holding `restore`."""
+
+    lock: Lock
+    number: Number
+    restore: list[Lock] | None  # None keeps what was won

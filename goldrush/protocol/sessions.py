@@ -1,0 +1,124 @@
+"""The messages that keep a mount's session: attaching, leases, intents and unlinked files."""
+
+import enum
+
+import msgspec
+
+from fom.binding import Ping
+from fom.identity import Role
+from fom.rpc.message import Endpoint, Message
+from goldrush.protocol import calls
+from goldrush.protocol.calls import Intent, Number
+from goldrush.protocol.locks import Lock
+from goldrush.protocol.records import Position
+
+KEEP_ALIVES = 5  # how often an idle mount speaks within the session timeout
+
+
+class Claim(enum.IntEnum):
+    """How a raw volume is attached."""
+
+    NONE = 0
+    EXCLUSIVE = 1
+    SHARED = 2
+    FORCE = 3  # exclusive, and ends the sessions of earlier holders
+
+
+class Verdict(enum.IntEnum):
+    ATTACHED = 0
+    REFUSED = 1
+    EXPIRED = 2
+    LOST = 3  # expired, and records that the mount has seen are gone
+
+
+class Attached(msgspec.Struct, array_like=True):
+    verdict: Verdict
+    reason: str = ""
+    born: int = 0
+    serial: int = 0  # no intent up to this one will arrive any more
+
+
+class Attach(Message[Attached]):
+    """A mount's whole state. It has dropped its cached copies, and ignores older epochs."""
+
+    epoch: Number
+    session: Number
+    born: Number  # the record that began the session; 0 asks for a new one
+    attempt: Number  # rises with each Attach, so that a delayed one cannot undo a later one
+    host: str
+    read_only: bool
+    claim: Claim
+    cache_inodes: Number
+    seen: Position  # the newest record that any answer has shown
+    locks: list[Lock]
+
+
+class Renewed(msgspec.Struct, array_like=True):
+    lease: float  # seconds from when it was asked for
+    voided: list[int] = []  # the serials of intents that are no use any more
+
+
+class Renew(Message[Renewed]):
+    """Keeps the session alive, and says what the primary may forget."""
+
+    lease: bool = False
+    serial: Number = 0  # of the last intent that arrived
+    intents: list[Intent] = []  # all that the mount still holds
+    released: list[Number] = []  # orphans that it has no handle on, and can get none on
+
+
+class Detach(Message[None]):
+    """Ends the session."""
+
+
+class Offer(Message[None]):
+    """An intent for one call. The reply acknowledges that any retry will carry it."""
+
+    number: int
+    intent: Intent
+
+
+class Recall(Message[None]):
+    """The reply says that neither the mount nor its kernel answers from these any more."""
+
+    inos: list[int]
+
+
+class Orphaned(Message[None]):
+    """These inodes have no name left. One-way; a later Renew releases them."""
+
+    inos: list[int]
+
+
+FILES = Endpoint(
+    "files",
+    frozenset({Role.MOUNT, Role.ADMIN}),
+    to_server=(
+        Ping,
+        Attach,
+        Renew,
+        Detach,
+        calls.GetAttr,
+        calls.Lookup,
+        calls.List,
+        calls.Read,
+        calls.Seek,
+        calls.GetXattrs,
+        calls.StatFs,
+        calls.Sync,
+        calls.Create,
+        calls.Link,
+        calls.Unlink,
+        calls.Rmdir,
+        calls.Rename,
+        calls.Append,
+        calls.Write,
+        calls.SetAttr,
+        calls.Fallocate,
+        calls.SetXattr,
+        calls.SetLock,
+        calls.TestLock,
+        calls.CancelLock,
+    ),
+    to_client=(Offer, Recall, Orphaned),
+)
