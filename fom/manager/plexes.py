@@ -1,0 +1,123 @@
+"""Starts and stops a node's plexes as the records say, and removes the folders of old ones."""
+
+import logging
+from collections.abc import Sequence
+from pathlib import Path
+
+import trio
+
+from fom.host import Kind
+from fom.manager.messages import Update
+from fom.manager.plex_host import PlexHost, Surroundings
+from fom.manager.shelf import Shelf, plex_path
+from fom.master.books import read_entry
+from fom.records import Entry, holders
+from fom.service import Condition, PlexStatus
+from fom.store.interface import Store, StoreUnavailable
+from fom.wakeup import Wakeup
+
+log = logging.getLogger(__name__)
+
+REMOVAL_RETRY = 5.0
+
+
+class Plexes:
+    def __init__(
+        self,
+        around: Surroundings,
+        shelf: Shelf,
+        store: Store,
+        kinds: Sequence[Kind],
+        nursery: trio.Nursery,
+    ) -> None:
+        self.running: dict[str, PlexHost] = {}
+        self._around = around
+        self._node = around.heartbeats.name
+        self._shelf = shelf
+        self._store = store
+        self._kinds = {kind.name: kind for kind in kinds}
+        self._nursery = nursery
+        self._tended: set[str] = set()
+        self._closing = False
+        self._stopped = Wakeup()
+
+    def on_news(self, news: Update) -> None:
+        own = [e for e in news.entries if self._is_wanted(e) or e.service.id in self._shelf.entries]
+        self._shelf.keep(news.cluster, own)
+        for entry in own:
+            key = entry.service.id
+            if key not in self._tended:
+                self._tended.add(key)
+                self._nursery.start_soon(self._tend, key)
+            elif key in self.running and self._is_wanted(entry):
+                self.running[key].notify()
+            elif key in self.running:
+                self.running[key].stop()
+        if news.outlook is not None:
+            self.notify_all()
+
+    def notify_all(self) -> None:
+        for host in self.running.values():
+            host.notify()
+
+    def idle_folders(self) -> tuple[str, ...]:
+        return tuple(key for key in self._shelf.entries if key not in self.running)
+
+    async def close(self) -> None:
+        self._closing = True
+        for host in self.running.values():
+            host.stop()
+        while self.running:
+            await self._stopped.wait()
+
+    def _is_wanted(self, entry: Entry) -> bool:
+        return not entry.deleted and self._node in holders(entry.service)
+
+    async def _tend(self, key: str) -> None:
+        """The only task that touches this folder, so a removal never meets a running plex."""
+        entries = self._around.replica.entries
+        while not self._closing and (self._is_wanted(entries[key]) or key in self._shelf.entries):
+            if self._is_wanted(entries[key]):
+                self._shelf.keep(None, [entries[key]])
+                await self._run(key)
+            elif not await self._remove(key):
+                with trio.move_on_after(REMOVAL_RETRY):
+                    while not self._is_wanted(entries[key]):
+                        await trio.sleep(self._around.config.timings.failure)
+        self._tended.remove(key)
+
+    async def _run(self, key: str) -> None:
+        host = self.running[key] = PlexHost(self._around, key)
+        self._around.on_status()
+        try:
+            if (kind := self._kinds.get(host.service.kind)) is not None:
+                await host.run(kind)
+            else:
+                detail = f"this program has no {host.service.kind!r}; upgrade it"
+                host.publish(PlexStatus(Condition.FAILED, detail=detail))
+                while not host.stopping:
+                    await host.changed()
+        finally:
+            del self.running[key]
+            self._stopped.notify()
+        self._around.on_status()
+
+    async def _remove(self, key: str) -> bool:
+        """Only on the store's own word: this node's records may be stale."""
+        known = self._around.replica.entries[key]
+        path = Path(plex_path(self._around.config, self._node, key))
+        try:
+            if not known.deleted:
+                stored = await read_entry(self._store, key)
+                if stored is None or stored.serial < known.serial or self._is_wanted(stored):
+                    return False
+            await self._around.machine.disk.remove_tree(path)
+        except StoreUnavailable:
+            return False
+        except OSError as error:
+            log.error("cannot remove %s: %s", path, error.strerror)
+            return False
+        log.info("%s: removed the copy in %s", known.service.name, path)
+        self._shelf.forget(key)
+        self._around.on_status()
+        return True

@@ -1,0 +1,65 @@
+"""Grants or refuses what a primary asks about its own service."""
+
+from msgspec.structs import replace
+
+from fom.events import Cause, EventKind
+from fom.manager.heartbeats import Loss
+from fom.master.failover import promote
+from fom.master.view import Change, View, about
+from fom.records import Entry
+from fom.rpc.message import Refused
+from fom.service import AdmitPlex, Ask, DropPlex, Formatted, HandOver, NewEpoch
+
+
+def grant(entry: Entry, asker: str, ask: Ask, view: View) -> Change:
+    service = entry.service
+    if (asker, ask.epoch) != (service.primary, service.epoch):
+        raise Refused(f"{service.primary} is the primary of {service.name}, in {service.epoch}")
+    match ask:
+        case Formatted():
+            if not service.blank:
+                raise Refused(f"{service.name} has been stored before")
+            return Change(replace(entry, service=replace(service, blank=False)), None)
+        case DropPlex():
+            return _drop(entry, ask, view)
+        case AdmitPlex():
+            return _admit(entry, ask)
+        case NewEpoch():
+            why = f"the primary {asker} began again: {ask.reason}"
+            return promote(entry, asker, Loss(Cause.RESTART, why, view.now), why, view)
+        case HandOver():
+            if ask.node == asker or ask.node not in service.in_sync or ask.node not in view.nodes:
+                raise Refused(f"{ask.node} has no other copy of {service.name} in sync")
+            why = f"the primary {asker} gave way: {ask.reason}"
+            return promote(entry, ask.node, Loss(Cause.REBOOT, why, view.now), why, view)
+    raise AssertionError(ask)
+
+
+def _drop(entry: Entry, ask: DropPlex, view: View) -> Change:
+    service = entry.service
+    if ask.node == service.primary:
+        raise Refused("a primary cannot go on without itself")
+    if ask.node not in service.in_sync:
+        return Change(entry, None)
+    text = f"{service.primary} goes on without {ask.node}: {ask.reason}"
+    loss = view.loss(service, ask.node)
+    report = view.nodes[ask.node].report if ask.node in view.nodes else None
+    if loss is None and report is not None and ask.node in service.plexes:
+        text += "; the master hears both, and keeps the primary"
+    service = replace(service, in_sync=tuple(n for n in service.in_sync if n != ask.node))
+    event = about(service, EventKind.OUT_OF_SYNC, text, ask.node, loss.cause if loss else None)
+    return Change(replace(entry, service=service), event)
+
+
+def _admit(entry: Entry, ask: AdmitPlex) -> Change:
+    service = entry.service
+    if ask.version != service.version:
+        raise Refused(f"the record of {service.name} has changed since version {ask.version}")
+    if ask.node not in service.plexes:
+        raise Refused(f"{ask.node} should hold no copy of {service.name}")
+    if ask.node in service.in_sync:
+        return Change(entry, None)
+    deposed = None if service.deposed == ask.node else service.deposed
+    service = replace(service, in_sync=(*service.in_sync, ask.node), deposed=deposed)
+    event = about(service, EventKind.IN_SYNC, f"the copy on {ask.node} has caught up", ask.node)
+    return Change(replace(entry, service=service), event)

@@ -1,0 +1,130 @@
+"""Keeps each service at its number of plexes. A plex goes only once its successor is in sync."""
+
+from collections.abc import Iterable
+
+from msgspec.structs import replace
+
+from fom.events import Cause, EventKind
+from fom.master.placement import candidates, is_low, place_mirror, zone_clashes
+from fom.master.view import Change, Load, View, about
+from fom.records import Entry
+
+# Balancing waits until every node has been up for this share of `timings.remirror`,
+# so that a flapping cable moves nothing back and forth.
+STEADY_SHARE = 0.5
+
+
+def decide_copies(entry: Entry, view: View, load: Load) -> Change | None:
+    service = entry.service
+    if not view.is_current(service, service.primary):
+        return None
+    unwanted = {node: why for node in service.plexes if (why := _why_unwanted(entry, node, view))}
+    if len(service.plexes) == service.copies and not unwanted:
+        return None
+    staying = [node for node in service.plexes if node not in unwanted]
+    if gone := [node for node in unwanted if node not in view.nodes]:
+        return _remove(entry, gone, unwanted)
+    if len(staying) >= service.copies:
+        return _trim(entry, staying, unwanted, view, load)
+    node = place_mirror(view, load, service.primary, staying, (*service.plexes, *service.in_sync))
+    if node is None:
+        return None
+    why = "; ".join(unwanted.values()) or f"it should have {service.copies} copies"
+    service = replace(service, plexes=(*service.plexes, node))
+    event = about(service, EventKind.PLACED, f"{why}; a new copy goes on {node}", node)
+    return Change(replace(entry, service=service), event)
+
+
+def _why_unwanted(entry: Entry, node: str, view: View) -> str:
+    if node not in view.nodes:
+        return f"{node} has left the cluster"
+    if node in entry.retiring:
+        return f"the copy on {node} is being moved"
+    if view.nodes[node].draining:
+        return f"{node} is being drained"
+    loss = view.loss(entry.service, node)
+    if loss is None or loss.cause is Cause.LOST_DATA:  # that one is being copied already
+        return ""
+    if view.now - loss.noticed_at < view.timings.remirror:
+        return ""
+    return f"{node} has been out of service for over {view.timings.remirror:g} s"
+
+
+def _trim(
+    entry: Entry, staying: list[str], unwanted: dict[str, str], view: View, load: Load
+) -> Change | None:
+    service = entry.service
+    ready = [node for node in staying if view.is_current(service, node)]
+    if len(ready) < service.copies or entry.wanted:
+        return None
+    keep: list[str] = []
+    while len(keep) < service.copies:
+        best = min(
+            (node for node in ready if node not in keep),
+            key=lambda n: (n != service.primary, zone_clashes(view, n, keep), load.plexes[n]),
+        )
+        keep.append(best)
+    if service.primary not in keep:
+        return Change(replace(entry, wanted=keep[0]), None)
+    return _remove(entry, [node for node in service.plexes if node not in keep], unwanted)
+
+
+def _remove(entry: Entry, nodes: list[str], unwanted: dict[str, str]) -> Change:
+    service = entry.service
+    service = replace(service, plexes=tuple(node for node in service.plexes if node not in nodes))
+    why = "; ".join(unwanted.values()) or f"it should have {service.copies} copies"
+    text = f"{why}; the copy on {' and '.join(nodes)} is given up"
+    retiring = tuple(node for node in entry.retiring if node not in nodes)
+    return Change(
+        replace(entry, service=service, retiring=retiring),
+        about(service, EventKind.PLACED, text, nodes[0]),
+    )
+
+
+def is_at_rest(entry: Entry, view: View) -> bool:
+    service = entry.service
+    return (
+        not (entry.wanted or entry.retiring or entry.outage)
+        and len(service.plexes) == len(service.in_sync) == service.copies
+        and all(view.is_current(service, node) for node in service.plexes)
+    )
+
+
+def steady_in(view: View) -> float:
+    """Seconds until the cluster has been whole for long enough to be balanced."""
+    steady_for = min(node.steady_for for node in view.nodes.values())
+    return STEADY_SHARE * view.timings.remirror - steady_for
+
+
+def balance(entries: Iterable[Entry], view: View, load: Load) -> Change | None:
+    """One step towards an even load, in a cluster at rest. Each step lessens the unevenness."""
+    movable = [entry for entry in entries if not entry.pinned]
+    for entry in movable:
+        service = entry.service
+        for node in service.plexes:
+            gap = load.primaries[service.primary] - load.primaries[node]
+            if gap >= 2 and view.nodes[node].settled:
+                text = f"{service.primary} leads {gap} more than {node}, so the primary moves there"
+                event = about(service, EventKind.PLACED, text, node)
+                return Change(replace(entry, wanted=node), event)
+    roomy = [node.member.name for node in candidates(view) if not is_low(node)]
+    for target in sorted(roomy, key=lambda node: load.plexes[node]):
+        for entry in sorted(movable, key=lambda e: load.pairs[e.service.primary, target]):
+            if target not in entry.service.plexes and (move := _shift(entry, target, view, load)):
+                return move
+    return None
+
+
+def _shift(entry: Entry, target: str, view: View, load: Load) -> Change | None:
+    service = entry.service
+    source = max(service.plexes, key=lambda node: (load.plexes[node], node != service.primary))
+    others = [node for node in service.plexes if node != source]
+    gap = load.plexes[source] - load.plexes[target]
+    if gap < 2 or zone_clashes(view, target, others) > zone_clashes(view, source, others):
+        return None
+    service = replace(service, plexes=(*service.plexes, target))
+    text = f"{source} holds {gap} more copies than {target}, so this one moves there"
+    return Change(
+        replace(entry, service=service, retiring=(source,)),
+        about(service, EventKind.PLACED, text, target),
+    )

@@ -1,0 +1,154 @@
+"""Decides who leads a service. Only an in-sync plex holds every acknowledged call."""
+
+from msgspec.structs import replace
+
+from fom.events import Cause, EventKind
+from fom.manager.heartbeats import Loss
+from fom.master.view import Change, Load, View, about
+from fom.records import Entry, Outage
+from fom.service import Service
+
+# A mirror that still hears the primary overrules the master for this many failure timeouts,
+# which is time enough for the primary to reach the master through another node.
+SECOND_OPINION = 4
+
+
+def decide_primary(entry: Entry, view: View, load: Load) -> Change | None:
+    service = entry.service
+    if (loss := view.loss(service, service.primary)) is not None:
+        return _fail_over(entry, loss, view, load)
+    if entry.outage is not None:
+        return _close_outage(entry, entry.outage, view)
+    return _hand_over(entry, view, load)
+
+
+def is_stranded(service: Service, view: View) -> bool:
+    """Whether every in-sync plex is known to be out of service."""
+    return all(view.loss(service, node) is not None for node in service.in_sync)
+
+
+def promote(entry: Entry, node: str, loss: Loss, why: str, view: View) -> Change:
+    """Begin a new epoch under `node`. The old primary stays in sync until the new one drops it."""
+    old = entry.service
+    failed = loss.cause not in (Cause.PLANNED, Cause.RESTART, Cause.REBOOT)
+    absent = old.primary not in view.nodes or view.nodes[old.primary].loss is not None
+    service = replace(
+        old,
+        primary=node,
+        epoch=old.epoch + 1,
+        plexes=old.plexes if node in old.plexes else (*old.plexes, node),
+        deposed=old.primary if node != old.primary and (failed or absent) else None,
+    )
+    outage = entry.outage or _open_outage(old, loss, view)
+    text = f"{why}; {node} is primary in epoch {service.epoch}"
+    return Change(
+        replace(entry, service=service, outage=replace(outage, stranded=False)),
+        about(service, EventKind.FAILOVER, text, old.primary, loss.cause, outage.steps),
+    )
+
+
+def _open_outage(service: Service, loss: Loss, view: View) -> Outage:
+    began_at = loss.noticed_at - loss.noticing
+    began_ns = view.wall_ns - int((view.now - began_at) * 1e9)
+    steps = {"noticing": loss.noticing, "deciding": view.now - loss.noticed_at}
+    return Outage(loss.cause, service.primary, service.epoch, began_ns, view.term, began_at, steps)
+
+
+def _fail_over(entry: Entry, loss: Loss, view: View, load: Load) -> Change | None:
+    service = entry.service
+    why = f"the primary {service.primary} {loss.text}"
+    if service.blank and loss.cause is Cause.LOST_DATA:
+        return None  # it has nothing to lose, and is about to format
+    candidates = [
+        node
+        for node in (service.plexes if service.blank else service.in_sync)
+        if view.plex(service, node) is not None
+        and (view.loss(service, node) is None or (service.blank and node != service.primary))
+    ]
+    if candidates:
+        best = min(candidates, key=lambda node: _fitness(entry, node, view, load))
+        if _still_hears(best, service.primary, loss, view):
+            return None
+        if service.blank:
+            entry = replace(entry, service=replace(service, in_sync=(best,)))
+        return promote(entry, best, loss, why, view)
+    if not is_stranded(service, view) or (entry.outage is not None and entry.outage.stranded):
+        return None
+    outage = replace(entry.outage or _open_outage(service, loss, view), stranded=True)
+    text = f"{why}, and no copy in sync can take over; it needs {' or '.join(service.in_sync)}"
+    return Change(
+        replace(entry, outage=outage),
+        about(service, EventKind.UNAVAILABLE, text, service.primary, loss.cause, outage.steps),
+    )
+
+
+def _still_hears(mirror: str, primary: str, loss: Loss, view: View) -> bool:
+    report = view.nodes[mirror].report
+    return (
+        loss.cause is Cause.SILENCE
+        and report is not None
+        and primary not in report.lost
+        and view.now - loss.noticed_at < SECOND_OPINION * view.timings.failure
+    )
+
+
+def _fitness(entry: Entry, node: str, view: View, load: Load) -> tuple[bool, bool, bool, int]:
+    """Lower is better."""
+    return (
+        not view.is_current(entry.service, node),
+        not view.nodes[node].settled or node not in entry.service.plexes or node in entry.retiring,
+        node != entry.wanted,
+        load.primaries[node],
+    )
+
+
+def _hand_over(entry: Entry, view: View, load: Load) -> Change | None:
+    """Move a working primary on purpose, and only to a plex that can serve at once."""
+    service = entry.service
+    if entry.wanted and (entry.wanted == service.primary or entry.wanted not in service.plexes):
+        return Change(replace(entry, wanted=""), None)
+    primary = view.nodes[service.primary]
+    if (primary.settled and not entry.wanted) or not view.is_current(service, service.primary):
+        return None
+    ready = [
+        node
+        for node in service.plexes
+        if node != service.primary and view.is_current(service, node) and _can_take(node, view)
+    ]
+    if entry.wanted in ready:
+        best, why = entry.wanted, f"the primary was to move to {entry.wanted}"
+    elif ready and not primary.settled:
+        best = min(ready, key=lambda node: _fitness(entry, node, view, load))
+        stopping = primary.report is not None and primary.report.leaving
+        if not stopping and view.nodes[best].draining:
+            return None
+        why = f"the primary {service.primary} is {'stopping' if stopping else 'being drained'}"
+    else:
+        return None
+    entry = replace(entry, wanted="" if best == entry.wanted else entry.wanted)
+    return promote(entry, best, Loss(Cause.PLANNED, why, view.now), why, view)
+
+
+def _can_take(node: str, view: View) -> bool:
+    report = view.nodes[node].report
+    return report is not None and not report.leaving
+
+
+def _close_outage(entry: Entry, outage: Outage, view: View) -> Change | None:
+    service = entry.service
+    plex = view.plex(service, service.primary)
+    if plex is None or not view.is_current(service, service.primary):
+        return None
+    new_epoch = service.epoch != outage.epoch
+    if new_epoch and plex.resumed_epoch != service.epoch:
+        return None
+    if outage.term == view.term:
+        seconds = view.now - outage.began_at
+    else:
+        seconds = max(0.0, (view.wall_ns - outage.began_ns) / 1e9)
+    steps = outage.steps | (plex.steps if new_epoch else {})
+    text = f"{service.primary} serves in epoch {service.epoch}, after {seconds:.3f} s"
+    return Change(
+        replace(entry, outage=None),
+        about(service, EventKind.RESUMED, text, outage.node, outage.cause, steps, seconds),
+    )

@@ -1,0 +1,128 @@
+"""Keeps the record of the nodes: who belongs, who is draining, who came and went."""
+
+from msgspec.structs import replace
+
+from fom.config.rules import check_members
+from fom.errors import UserError
+from fom.events import Cause, Event, EventKind
+from fom.master.commands import known_node
+from fom.master.draft import Draft
+from fom.orders import AddNode, Drain, RemoveNode, Revoke
+from fom.records import Presence
+from fom.rpc.message import Refused
+
+MAX_REVOKED = 10_000
+
+
+def note_presence(draft: Draft) -> None:
+    for name, node in draft.view.nodes.items():
+        before = draft.cluster.presence.get(name)
+        if draft.is_full:
+            return
+        if node.report is not None:
+            now = Presence(node.report.boot_id, node.report.incarnation, up=True)
+            event = _arrival(name, before, now)
+        elif node.loss is not None and before is not None:
+            now = replace(before, up=False)
+            text, steps = f"{name} {node.loss.text}", {"noticing": node.loss.noticing}
+            event = Event(EventKind.NODE_DOWN, text, node=name, cause=node.loss.cause, steps=steps)
+        else:
+            continue
+        if now != before:
+            draft.cluster = replace(draft.cluster, presence=draft.cluster.presence | {name: now})
+            draft.events.append(event)
+
+
+def _arrival(name: str, before: Presence | None, now: Presence) -> Event:
+    if before is None:
+        text, cause = "is up", None
+    elif before.boot_id != now.boot_id:
+        text, cause = "is back, and its boot id has changed", Cause.REBOOT
+    elif before.incarnation != now.incarnation:
+        text, cause = "is back after a restart of its process", Cause.RESTART
+    else:
+        text, cause = "is heard again, and had been running all along", Cause.SILENCE
+    return Event(EventKind.NODE_UP, f"{name} {text}", node=name, cause=cause)
+
+
+def drain(draft: Draft, order: Drain) -> None:
+    nodes = draft.view.nodes
+    known_node(draft.view, order.node)
+    rest = tuple(name for name in draft.cluster.draining if name != order.node)
+    if order.draining == (order.node in draft.cluster.draining):
+        return
+    if order.draining and not any(
+        name != order.node and name not in rest and not node.member.witness
+        for name, node in nodes.items()
+    ):
+        raise Refused(f"no other node could take the work of {order.node}; add or undrain one")
+    draft.cluster = replace(draft.cluster, draining=(*rest, order.node) if order.draining else rest)
+    _note(draft, order.node, "is being drained" if order.draining else "takes work again")
+
+
+def add(draft: Draft, order: AddNode, *, own_etcd: bool) -> None:
+    member, cluster = order.member, draft.cluster
+    members = [node.member for node in draft.view.nodes.values()]
+    if member in members:
+        return
+    try:
+        check_members([*members, member], own_etcd=own_etcd)
+    except UserError as error:
+        raise Refused(str(error)) from None
+    removed = tuple(name for name in cluster.removed if name != member.name)
+    draft.cluster = replace(cluster, added=(*cluster.added, member), removed=removed)
+    _note(draft, member.name, f"was added, at {member.address}")
+
+
+def remove(draft: Draft, order: RemoveNode) -> None:
+    name, cluster = order.node, draft.cluster
+    _check_removal(draft, name)
+    if order.check_only:
+        return
+    draft.cluster = replace(
+        cluster,
+        added=tuple(member for member in cluster.added if member.name != name),
+        removed=(*cluster.removed, name),
+        draining=tuple(node for node in cluster.draining if node != name),
+        presence={node: seen for node, seen in cluster.presence.items() if node != name},
+    )
+    _note(draft, name, "was removed")
+
+
+def _check_removal(draft: Draft, name: str) -> None:
+    view = draft.view
+    leaving = known_node(view, name)
+    rest = [node for other, node in view.nodes.items() if other != name]
+    if all(node.member.witness for node in rest):
+        raise Refused(f"{name} is the last node that stores data; add another first")
+    for entry in draft.live.values():
+        service = entry.service
+        if name in service.in_sync and not any(
+            node != name and view.is_current(service, node) for node in service.in_sync
+        ):
+            raise Refused(
+                f"{name} has the last copy of {service.name} that is in sync; "
+                f"run `goldrush cluster drain {name}` and wait, or delete {service.name}"
+            )
+        if name == service.primary:
+            raise Refused(f"{name} leads {service.name}; run `goldrush cluster drain {name}` first")
+    voters = [node for node in rest if node.member.voter]
+    up = sum(node.report is not None for node in voters)
+    if leaving.member.voter and 2 * up <= len(voters):
+        raise Refused(
+            f"without {name}, {up} of {len(voters)} voters would be up, which is no quorum; "
+            "start the others first"
+        )
+
+
+def revoke(draft: Draft, order: Revoke) -> None:
+    revoked = tuple(sorted({*draft.cluster.revoked, *order.serials}))
+    if len(revoked) > MAX_REVOKED:
+        raise Refused(f"over {MAX_REVOKED} certificates would be revoked; make a new CA instead")
+    if revoked != draft.cluster.revoked:
+        draft.cluster = replace(draft.cluster, revoked=revoked)
+        draft.events.append(Event(EventKind.MEMBERSHIP, f"the credential {order.name} was revoked"))
+
+
+def _note(draft: Draft, node: str, text: str) -> None:
+    draft.events.append(Event(EventKind.MEMBERSHIP, f"{node} {text}", node=node))

@@ -1,0 +1,63 @@
+"""Chooses nodes for plexes, by zone, free space and load (the paper's DMD)."""
+
+from collections.abc import Collection, Sequence
+
+from fom.master.view import Load, NodeView, View
+
+# A node with less of its disk free than this gets a plex only if no other can.
+LOW_SPACE = 0.1
+
+
+def candidates(view: View, taken: Collection[str] = ()) -> list[NodeView]:
+    return [
+        node
+        for name, node in view.nodes.items()
+        if node.settled and not node.member.witness and name not in taken
+    ]
+
+
+def place_primary(view: View, load: Load) -> str | None:
+    def cost(node: NodeView) -> tuple[bool, int, int, int]:
+        name = node.member.name
+        return (is_low(node), load.primaries[name], load.plexes[name], -_free_tenths(node))
+
+    best = min(candidates(view), key=cost, default=None)
+    return None if best is None else best.member.name
+
+
+def place_mirror(
+    view: View, load: Load, primary: str, staying: Sequence[str], taken: Collection[str]
+) -> str | None:
+    """The best node outside `taken` for a plex beside those that are `staying`.
+
+    One primary's mirrors go to as many nodes as can be, so its loss loads the survivors evenly.
+    """
+
+    def cost(node: NodeView) -> tuple[int, bool, int, int, int]:
+        name = node.member.name
+        return (
+            zone_clashes(view, name, staying),
+            is_low(node),
+            load.pairs[primary, name],
+            load.plexes[name],
+            -_free_tenths(node),
+        )
+
+    best = min(candidates(view, taken), key=cost, default=None)
+    return None if best is None else best.member.name
+
+
+def zone_clashes(view: View, node: str, others: Sequence[str]) -> int:
+    zone = view.nodes[node].member.zone
+    return sum(view.nodes[other].member.zone == zone for other in others) if zone else 0
+
+
+def is_low(node: NodeView) -> bool:
+    report = node.report
+    return report is not None and report.free_bytes < LOW_SPACE * report.total_bytes
+
+
+def _free_tenths(node: NodeView) -> int:
+    """Coarse, so that nodes which are much alike are taken in the config's order."""
+    report = node.report
+    return 0 if report is None else 10 * report.free_bytes // max(report.total_bytes, 1)

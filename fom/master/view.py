@@ -1,0 +1,112 @@
+"""The plain values that the master decides from."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from fom.config import Member
+from fom.events import Cause, Event, EventKind
+from fom.manager.heartbeats import Loss
+from fom.manager.messages import PlexReport, Report, cause_of
+from fom.records import Entry
+from fom.service import Condition, Service
+from fom.timings import Timings
+
+
+@dataclass(frozen=True)
+class NodeView:
+    """A node with neither a loss nor a report is not known yet: nothing is decided about it."""
+
+    member: Member
+    loss: Loss | None = None
+    report: Report | None = None
+    draining: bool = False
+    steady_for: float = 0.0  # seconds since it was last lost
+
+    @property
+    def settled(self) -> bool:
+        """Whether it is up, and means to stay in service."""
+        return self.report is not None and not self.report.leaving and not self.draining
+
+
+@dataclass(frozen=True)
+class View:
+    nodes: Mapping[str, NodeView]
+    timings: Timings
+    term: int
+    now: float
+    wall_ns: int
+    failed_since: Mapping[tuple[str, str], float]  # by service id and node
+
+    def plex(self, service: Service, node: str) -> PlexReport | None:
+        report = self.nodes[node].report if node in self.nodes else None
+        return None if report is None else report.plexes.get(service.id)
+
+    def loss(self, service: Service, node: str) -> Loss | None:
+        """Why a plex is out of service, if it is."""
+        if node not in self.nodes:
+            return Loss(Cause.OPERATOR, "is no longer in the cluster", self.now)
+        if (loss := self.nodes[node].loss) is not None:
+            return loss
+        plex = self.plex(service, node)
+        if plex is None or (cause := cause_of(plex)) is None:
+            return None
+        since = self.failed_since.get((service.id, node), self.now)
+        return Loss(cause, f"has a copy that is {plex.condition.value} ({plex.detail})", since)
+
+    def is_current(self, service: Service, node: str) -> bool:
+        """Whether a plex is in sync, and at work in the present epoch."""
+        plex = self.plex(service, node)
+        return (
+            node in service.in_sync
+            and plex is not None
+            and plex.epoch == service.epoch
+            and plex.condition in (Condition.SERVING, Condition.FOLLOWING)
+        )
+
+
+class Load:
+    """How the services lie on the nodes."""
+
+    def __init__(self, services: Iterable[Service] = ()) -> None:
+        self.primaries: Counter[str] = Counter()
+        self.plexes: Counter[str] = Counter()
+        self.pairs: Counter[tuple[str, str]] = Counter()  # by primary and mirror
+        for service in services:
+            self.add(service)
+
+    def add(self, service: Service, weight: int = 1) -> None:
+        self.primaries[service.primary] += weight
+        for node in service.plexes:
+            self.plexes[node] += weight
+            self.pairs[service.primary, node] += weight
+
+
+class Change(NamedTuple):
+    """A decision, and the event that says why."""
+
+    entry: Entry
+    event: Event | None
+
+
+def about(
+    service: Service,
+    kind: EventKind,
+    text: str,
+    node: str = "",
+    cause: Cause | None = None,
+    steps: Mapping[str, float] | None = None,
+    seconds: float | None = None,
+) -> Event:
+    return Event(
+        kind,
+        text,
+        service=service.name,
+        service_id=service.id,
+        epoch=service.epoch,
+        node=node,
+        cause=cause,
+        seconds=seconds,
+        steps=dict(steps or {}),
+    )
