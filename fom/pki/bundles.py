@@ -76,7 +76,7 @@ class Issuer:
         roles = list(Role)
         for role in roles[roles.index(identity.role) + 1 :]:
             self.write_credential(config, msgspec.structs.replace(identity, role=role), folder)
-        self._record(identity)
+        self.record(identity)
         store = config.store
         if isinstance(store, ExistingEtcd):
             store = _carry(store, folder, copy=identity.role is not Role.MOUNT)
@@ -113,7 +113,7 @@ class Issuer:
         serials = {identity.serial for identity in renewed.values()}
         for identity in self.issued():
             if identity.serial in serials:
-                self._record(msgspec.structs.replace(identity, expires=expires))
+                self.record(msgspec.structs.replace(identity, expires=expires))
         return renewed
 
     def issued(self) -> list[Identity]:
@@ -125,7 +125,7 @@ class Issuer:
                 raise UserError(f"{path} is damaged: {error}; restore or delete it") from None
         return sorted(found, key=lambda identity: (identity.name, identity.serial))
 
-    def _record(self, identity: Identity) -> None:
+    def record(self, identity: Identity) -> None:
         (self.folder / ISSUED).mkdir(exist_ok=True)
         path = self.folder / ISSUED / f"{identity.serial:x}.json"
         replace_file(path, msgspec.json.encode(identity))

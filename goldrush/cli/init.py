@@ -157,6 +157,6 @@ def _next_steps(config: "Config", out: Path) -> str:
             copy("mount", "CLIENT"),
             "  ssh root@CLIENT 'mkdir -p /mnt/shared && goldrush mount shared /mnt/shared'",
             "",
-            f"Keep {out / 'admin'} private and backed up: it alone can issue and renew credentials.",
+            f"Keep {out / 'admin'} private and backed up: only it can issue credentials.",
         ]
     )

@@ -1,0 +1,128 @@
+"""Finds and signals a lab's processes, and no others.
+
+Each carries a mark in its environment. Its children inherit the mark even if they become daemons,
+and a child that has cleared its environment counts as its parent does.
+"""
+
+import os
+import select
+import signal
+import time
+from collections.abc import Collection
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import NamedTuple
+
+from goldrush.lab.layout import Lab
+
+MARK = "GOLDRUSH_LAB_HOST"
+
+
+class Process(NamedTuple):
+    pid: int
+    started: int  # with the pid, it tells this process from any later one
+
+
+class _Status(NamedTuple):
+    state: str
+    parent: int
+    started: int
+
+
+def mark(lab: Lab, host: str) -> dict[str, str]:
+    return {MARK: f"{lab.id}/{host}"}
+
+
+def find(lab: Lab, hosts: Collection[str] | None = None) -> list[Process]:
+    """The live processes of these hosts, or of all, but for the caller."""
+    statuses: dict[int, _Status] = {}
+    marks: dict[int, str] = {}
+    for pid in (int(name) for name in os.listdir("/proc") if name.isdigit()):
+        status = _status(f"/proc/{pid}")
+        if status is not None and status.state not in "ZX":
+            statuses[pid] = status
+            if (found := _mark_of(pid)) is not None:
+                marks[pid] = found
+    mine = []
+    for pid, status in statuses.items():
+        ancestor = pid
+        while ancestor in statuses and ancestor not in marks:
+            ancestor = statuses[ancestor].parent
+        lab_id, _, host = marks.get(ancestor, "").partition("/")
+        if lab_id == lab.id and (hosts is None or host in hosts) and pid != os.getpid():
+            mine.append(Process(pid, status.started))
+    return mine
+
+
+def send(lab: Lab, hosts: Collection[str] | None, number: signal.Signals) -> list[Process]:
+    """Signal them all. For a kill or a stop, that includes any that are forked meanwhile."""
+    signalled: list[Process] = []
+    while fresh := [process for process in find(lab, hosts) if process not in signalled]:
+        signal_each(fresh, number)
+        signalled += fresh
+        if number not in (signal.SIGKILL, signal.SIGSTOP):
+            break
+    return signalled
+
+
+def signal_each(processes: Collection[Process], number: signal.Signals) -> None:
+    with ExitStack() as stack:
+        for handle in _handles(processes, stack):
+            with suppress(ProcessLookupError, PermissionError):
+                signal.pidfd_send_signal(handle, number)
+
+
+def wait_ended(processes: Collection[Process], seconds: float) -> bool:
+    deadline = time.monotonic() + seconds
+    with ExitStack() as stack:
+        for handle in _handles(processes, stack):
+            waiting = select.poll()
+            waiting.register(handle, select.POLLIN)
+            if not waiting.poll(max(0, deadline - time.monotonic()) * 1000):
+                return False
+    return True
+
+
+def wait_stopped(processes: Collection[Process], seconds: float) -> None:
+    """Until no thread runs. One that waits for a disk or a mount stops when that call returns."""
+    deadline = time.monotonic() + seconds
+    for process in processes:
+        while time.monotonic() < deadline and _runs(process):
+            time.sleep(0.002)
+
+
+def _runs(process: Process) -> bool:
+    try:
+        threads = [_status(each.path) for each in os.scandir(f"/proc/{process.pid}/task")]
+    except OSError:
+        return False
+    return any(thread is not None and thread.state == "R" for thread in threads)
+
+
+def _handles(processes: Collection[Process], stack: ExitStack) -> list[int]:
+    handles = []
+    for process in processes:
+        with suppress(ProcessLookupError):
+            handle = os.pidfd_open(process.pid)
+            stack.callback(os.close, handle)
+            status = _status(f"/proc/{process.pid}")
+            if status is not None and status.started == process.started:
+                handles.append(handle)
+    return handles
+
+
+def _status(folder: str) -> _Status | None:
+    try:
+        fields = Path(folder, "stat").read_bytes().rpartition(b")")[2].split()
+    except OSError:
+        return None
+    return _Status(fields[0].decode(), int(fields[1]), int(fields[19])) if fields else None
+
+
+def _mark_of(pid: int) -> str | None:
+    try:
+        environment = b"\0" + Path(f"/proc/{pid}/environ").read_bytes()
+    except OSError:
+        return None
+    _, found, rest = environment.partition(f"\0{MARK}=".encode())
+    return rest.partition(b"\0")[0].decode(errors="replace") if found else None
