@@ -32,9 +32,6 @@ class File(Protocol):
 
     def size(self) -> int: ...
 
-    def start_sync(self) -> None:
-        """Have the disk begin on what was written. It promises nothing."""
-
     def sync(self) -> None:
         """If this fails, what was written may still be readable, yet never reach the disk."""
 

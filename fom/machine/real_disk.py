@@ -24,6 +24,7 @@ _SYNC_ONE_BY_ONE = 24  # for more files than this, syncing their whole file syst
 _SYNCFS_REPORTS_ERRORS = [int(n) for n in re.findall(r"\d+", os.uname().release)[:2]] >= [5, 8]
 _LOCK_PATIENCE = 0.5  # seconds for the last holder of a lock to finish dying
 _WAITS = 4
+_FEW_INODES = 65536
 
 
 class RealDisk:
@@ -250,6 +251,6 @@ def _sync(path: Path | str, folder: int | None = None) -> None:
 def _space(where: Path | int) -> tuple[int, int]:
     usage = os.statvfs(where)
     free = usage.f_bavail
-    if usage.f_files:
-        free = min(free, usage.f_favail * 64)  # a disk that is out of inodes is full too
+    if usage.f_favail < min(usage.f_files // 8, _FEW_INODES):
+        free = min(free, usage.f_favail)  # a disk that is running out of inodes is full too
     return usage.f_blocks * usage.f_frsize, free * usage.f_frsize

@@ -9,9 +9,7 @@ from fom.rpc.message import Buffer
 
 _libc = ctypes.CDLL(None, use_errno=True)
 _libc.fallocate64.argtypes = (ctypes.c_int, ctypes.c_int, ctypes.c_int64, ctypes.c_int64)
-_libc.sync_file_range.argtypes = (ctypes.c_int, ctypes.c_int64, ctypes.c_int64, ctypes.c_uint)
 _PUNCH_HOLE_KEEP_SIZE = 0x02 | 0x01
-_SYNC_FILE_RANGE_WRITE = 2
 _ZEROS = 1 << 20
 _IOV_MAX = 1024
 
@@ -77,9 +75,6 @@ class RealFile:
 
     def size(self) -> int:
         return os.fstat(self._fd).st_size
-
-    def start_sync(self) -> None:
-        _check(_libc.sync_file_range(self._fd, 0, 0, _SYNC_FILE_RANGE_WRITE))
 
     def sync(self) -> None:
         os.fdatasync(self._fd)

@@ -32,7 +32,8 @@ class RealTable:
             self._ask("PRAGMA cell_size_check = ON")
             self._ask("PRAGMA cache_size = -1024")
             self._ask("PRAGMA journal_size_limit = 1048576")
-            self._ask("PRAGMA secure_delete = OFF")
+            # Else a damaged pointer could lead to an old value, whose own checksum is right.
+            self._ask("PRAGMA secure_delete = ON")
             if create:
                 # With a write-ahead log, a reader never waits for the writer.
                 self._ask("PRAGMA journal_mode = WAL")
