@@ -1,0 +1,1 @@
+"""Real nodes and mounts in one process, on a virtual clock, network and disk."""

@@ -1,0 +1,106 @@
+"""A seeded world of hosts and processes, which replays exactly.
+
+async def scenario(world):
+    server = world.process("n1", Identity("n1", Role.NODE))
+    await server.start(Server(server.machine).serve, Address("n1", 7000))
+    world.network.cut("n1")
+    server.crash()
+
+simulate(scenario, seed=7)
+"""
+
+import random
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import asynccontextmanager
+from typing import TypeVar
+
+import trio
+import trio.testing
+
+from fom.identity import Identity
+from fom.machine import Machine
+from tools.simulator.clock import Agenda
+from tools.simulator.network import Fabric, SimNetwork
+from tools.simulator.processes import Process, SimHost
+from tools.simulator.scheduler import Brake, seeded_scheduling
+from tools.simulator.trace import Trace
+
+T = TypeVar("T")
+
+
+class World:
+    def __init__(self, seed: int, nursery: trio.Nursery) -> None:
+        self.seed = seed
+        self.nursery = nursery  # its tasks are cancelled when the world ends
+        self.random = random.Random(seed)
+        self.trace = Trace()
+        self.brake = Brake()
+        self.agenda = Agenda()
+        self.hosts: dict[str, SimHost] = {}
+        self.network = Fabric(self.fork_random(), self.agenda, self.trace, self.host)
+
+    def fork_random(self) -> random.Random:
+        """A generator of its own, so that one part's draws do not shift another's."""
+        return random.Random(self.random.getrandbits(64))
+
+    def host(self, name: str) -> SimHost:
+        if name not in self.hosts:
+            self.hosts[name] = SimHost(self, name)
+        return self.hosts[name]
+
+    def process(self, host: str, identity: Identity, name: str | None = None) -> Process:
+        """A new process with no tasks yet. It is named after its identity, unless told."""
+        place = self.host(host)
+        place.power_on()
+        process = Process(self, place, identity, name or identity.name)
+        process.machine = Machine(
+            clock=place.clock,
+            network=SimNetwork(self.network, process),
+            disk=place.disk,
+            random=self.fork_random(),
+            boot_id=f"{host}-{place.boots}",
+        )
+        place.processes.append(process)
+        return process
+
+    def machine(self, host: str, identity: Identity) -> Machine:
+        """A machine for the test's own tasks, which no crash or freeze stops."""
+        return self.process(host, identity).machine
+
+
+@asynccontextmanager
+async def open_world(seed: int = 0) -> AsyncIterator[World]:
+    """A world in a trio run that has an autojumping MockClock. Only `simulate` replays exactly.
+
+    An exception leaves with the trace as a note, and without the groups around a lone one.
+    """
+    clock = trio.lowlevel.current_clock()
+    assert isinstance(clock, trio.testing.MockClock), "use the autojump_clock fixture"
+    try:
+        async with trio.open_nursery() as nursery:
+            world = World(seed, nursery)
+            nursery.start_soon(world.agenda.run)
+            try:
+                yield world
+            finally:
+                world.network.send_hooks = world.network.arrival_hooks = ()
+                nursery.cancel_scope.cancel()
+                world.brake.close()
+    except BaseExceptionGroup as group:
+        error: BaseException = group
+        while isinstance(error, BaseExceptionGroup) and len(error.exceptions) == 1:
+            error = error.exceptions[0]
+        error.add_note(f"seed {seed}:\n{world.trace.render()}")
+        raise error from error.__cause__
+
+
+def simulate(scenario: Callable[[World], Awaitable[T]], seed: int = 0, limit: float = 600) -> T:
+    """Run a scenario in a new world, and fail it after `limit` seconds of that world's time."""
+
+    async def main() -> T:
+        async with open_world(seed) as world:
+            with trio.fail_after(limit):
+                return await scenario(world)
+
+    with seeded_scheduling(seed):
+        return trio.run(main, clock=trio.testing.MockClock(autojump_threshold=0))
