@@ -11,7 +11,7 @@ from fom.config import Config, Member
 from fom.errors import UserError
 from fom.events import Event
 from fom.machine import Machine
-from fom.manager.messages import ADMIN, Execute, GetEvents, GetStatus, GetSurvey, Ping
+from fom.manager.messages import ADMIN, ChangeVoter, Execute, GetEvents, GetStatus, GetSurvey, Ping
 from fom.rpc.connection import Connection
 from fom.rpc.dialer import Dialer
 from fom.rpc.message import ConnectionLost, Message, Refused
@@ -19,6 +19,7 @@ from fom.status import ServiceStatus, Status
 
 R = TypeVar("R")
 
+VOTER_CHANGE = 15.0  # more seconds, when etcd is to change its members
 # In failure timeouts:
 PATIENCE = 25  # for a master and a store
 ATTEMPT = 5  # before another node is tried
@@ -100,17 +101,33 @@ class Admin:
                 names.append(entry.service.name)
         return sorted(names)
 
+    async def add_node(self, member: Member) -> None:
+        """Safe to repeat, as is the next."""
+        await self.execute(orders.AddNode(member))
+        await self._call(ChangeVoter(member, joining=True), slow=True)
+
+    async def remove_node(self, name: str) -> None:
+        await self.execute(orders.RemoveNode(name, check_only=True))
+        await self.status()
+        leaving = [member for member in self._members if member.name == name]
+        self._members = tuple(member for member in self._members if member.name != name)
+        self._hang_up()
+        for member in leaving:
+            await self._call(ChangeVoter(member, joining=False), slow=True)
+        await self.execute(orders.RemoveNode(name))
+
     async def execute(self, command: orders.Command) -> None:
         """Have the master carry out a command, once."""
         await self._call(Execute(self._random.getrandbits(63), command))
 
-    async def _call(self, message: Message[R]) -> R:
-        with trio.move_on_after(PATIENCE * self._timings.failure):
+    async def _call(self, message: Message[R], *, slow: bool = False) -> R:
+        extra = VOTER_CHANGE if slow else 0.0
+        with trio.move_on_after(PATIENCE * self._timings.failure + extra):
             while True:
                 if self._link is None or not self._link.is_open:
                     self._link = await self._connect()
                 try:
-                    with trio.fail_after(ATTEMPT * self._timings.failure):
+                    with trio.fail_after(ATTEMPT * self._timings.failure + extra):
                         return await self._link.call(message)
                 except Refused as refusal:
                     raise UserError(str(refusal)) from None

@@ -23,6 +23,7 @@ from fom.rpc.connection import Connection, Handler
 from fom.rpc.dialer import Dialer
 from fom.rpc.server import Server
 from fom.service import Condition, Service
+from fom.store import membership
 from fom.store.interface import Store
 
 log = logging.getLogger(__name__)
@@ -71,12 +72,15 @@ class _Node:
         nursery: trio.Nursery,
     ) -> None:
         self._machine = machine
+        self._config = config
+        self._store = store
         self._timings = timings = config.timings
         self._shelf = shelf
         self._nursery = nursery
         self._report_due = trio.Event()
+        self._cluster_changed = trio.Event()
         self.server = Server(machine)
-        dialer = Dialer(machine, nursery)
+        self._dialer = dialer = Dialer(machine, nursery)
         self._replica = replica = Replica(config, shelf.cluster)
         self._beats = beats = Heartbeats(machine, timings, dialer, name, replica.merge)
         self._election = Election(machine, config, store, beats, replica)
@@ -87,7 +91,7 @@ class _Node:
         self._plexes = Plexes(around, shelf, store, kinds, nursery)
         self._watchers = Watchers(timings, replica, uplink, nursery)
         self._desk = Desk(around, self._plexes, shelf, store, nursery)
-        self.server.revoke(frozenset(shelf.cluster.revoked))
+        self._revoke()
         self.server.route(PEER, self._desk.accept_peer)
         self.server.route(ADMIN, self._desk.accept)
         self.server.route(DIRECTORY, self._accept_client)
@@ -96,7 +100,7 @@ class _Node:
     def start(self) -> None:
         self._beats.set_members(self._replica.members, self._nursery)
         self._nursery.start_soon(self._uplink.run, self._report)
-        for task in (self._beats.run, self._election.run, self._shelf.run):
+        for task in (self._beats.run, self._election.run, self._shelf.run, self._revoke_in_store):
             self._nursery.start_soon(task)
         for task in (self._send_reports, self._pass_on_losses, self._do_chores):
             self._nursery.start_soon(task)
@@ -147,10 +151,30 @@ class _Node:
         self._watchers.on_news(news)
         self._plexes.on_news(news)
         if news.cluster is not None:
-            self.server.revoke(frozenset(news.cluster.revoked))
+            self._revoke()
+            if self._beats.name not in self._replica.members:
+                log.error("this node has been removed from the cluster, and can be stopped")
             self._beats.set_members(self._replica.members, self._nursery)
         if news.complete:
             self._beats.announce(informed=True)
+
+    def _revoke(self) -> None:
+        serials = frozenset(self._replica.cluster.revoked)
+        self.server.revoke(serials)
+        self._dialer.revoke(serials)
+        self._cluster_changed.set()
+
+    async def _revoke_in_store(self) -> None:
+        told: tuple[int, ...] = ()
+        while True:
+            await self._cluster_changed.wait()
+            self._cluster_changed = trio.Event()
+            if (serials := self._replica.cluster.revoked) != told:
+                try:
+                    await membership.revoke(self._config, self._store, self._beats.name, serials)
+                    told = serials
+                except OSError as error:
+                    log.error("cannot tell etcd of the revoked certificates: %s", error)
 
     def _on_status(self) -> None:
         self._report_due.set()

@@ -70,6 +70,7 @@ class ForcePromote(_Order, frozen=True):
     name: str
     node: str
     epoch: int
+    check_only: bool = False
 
 
 class Restore(_Order, frozen=True):

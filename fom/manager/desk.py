@@ -16,6 +16,7 @@ from fom.records import Entry
 from fom.rpc.connection import Connection, Request
 from fom.rpc.message import ConnectionLost, Message, Refused
 from fom.status import Status
+from fom.store import membership
 from fom.store.interface import Store, StoreUnavailable
 
 R = TypeVar("R")
@@ -75,11 +76,7 @@ class Desk:
 
     def accept_peer(self, connection: Connection) -> _Visitor:
         self._around.heartbeats.add_listener(connection)
-        self._nursery.start_soon(self._greet, connection)
         return self.accept(connection)
-
-    async def _greet(self, connection: Connection) -> None:
-        connection.send(self._around.heartbeats.own)
 
     def accept(self, connection: Connection) -> _Visitor:
         self.note_certificate(connection)
@@ -102,8 +99,6 @@ class Desk:
                 self._around.uplink.pass_on(report)
             case messages.Ping():
                 request.reply(self._around.uplink.in_touch)
-            case messages.Inspect():
-                request.reply(self._inspection())
             case messages.Recall():
                 request.reply(self._saved())
             case _:
@@ -117,10 +112,21 @@ class Desk:
             case messages.Execute(token, command):
                 await self._around.uplink.submit(command, token)
                 return Verdict(decided=True)
+            case messages.Inspect():
+                await self._plexes.recount()
+                return self._inspection()
             case messages.GetStatus():
+                await self._plexes.recount()
                 return await self._status()
             case messages.GetSurvey():
                 return await self._survey()
+            case messages.ChangeVoter(member, joining):
+                change = membership.add_member if joining else membership.remove_member
+                try:
+                    await change(self._around.config, self._store, member)
+                except StoreUnavailable as error:
+                    raise Refused(f"{error}; run the command again once that is cured") from None
+                return Verdict(decided=True)
             case messages.GetEvents(after, limit):
                 try:
                     return await read_events(self._store, after, max(0, min(limit, MAX_EVENTS)))

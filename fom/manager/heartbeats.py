@@ -182,6 +182,7 @@ class Heartbeats:
         if name in self._listeners:
             self._listeners[name].close("it has dialled again")
         self._listeners[name] = connection
+        connection.send(self.own)
         if self.link(name) is None:
             self._peers[name].redial.set()
 

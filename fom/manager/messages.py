@@ -142,6 +142,13 @@ class Execute(Message[Verdict]):
     command: Command
 
 
+class ChangeVoter(Message[Verdict]):
+    """Add a node's member to the cluster's own etcd, or remove it."""
+
+    member: Member
+    joining: bool
+
+
 class GetStatus(Message[Status]):
     pass
 
@@ -163,7 +170,9 @@ class GetSurvey(Message[Survey]):
 
 
 ADMIN = Endpoint(
-    "fom.admin", frozenset({Role.ADMIN}), (Ping, Execute, GetStatus, GetEvents, GetSurvey)
+    "fom.admin",
+    frozenset({Role.ADMIN}),
+    (Ping, Execute, ChangeVoter, GetStatus, GetEvents, GetSurvey),
 )
 
 

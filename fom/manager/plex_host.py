@@ -1,7 +1,7 @@
 """The Host that one plex is given, and the loop that keeps that plex running."""
 
 import logging
-from collections.abc import Callable, Mapping
+from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,8 +9,9 @@ import trio
 
 from fom.config import Config
 from fom.errors import UserError
-from fom.host import Kind
+from fom.host import Kind, for_own_users
 from fom.machine import Machine
+from fom.machine.network import Address, Stream
 from fom.manager.heartbeats import Heartbeats
 from fom.manager.messages import PlexDetail, PlexReport
 from fom.manager.replica import Replica
@@ -19,7 +20,8 @@ from fom.manager.uplink import Uplink
 from fom.orders import Note, PlexAsk
 from fom.rpc.connection import Connection, Handler
 from fom.rpc.dialer import Dialer
-from fom.rpc.message import ConnectionLost, Endpoint, Refused
+from fom.rpc.handshake import Hello
+from fom.rpc.message import ConnectionLost, Endpoint
 from fom.rpc.server import Server
 from fom.service import (
     AdmitPlex,
@@ -63,6 +65,7 @@ class PlexHost:
         self.node = around.heartbeats.name
         self.path = Path(plex_path(around.config, self.node, service_id))
         self.stopping = False
+        self.recount: Callable[[], Awaitable[None]] | None = None  # fetches a worker's counters
         self._around = around
         self._id = service_id
         self._changed = Wakeup()
@@ -92,13 +95,7 @@ class PlexHost:
         await self._changed.wait()
 
     def listen(self, endpoint: Endpoint, accept: Callable[[Connection], Handler]) -> None:
-        def guarded(connection: Connection) -> Handler:
-            if not connection.peer.may_use(self.service.name):
-                raise Refused(
-                    f"the credential {connection.peer.name} is not for {self.service.name}"
-                )
-            return accept(connection)
-
+        guarded = for_own_users(self, accept)
         self._unroutes.append(self._around.server.route(endpoint, guarded, self._id))
 
     async def dial(self, node: str, endpoint: Endpoint, handler: Handler) -> Connection:
@@ -134,6 +131,16 @@ class PlexHost:
         self._around.on_status()
 
     # The rest is for the node, not for the plex.
+
+    def divert(self, take: Callable[[Stream, Hello], None]) -> None:
+        """In place of `listen`, for a plex that runs in a worker."""
+        self._unroutes.append(self._around.server.divert(self._id, take))
+
+    def addresses(self) -> dict[str, Address]:
+        return {name: member.address for name, member in self._around.replica.members.items()}
+
+    def revoked(self) -> frozenset[int]:
+        return self._around.server.revoked
 
     def report(self) -> PlexReport:
         status = self._status
@@ -172,7 +179,7 @@ class PlexHost:
         except Exception as error:
             self._fail(error)
         finally:
-            self._counters = dict
+            self._counters, self.recount = dict, None
             while self._unroutes:
                 self._unroutes.pop()()
 

@@ -53,12 +53,20 @@ class Plexes:
                 self.running[key].notify()
             elif key in self.running:
                 self.running[key].stop()
-        if news.outlook is not None:
+        if news.outlook is not None or news.cluster is not None:
             self.notify_all()
 
     def notify_all(self) -> None:
         for host in self.running.values():
             host.notify()
+
+    async def recount(self) -> None:
+        """Freshen the counters of plexes in workers, but do not wait for a worker that is stuck."""
+        with trio.move_on_after(self._around.config.timings.failure / 2):
+            async with trio.open_nursery() as nursery:
+                for host in self.running.values():
+                    if host.recount is not None:
+                        nursery.start_soon(host.recount)
 
     def idle_folders(self) -> tuple[str, ...]:
         return tuple(key for key in self._shelf.entries if key not in self.running)

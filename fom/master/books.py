@@ -113,33 +113,16 @@ class Books:
         self.seat, self._revision = seat, revision
 
     async def _insist(self, call: Callable[[], Awaitable[T]]) -> T:
-        """The first answer of overlapping attempts.
-
-        A call sent to a dead etcd leader is never answered; the next one, to its successor, is.
-        """
-        answers: list[T] = []
         problem = "it does not answer"
-
-        async def attempt() -> None:
-            nonlocal problem
-            try:
-                answers.append(await call())
-            except StoreUnavailable as error:
-                problem = str(error)
-            else:
-                nursery.cancel_scope.cancel()
-
-        began = trio.current_time()
-        async with trio.open_nursery() as nursery:
-            nursery.cancel_scope.deadline = began + STORE_PATIENCE * self._timings.failure
+        with trio.move_on_after(STORE_PATIENCE * self._timings.failure):
             while True:
-                nursery.start_soon(attempt)
-                await trio.sleep(
-                    max(self._timings.heartbeat / 2, (trio.current_time() - began) / 4)
-                )
-        if not answers:
-            raise Deposed(f"the store is unavailable: {problem}")
-        return answers[0]
+                began = trio.current_time()
+                try:
+                    return await call()
+                except StoreUnavailable as error:
+                    problem = str(error)
+                await trio.sleep_until(began + self._timings.heartbeat)
+        raise Deposed(f"the store is unavailable: {problem}")
 
 
 async def read_events(store: Store, after: int | None, limit: int) -> tuple[Event, ...]:

@@ -127,6 +127,8 @@ def force_promote(draft: Draft, order: ForcePromote) -> None:
         raise Refused(f"{order.node} is down or has no copy of {service.name}; choose another")
     if (loss := view.loss(service, order.node)) is not None:
         raise Refused(f"{order.node} {loss.text}; choose another, or use `goldrush salvage`")
+    if order.check_only:
+        return
     forced = replace(service, in_sync=(order.node,), forced_epoch=service.epoch + 1)
     why = f"an operator gave up whatever only {' and '.join(service.in_sync)} had"
     loss = Loss(Cause.OPERATOR, why, view.now)

@@ -110,7 +110,9 @@ class Election:
         ) and beat.incarnation == seat.incarnation
 
     def _can_hand_over(self) -> bool:
-        return self._heartbeats.own.stage is not Stage.RUNNING and self._heartbeats.has_successor()
+        beats = self._heartbeats
+        staying = beats.own.stage is Stage.RUNNING and beats.name in self._replica.members
+        return not staying and beats.has_successor()
 
     def _why_vacant(self, seat: Seat) -> str:
         if not seat.node:

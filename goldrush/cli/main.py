@@ -21,6 +21,7 @@ COMMANDS = {
     "node": Listed("node", "Run one node of the cluster."),
     "mount": Listed("mount", "Mount a file volume."),
     "volume": Listed("volume", "Create, list, change, move and delete volumes."),
+    "cluster": Listed("cluster", "Drain, add, remove and replace nodes."),
     "status": Listed("status", "Show the nodes and volumes."),
     "events": Listed("events", "Show the cluster's decisions, with their reasons."),
     "drill": Listed("drill", "Run checked work while a fault happens, and report the pause."),

@@ -1,0 +1,93 @@
+"""The cluster's status in users' words: what `status --json` prints."""
+
+import msgspec
+
+from fom.status import CopyStatus, NodeStatus, ServiceStatus, State, Status
+from goldrush.protocol.settings import KIND, Durability, Settings
+
+
+class NodeReport(msgspec.Struct, frozen=True, kw_only=True):
+    name: str
+    up: bool
+    detail: str
+    address: str
+    zone: str
+    witness: bool
+    voter: bool
+    draining: bool
+    total_bytes: int
+    free_bytes: int
+
+
+class VolumeReport(msgspec.Struct, frozen=True, kw_only=True):
+    name: str
+    state: State
+    reason: str
+    needs: tuple[str, ...]
+    primary: str
+    epoch: int
+    copies: tuple[CopyStatus, ...]
+    counters: dict[str, int]  # the primary's
+    id: str
+    number: int
+    wanted_copies: int
+    critical: bool
+    durability: Durability
+    raw_size: int | None
+    size_limit: int | None
+    used_bytes: int
+
+
+class ClusterReport(msgspec.Struct, frozen=True, kw_only=True):
+    master: str | None
+    paused: str
+    warnings: tuple[str, ...]
+    nodes: tuple[NodeReport, ...]
+    volumes: tuple[VolumeReport, ...]
+
+
+def cluster_report(status: Status) -> ClusterReport:
+    return ClusterReport(
+        master=status.master,
+        paused=status.paused,
+        warnings=status.warnings,
+        nodes=tuple(_node(node) for node in status.nodes),
+        volumes=tuple(_volume(each) for each in status.services if each.service.kind == KIND),
+    )
+
+
+def _node(node: NodeStatus) -> NodeReport:
+    return NodeReport(
+        name=node.member.name,
+        up=node.up,
+        detail=node.detail,
+        address=str(node.member.address),
+        zone=node.member.zone,
+        witness=node.member.witness,
+        voter=node.member.voter,
+        draining=node.draining,
+        total_bytes=node.total_bytes,
+        free_bytes=node.free_bytes,
+    )
+
+
+def _volume(status: ServiceStatus) -> VolumeReport:
+    service, settings = status.service, Settings.decode(status.service.settings)
+    return VolumeReport(
+        name=service.name,
+        state=status.state,
+        reason=status.reason,
+        needs=status.needs,
+        primary=service.primary,
+        epoch=service.epoch,
+        copies=status.copies,
+        counters=next(copy.counters for copy in status.copies if copy.node == service.primary),
+        id=service.id,
+        number=service.number,
+        wanted_copies=service.copies,
+        critical=service.critical,
+        durability=settings.durability,
+        raw_size=settings.raw_size,
+        size_limit=settings.size_limit,
+        used_bytes=status.used_bytes,
+    )
