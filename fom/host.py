@@ -6,7 +6,7 @@ from typing import Protocol
 
 from fom.machine import Machine
 from fom.rpc.connection import Connection, Handler
-from fom.rpc.message import Endpoint
+from fom.rpc.message import Endpoint, Refused
 from fom.service import Ask, PlexStatus, Service
 from fom.timings import Timings
 
@@ -64,6 +64,19 @@ class Host(Protocol):
 
     def record_resumed(self, epoch: int, steps: Mapping[str, float]) -> None:
         """Say that calls flow again in a new epoch, and how many seconds each step took."""
+
+
+def for_own_users(
+    host: Host, accept: Callable[[Connection], Handler]
+) -> Callable[[Connection], Handler]:
+    """`accept`, but refusing the credentials that may not use the host's service."""
+
+    def guarded(connection: Connection) -> Handler:
+        if not connection.peer.may_use(host.service.name):
+            raise Refused(f"the credential {connection.peer.name} is not for {host.service.name}")
+        return accept(connection)
+
+    return guarded
 
 
 class Kind(Protocol):

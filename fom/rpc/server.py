@@ -38,6 +38,10 @@ class Server:
         self._roster = Roster()
         self._strangers: dict[trio.CancelScope, None] = {}  # oldest first
 
+    @property
+    def revoked(self) -> frozenset[int]:
+        return self._roster.revoked
+
     def route(
         self, endpoint: Endpoint, accept: Callable[[Connection], Handler], target: str = ""
     ) -> Callable[[], None]:

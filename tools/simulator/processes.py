@@ -41,7 +41,7 @@ class Process:
     def start_soon(self, work: Callable[..., Awaitable[object]], *args: object) -> None:
         context = contextvars.copy_context()
         context.run(OWNER.set, self)
-        context.run(self._world.nursery.start_soon, self._live, work, args, name=self.name)
+        context.run(lambda: self._world.nursery.start_soon(self._live, work, args, name=self.name))
 
     async def start(self, work: Callable[..., Awaitable[object]], *args: object) -> Any:
         """Like `nursery.start`: returns what `work` passes to `task_status.started`."""

@@ -1,0 +1,1 @@
+"""Runs plexes in worker processes, away from the node's heartbeats and from other disks."""

@@ -1,0 +1,78 @@
+"""What a node and the worker of one of its plexes say to each other: `Host`, as messages."""
+
+import socket
+from typing import Any
+
+from fom.identity import Identity, Role
+from fom.machine.clock import Clock
+from fom.machine.network import Address
+from fom.machine.real_stream import SocketPipe
+from fom.rpc.connection import Connection
+from fom.rpc.message import Message
+from fom.service import AdmitPlex, DropPlex, Formatted, HandOver, NewEpoch, PlexStatus, Service
+from fom.timings import Timings
+
+TICK = 1.0  # seconds between a worker's signs of life
+
+
+class News(Message[None]):
+    service: Service
+    paused: bool
+    stopping: bool
+    addresses: dict[str, Address]
+    up: frozenset[str]
+    revoked: frozenset[int]
+
+
+class Begin(Message[None]):
+    kind: str
+    timings: Timings
+    cluster_id: str
+    node: str
+    path: bytes
+    news: News
+
+
+class Count(Message[dict[str, int]]):
+    pass
+
+
+class AskMaster(Message[None]):
+    """The News that has the answer goes before the reply."""
+
+    number: int
+    change: Formatted | DropPlex | AdmitPlex | NewEpoch | HandOver
+
+
+class Withdraw(Message[None]):
+    """Nobody waits for that AskMaster any more."""
+
+    number: int
+
+
+class Publish(Message[None]):
+    status: PlexStatus
+
+
+class RecordEvent(Message[None]):
+    text: str
+
+
+class RecordResumed(Message[None]):
+    epoch: int
+    steps: dict[str, float]
+
+
+class Ended(Message[None]):
+    failure: str | None = None
+    is_bug: bool = False
+
+
+TO_WORKER = (Begin, News, Count)
+TO_NODE = (AskMaster, Withdraw, Publish, RecordEvent, RecordResumed, Ended)
+
+
+def link(sock: socket.socket, clock: Clock, incoming: tuple[type[Message[Any]], ...]) -> Connection:
+    connection = Connection(SocketPipe(sock), clock, Identity("this node", Role.NODE), incoming)
+    connection.begin()
+    return connection

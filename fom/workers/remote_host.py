@@ -1,0 +1,195 @@
+"""The Host that a plex has in a worker: a copy of what the node knows, and a line back to it."""
+
+import itertools
+import logging
+import os
+import socket
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import msgspec
+import trio
+
+from fom.errors import UserError
+from fom.host import Kind, for_own_users
+from fom.machine import Machine
+from fom.machine.real_network import RealNetwork
+from fom.rpc.connection import Connection, Handler, Request
+from fom.rpc.dialer import Dialer
+from fom.rpc.handshake import Hello
+from fom.rpc.message import ConnectionLost, Endpoint
+from fom.rpc.server import Server
+from fom.service import (
+    AdmitPlex,
+    Ask,
+    DropPlex,
+    Formatted,
+    HandOver,
+    NewEpoch,
+    PlexStatus,
+    Service,
+)
+from fom.wakeup import Wakeup
+from fom.workers import messages
+from fom.workers.door import wait_for_parcel
+from fom.workers.messages import Begin, Count, Ended, News
+
+log = logging.getLogger(__name__)
+
+
+class RemoteHost:
+    def __init__(
+        self, machine: Machine, node: Connection, begin: Begin, nursery: trio.Nursery
+    ) -> None:
+        self.machine = machine
+        self.timings = begin.timings
+        self.cluster_id = begin.cluster_id
+        self.node = begin.node
+        self.path = Path(os.fsdecode(begin.path))
+        self.counters: Callable[[], Mapping[str, int]] = dict
+        self._link = node
+        self._nursery = nursery
+        self._server = Server(machine)
+        self._dialer = Dialer(machine, nursery)
+        self._changed = Wakeup()
+        self._unroutes: list[Callable[[], None]] = []
+        self._asks = itertools.count()
+        self.learn(begin.news)
+
+    @property
+    def service(self) -> Service:
+        return self._news.service
+
+    @property
+    def paused(self) -> bool:
+        return self._news.paused
+
+    @property
+    def stopping(self) -> bool:
+        return self._news.stopping
+
+    def is_down(self, node: str) -> bool:
+        return node not in self._news.up
+
+    async def changed(self) -> None:
+        await self._changed.wait()
+
+    def listen(self, endpoint: Endpoint, accept: Callable[[Connection], Handler]) -> None:
+        guarded = for_own_users(self, accept)
+        self._unroutes.append(self._server.route(endpoint, guarded, self.service.id))
+
+    async def dial(self, node: str, endpoint: Endpoint, handler: Handler) -> Connection:
+        if (address := self._news.addresses.get(node)) is None:
+            await trio.lowlevel.checkpoint()
+            raise ConnectionLost(f"{node} is not in the cluster")
+        target = self.service.id
+        return await self._dialer.dial(address, endpoint, handler, target=target, node=node)
+
+    async def ask(self, change: Ask) -> Service:
+        assert isinstance(change, Formatted | DropPlex | AdmitPlex | NewEpoch | HandOver)
+        number = next(self._asks)
+        try:
+            await self._link.call(messages.AskMaster(number, change))
+        except ConnectionLost:
+            await trio.sleep_forever()  # the plex is about to be cancelled
+        except trio.Cancelled:
+            self._link.send(messages.Withdraw(number))
+            raise
+        return self.service
+
+    def publish(self, status: PlexStatus) -> None:
+        self._link.send(messages.Publish(status))
+
+    def count(self, source: Callable[[], Mapping[str, int]]) -> None:
+        self.counters = source
+
+    def record_event(self, text: str) -> None:
+        self._link.send(messages.RecordEvent(text))
+
+    def record_resumed(self, epoch: int, steps: Mapping[str, float]) -> None:
+        self._link.send(messages.RecordResumed(epoch, dict(steps)))
+
+    # The rest is for the worker, not for the plex.
+
+    async def run(self, kind: Kind) -> None:
+        try:
+            await kind.run(self)
+        finally:
+            self.counters = dict
+            for unroute in self._unroutes:
+                unroute()
+
+    def learn(self, news: News) -> None:
+        self._news = news
+        self._server.revoke(news.revoked)
+        self._dialer.revoke(news.revoked)
+        self._changed.notify()
+
+    async def admit_callers(self, door: socket.socket) -> None:
+        network = self.machine.network
+        assert isinstance(network, RealNetwork)
+        while parcel := await wait_for_parcel(door):
+            hello = msgspec.msgpack.decode(parcel.note, type=Hello)
+            for sock in parcel.sockets:
+                self._nursery.start_soon(self._server.admit, network.adopt(sock), hello)
+
+
+class _Orders:
+    """Does as the node says, for one run of one plex."""
+
+    def __init__(
+        self,
+        machine: Machine,
+        kinds: Mapping[str, Kind],
+        callers: socket.socket,
+        nursery: trio.Nursery,
+    ) -> None:
+        self._machine = machine
+        self._kinds = kinds
+        self._callers = callers
+        self._nursery = nursery
+        self._host: RemoteHost | None = None
+
+    def handle(self, request: Request[Any]) -> None:
+        match request.message:
+            case Begin() as begin:
+                self._begin = begin
+                self._nursery.start_soon(self._run, request.connection)
+            case News() as news:
+                self._begin.news = news
+                if self._host is not None:
+                    self._host.learn(news)
+            case Count():
+                request.reply({} if self._host is None else dict(self._host.counters()))
+
+    def closed(self, why: ConnectionLost) -> None:
+        self._nursery.cancel_scope.cancel()
+
+    async def _run(self, link: Connection) -> None:
+        ended = Ended()
+        try:
+            async with trio.open_nursery() as nursery:
+                host = self._host = RemoteHost(self._machine, link, self._begin, nursery)
+                nursery.start_soon(host.admit_callers, self._callers)
+                await host.run(self._kinds[self._begin.kind])
+                nursery.cancel_scope.cancel()
+        except Exception as whole:
+            error = whole
+            while isinstance(error, ExceptionGroup):
+                error = error.exceptions[0]
+            ended = Ended(str(error))
+            if not isinstance(error, OSError | UserError):
+                log.exception("%s: its copy has crashed", self._begin.news.service.name)
+                ended = Ended(f"{type(error).__name__}: {error}", is_bug=True)
+        self._host = None
+        link.send(ended)
+
+
+async def run_plex(
+    machine: Machine, kinds: Mapping[str, Kind], control: socket.socket, callers: socket.socket
+) -> None:
+    with control, callers:
+        async with trio.open_nursery() as nursery:
+            link = messages.link(control, machine.clock, messages.TO_WORKER)
+            await link.run(_Orders(machine, kinds, callers, nursery))
