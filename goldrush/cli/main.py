@@ -20,6 +20,8 @@ COMMANDS = {
     "init": Listed("init", "Write a new cluster's config and credentials."),
     "node": Listed("node", "Run one node of the cluster."),
     "mount": Listed("mount", "Mount a file volume."),
+    "attach": Listed("attach", "Show a raw volume as a block device."),
+    "detach": Listed("attach", "Remove a raw volume's block device."),
     "volume": Listed("volume", "Create, list, change, move and delete volumes."),
     "cluster": Listed("cluster", "Drain, add, remove and replace nodes."),
     "status": Listed("status", "Show the nodes and volumes."),

@@ -1,0 +1,141 @@
+"""The requests that pyfuse3 lacks or decodes only in part: locks, closing, holes and setxattr."""
+
+import contextlib
+import errno
+import fcntl
+import os
+from collections.abc import Callable
+from functools import partial
+
+import trio
+from pyfuse3 import FUSEError
+
+from goldrush.pm.fuse import wire
+from goldrush.pm.fuse.cache import KernelCache
+from goldrush.pm.fuse.channel import Channel, request
+from goldrush.pm.fuse.operations import check_xattr_name
+from goldrush.pm.fuse.waits import Waits
+from goldrush.pm.fuse.wire import Opcode
+from goldrush.protocol.calls import CallError
+from goldrush.protocol.locks import Lock, LockMode
+
+_MODES = {
+    fcntl.F_UNLCK: LockMode.NONE,
+    fcntl.F_RDLCK: LockMode.SHARED,
+    fcntl.F_WRLCK: LockMode.EXCLUSIVE,
+}
+_TYPES = {mode: kind for kind, mode in _MODES.items()}
+
+
+class Screened:
+    """Each handler reads the current request at once, and answers now or from a task."""
+
+    def __init__(
+        self, channel: Channel, cache: KernelCache, waits: Waits, nursery: trio.Nursery
+    ) -> None:
+        self._channel = channel
+        self._pm = cache.pm
+        self._handles = cache.handles
+        self._waits = waits
+        self._nursery = nursery
+
+    def handlers(self) -> dict[int, Callable[[], None]]:
+        return {
+            Opcode.FLUSH: self._flush,
+            Opcode.RELEASE: self._release,
+            Opcode.GETLK: self._test_lock,
+            Opcode.SETLK: partial(self._lock, wait=False),
+            Opcode.SETLKW: partial(self._lock, wait=True),
+            Opcode.FALLOCATE: self._fallocate,
+            Opcode.LSEEK: self._seek,
+            Opcode.SETXATTR: self._setxattr,
+            Opcode.INTERRUPT: self._waits.interrupt,
+        }
+
+    def _flush(self) -> None:
+        """Closing any descriptor of a file ends that process's byte-range locks on it."""
+        unique, number, owner = wire.FLUSH_IN.unpack_from(request)
+        handle = self._handles.open[number]
+        handle.lockers.discard((owner, False))
+        if self._pm.holds_locks(handle.node.ino, owner, False):
+            unlock = Lock(handle.node.ino, owner, LockMode.NONE)
+            # A process that is exiting gets no more signals, so no interrupt will come.
+            self._waits.watch(self._waits.start(partial(self._pm.lock, unlock, False)))
+        else:
+            self._channel.reply(unique)
+
+    def _release(self) -> None:
+        """The owners that no flush has removed are the open file itself: flock and OFD locks."""
+        unique, number = wire.RELEASE_IN.unpack_from(request)
+        handle = self._handles.remove(number)
+        for owner, flock in handle.lockers:
+            if self._pm.holds_locks(handle.node.ino, owner, flock):
+                unlock = Lock(handle.node.ino, owner, LockMode.NONE, flock=flock)
+                self._nursery.start_soon(self._unlock, unlock)
+        self._channel.reply(unique)
+
+    async def _unlock(self, unlock: Lock) -> None:
+        with contextlib.suppress(CallError):  # nobody is left to hear of it
+            await self._pm.lock(unlock, False)
+
+    def _asked_lock(self) -> tuple[int, Lock]:
+        number, owner, start, end, kind, pid, flags = wire.LOCK_IN.unpack_from(request)
+        ino = wire.HEADER.unpack_from(request)[2]
+        flock = bool(flags & wire.LOCK_FLOCK)
+        return number, Lock(ino, owner, _MODES[kind], start, end, flock, pid)
+
+    def _lock(self, wait: bool) -> None:
+        number, lock = self._asked_lock()
+        wait &= lock.mode is not LockMode.NONE
+
+        async def work() -> None:
+            handle = self._handles.use(number)
+            if lock.mode is not LockMode.NONE:
+                handle.lockers.add((lock.owner, lock.flock))
+            await self._pm.lock(lock, wait)
+
+        self._waits.start(work, eager=wait)
+
+    def _test_lock(self) -> None:
+        number, lock = self._asked_lock()
+
+        async def work() -> bytes:
+            self._handles.use(number)
+            held = await self._pm.test_lock(lock)
+            if held is None:
+                return wire.LOCK_OUT.pack(0, 0, fcntl.F_UNLCK, 0)
+            return wire.LOCK_OUT.pack(held.start, held.end, _TYPES[held.mode], held.pid)
+
+        self._waits.start(work)
+
+    def _fallocate(self) -> None:
+        number, offset, length, mode = wire.FALLOCATE_IN.unpack_from(request)
+
+        async def work() -> None:
+            await self._pm.fallocate(self._handles.use(number).node.ino, mode, offset, length)
+
+        self._waits.start(work)
+
+    def _seek(self) -> None:
+        number, offset, whence = wire.LSEEK_IN.unpack_from(request)
+
+        async def work() -> bytes:
+            ino = self._handles.use(number).node.ino
+            if offset < 0:
+                raise FUSEError(errno.ENXIO)
+            return wire.LSEEK_OUT.pack(await self._pm.seek(ino, offset, whence == os.SEEK_DATA))
+
+        self._waits.start(work)
+
+    def _setxattr(self) -> None:
+        """pyfuse3 would check XATTR_CREATE and XATTR_REPLACE itself, and race with other mounts."""
+        length, _, ino, _ = wire.HEADER.unpack_from(request)
+        size, flags = wire.SETXATTR_IN.unpack_from(request)
+        name = request[wire.SETXATTR_IN.size : length - size - 1]
+        value = request[length - size : length]
+
+        async def work() -> None:
+            check_xattr_name(name)
+            await self._pm.setxattr(ino, name, value, flags)
+
+        self._waits.start(work)

@@ -1,0 +1,186 @@
+"""One mount's life: connect, mount, serve the kernel, and unmount."""
+
+import contextlib
+import ctypes
+import gc
+import os
+import select
+import signal
+import tempfile
+from collections.abc import Awaitable, Callable
+from pathlib import Path
+
+# The shim must be loaded before pyfuse3.
+from goldrush.pm.fuse.channel import READ_AHEAD, Channel  # isort: skip
+
+import pyfuse3
+import trio
+
+from fom.config import Config
+from fom.errors import UserError
+from fom.identity import Role
+from fom.machine.real import real_machine
+from goldrush.pm.fuse import mountpoint, wire
+from goldrush.pm.fuse.cache import KernelCache
+from goldrush.pm.fuse.operations import Operations
+from goldrush.pm.fuse.options import MountOptions
+from goldrush.pm.fuse.screened import Screened
+from goldrush.pm.fuse.waits import Waits
+from goldrush.pm.manager import Manager, Options, open_manager
+from goldrush.protocol.sessions import Claim
+from goldrush.protocol.settings import Settings
+
+IDLE_READERS = 16
+_UNBOUNDED = (1 << 31) - 1  # at its limit of tasks pyfuse3 would stop reading unlocks too
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+
+
+async def serve(
+    config: Config,
+    volume: str,
+    path: Path,
+    options: MountOptions,
+    *,
+    claim: Claim = Claim.NONE,
+    mounted: Callable[[Manager, bool], Awaitable[None]],
+) -> None:
+    """Serve `volume` at `path` until it is unmounted, or a signal asks to stop.
+
+    A `claim` is for a raw volume. `mounted` runs beside the mount, and is told whether the volume
+    has been reached yet.
+    """
+    machine = real_machine(config.credential(Role.MOUNT), encrypt=config.encrypt)
+    wanted = Options(
+        host=options.host,
+        read_only="ro" in options.flags,
+        timeout=options.timeout,
+        cache_inodes=options.cache_inodes,
+        claim=claim,
+    )
+    channel = Channel()
+    async with trio.open_nursery() as outer:
+        cache = KernelCache(channel, outer, options.cache_inodes)
+        async with (
+            open_manager(machine, config, volume, cache, wanted) as pm,
+            trio.open_nursery() as nursery,
+        ):
+            cache.pm = pm
+            reached = trio.Event()
+
+            async def reach() -> None:
+                await pm.ready()
+                _check_kind(pm, volume, raw=claim is not Claim.NONE)
+                reached.set()
+
+            await nursery.start(_cancel_on_signal, nursery.cancel_scope)
+            nursery.start_soon(reach)
+            with trio.move_on_after(options.wait):
+                await reached.wait()
+            waits = Waits(channel, nursery)
+            screened = Screened(channel, cache, waits, nursery)
+            mount, fd = _mount(Operations(cache, waits), volume, path, options.flags)
+            try:
+                channel.connect(fd, screened.handlers())
+                async with trio.open_nursery() as serving:
+                    serving.start_soon(_read_requests, serving.cancel_scope)
+                    await _negotiated(channel)
+                    mountpoint.widen_read_ahead(mount, READ_AHEAD)
+                    _settle_memory()
+                    await mounted(pm, reached.is_set())
+            finally:
+                channel.disconnect()
+                if mountpoint.mounted_at(path) == mount and not _is_disconnected(fd):
+                    mountpoint.unmount(path, abort=True)
+                pyfuse3.close(unmount=False)
+            nursery.cancel_scope.cancel()
+        outer.cancel_scope.cancel()
+
+
+def _check_kind(pm: Manager, volume: str, *, raw: bool) -> None:
+    assert pm.service is not None
+    if (Settings.decode(pm.service.settings).raw_size is not None) != raw:
+        kind, verb = ("file", "mount") if raw else ("raw", "attach")
+        raise UserError(f"{volume} is a {kind} volume; use goldrush {verb}")
+
+
+def _mount(
+    operations: Operations, volume: str, path: Path, flags: set[str]
+) -> tuple[mountpoint.Mounted, int]:
+    flags = flags | {f"fsname={volume}", f"subtype={mountpoint.SUBTYPE}", "default_permissions"}
+    if os.geteuid() == 0:  # like any other file system
+        flags |= {"allow_other"} | {each for each in ("suid", "dev") if f"no{each}" not in flags}
+    before = _fuse_descriptors()
+    # libfuse and fusermount3 give their reasons only on standard error.
+    with tempfile.TemporaryFile() as complaints:
+        standard_error = os.dup(2)
+        os.dup2(complaints.fileno(), 2)
+        try:
+            pyfuse3.init(operations, str(path), flags)
+        except RuntimeError:
+            complaints.seek(0)
+            reason = " ".join(complaints.read().decode(errors="replace").split())
+            raise UserError(f"cannot mount at {path}: {reason}; check FUSE here") from None
+        finally:
+            os.dup2(standard_error, 2)
+            os.close(standard_error)
+    mount = mountpoint.mounted_at(path)
+    if mount is None:
+        raise UserError(f"{path} was unmounted at once by someone else; mount it again")
+    (fd,) = _fuse_descriptors() - before
+    return mount, fd
+
+
+def _fuse_descriptors() -> set[int]:
+    found = set()
+    for name in os.listdir("/proc/self/fd"):
+        with contextlib.suppress(OSError):
+            if os.readlink(f"/proc/self/fd/{name}") == str(mountpoint.DEVICE):
+                found.add(int(name))
+    return found
+
+
+def _is_disconnected(fd: int) -> bool:
+    poll = select.poll()
+    poll.register(fd, 0)
+    return bool(poll.poll(0))
+
+
+async def _read_requests(scope: trio.CancelScope) -> None:
+    await pyfuse3.main(IDLE_READERS, _UNBOUNDED)
+    scope.cancel()
+
+
+async def _negotiated(channel: Channel) -> None:
+    """The kernel's first request is waiting already, so this takes a few turns of the loop."""
+    with trio.move_on_after(2):
+        while not channel.minor:
+            await trio.sleep(0.001)
+    if not channel.minor:
+        raise UserError(
+            "the FUSE shim did not take hold, so locks would not reach other mounts; "
+            "install goldrush again, against this machine's libfuse3"
+        )
+    if channel.minor < wire.OLDEST_MINOR:
+        raise UserError(
+            f"this kernel's FUSE is too old (7.{channel.minor}); use Linux 5.11 or later"
+        )
+
+
+def _settle_memory() -> None:
+    """Keep start-up's objects out of collections, and large buffers from faulting in each time."""
+    gc.collect()
+    gc.freeze()
+    gc.set_threshold(20_000, 20, 100)
+    libc = ctypes.CDLL(None)
+    if hasattr(libc, "mallopt"):
+        libc.mallopt(_M_MMAP_THRESHOLD, 4 * wire.MAX_TRANSFER)
+        libc.mallopt(_M_TRIM_THRESHOLD, 16 * wire.MAX_TRANSFER)
+
+
+async def _cancel_on_signal(
+    scope: trio.CancelScope, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED
+) -> None:
+    with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT, signal.SIGHUP) as signals:
+        task_status.started()
+        await anext(signals)
+        scope.cancel()

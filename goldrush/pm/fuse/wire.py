@@ -1,0 +1,82 @@
+"""The parts of the kernel's FUSE protocol that pyfuse3 leaves out (see <linux/fuse.h>)."""
+
+import enum
+from struct import Struct
+
+MAJOR = 7
+MINOR = 38
+OLDEST_MINOR = 33  # Linux 5.11
+MAX_TRANSFER = 1 << 20
+
+
+class Opcode(enum.IntEnum):
+    RELEASE = 18
+    SETXATTR = 21
+    FLUSH = 25
+    INIT = 26
+    GETLK = 31
+    SETLK = 32
+    SETLKW = 33
+    INTERRUPT = 36
+    FALLOCATE = 43
+    LSEEK = 46
+
+
+class Feature(enum.IntFlag):
+    ASYNC_READ = 1 << 0
+    POSIX_LOCKS = 1 << 1
+    ATOMIC_O_TRUNC = 1 << 3
+    BIG_WRITES = 1 << 5
+    FLOCK_LOCKS = 1 << 10
+    AUTO_INVAL_DATA = 1 << 12
+    DO_READDIRPLUS = 1 << 13
+    ASYNC_DIO = 1 << 15
+    PARALLEL_DIROPS = 1 << 18
+    MAX_PAGES = 1 << 22
+    CACHE_SYMLINKS = 1 << 23
+    HANDLE_KILLPRIV_V2 = 1 << 28
+    INIT_EXT = 1 << 30
+    HAS_EXPIRE_ONLY = 1 << 35
+    DIRECT_IO_ALLOW_MMAP = 1 << 36
+
+
+# Requests. Each format begins at the request's first byte, and skips what is not needed.
+CALLER = Struct("=8xQ16xI")  # unique, pid
+HEADER = Struct("=I4xQQ8xI")  # length, unique, inode, pid
+INIT_IN = Struct("=44xI4xII")  # minor, flags, more flags
+GETATTR_IN = Struct("=40xI4xQ")  # flags, handle
+SETATTR_IN = Struct("=40xI")  # valid
+OPEN_IN = Struct("=44xI")  # open flags
+READ_IN = Struct("=60xI8xI")  # read or write flags, the descriptor's flags
+READDIR_IN = Struct("=56xI")  # room for the answer
+FLUSH_IN = Struct("=8xQ24xQ8xQ")  # unique, handle, lock owner
+RELEASE_IN = Struct("=8xQ24xQ")  # unique, handle
+INTERRUPT_IN = Struct("=40xQ")  # the unique of the request that is meant
+LOCK_IN = Struct("=40xQQQQIII")  # handle, owner, start, end, type, pid, flags
+FALLOCATE_IN = Struct("=40xQQQI")  # handle, offset, length, mode
+LSEEK_IN = Struct("=40xQqI")  # handle, offset, whence
+SETXATTR_IN = Struct("=40xII")  # size, flags; then the name and the value
+
+GETATTR_FH = 1
+SET_HANDLE = 1 << 6
+SET_ATIME_NOW = 1 << 7
+SET_MTIME_NOW = 1 << 8
+SET_KILL_SUIDGID = 1 << 11
+OPEN_KILL_SUIDGID = 1
+DIRECT = 2  # a read or write that has a lock owner: it bypasses the page cache
+WRITE_KILL_SUIDGID = 4
+LOCK_FLOCK = 1
+
+# Replies and notifications.
+OUT = Struct("=IiQ")  # length, error or notification code, unique
+INIT_OUT = Struct("=IIIIHHIIHHI28x")
+LOCK_OUT = Struct("=QQII")  # start, end, type, pid
+LSEEK_OUT = Struct("=Q")
+INVAL_INODE = 2
+INVAL_INODE_OUT = Struct("=Qqq")  # inode, first byte or -1 for none, length or 0 for all
+INVAL_ENTRY = 3
+INVAL_ENTRY_OUT = Struct("=QII")  # folder, length of the name, flags
+EXPIRE_ONLY = 1
+PRUNE = 9
+PRUNE_MINOR = 45
+PRUNE_OUT = Struct("=I12xQ")  # count, the one inode
