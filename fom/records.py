@@ -72,6 +72,7 @@ class Outlook(msgspec.Struct, frozen=True):
     stamp: Stamp = Stamp()
     paused: str = ""  # why the cluster must change nothing
     failed: dict[str, str] = {}  # by service id: why its calls should fail rather than wait
+    unrecorded: tuple[str, ...] = ()  # ids of services that run on, though the store has lost them
 
 
 def holders(service: Service) -> tuple[str, ...]:

@@ -142,7 +142,13 @@ class Desk:
         orphans = tuple(
             entry.service.name
             for key, entry in shelf.entries.items()
-            if replica.informed and key not in replica.entries and not entry.deleted
+            if replica.informed
+            and not entry.deleted
+            and (
+                key in replica.outlook.unrecorded
+                or key not in replica.entries
+                or replica.entries[key].serial < entry.serial
+            )
         )
         plexes = {key: host.detail() for key, host in self._plexes.running.items()}
         return Inspection(plexes, orphans, self._expiries, shelf.total_bytes, shelf.free_bytes)

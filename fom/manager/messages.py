@@ -52,6 +52,10 @@ class PlexReport(msgspec.Struct, frozen=True, array_like=True):
     resumed_epoch: int = 0
     steps: dict[str, float] = {}  # of resuming in that epoch
 
+    @property
+    def is_opening(self) -> bool:
+        return self.condition is Condition.STARTING and self.epoch == 0
+
 
 class Report(Message[None]):
     """A node's whole state, sent to the master whenever it changes."""

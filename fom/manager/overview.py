@@ -7,7 +7,7 @@ from fom.manager.messages import Inspection, PlexDetail
 from fom.manager.replica import Replica
 from fom.manager.shelf import plex_path
 from fom.master.placement import LOW_SPACE
-from fom.records import Entry, holders
+from fom.records import Entry, Outlook, holders
 from fom.service import Condition, Service
 from fom.status import CopyStatus, NodeStatus, ServiceStatus, State, Status
 
@@ -43,7 +43,7 @@ def overview(
         warnings=tuple(_warnings(nodes, master, answers, now)),
         nodes=nodes,
         services=tuple(
-            _service(config, entry, answers, replica.outlook.paused)
+            _service(config, entry, answers, replica.outlook)
             for entry in entries
             if not entry.deleted
         ),
@@ -51,7 +51,7 @@ def overview(
 
 
 def _service(
-    config: Config, entry: Entry, answers: Mapping[str, Inspection], paused: str
+    config: Config, entry: Entry, answers: Mapping[str, Inspection], outlook: Outlook
 ) -> ServiceStatus:
     service = entry.service
     plexes = {
@@ -75,8 +75,10 @@ def _service(
     )
     if not _is_current(service, service.primary, plexes):
         state, reason, needs = _not_serving(service, plexes, answers)
-    elif paused:
-        state, reason, needs = State.UNAVAILABLE, f"the cluster is paused: {paused}", ()
+    elif outlook.paused:
+        state, reason, needs = State.UNAVAILABLE, f"the cluster is paused: {outlook.paused}", ()
+    elif service.id in outlook.unrecorded:
+        state, reason, needs = State.DEGRADED, "it cannot fail over without its record", ()
     else:
         state, reason, needs = _serving(entry, plexes, answers)
     return ServiceStatus(
@@ -156,7 +158,7 @@ def _warnings(
         )
     if orphans := sorted({name for answer in answers.values() for name in answer.orphans}):
         warnings.append(
-            f"the store has no record of {', '.join(orphans)}; run `goldrush cluster rebuild`"
+            f"the store has no current record of {', '.join(orphans)}; run `goldrush cluster rebuild`"
         )
     warnings += [
         f"{node.member.name} has under {LOW_SPACE:.0%} of its disk free"

@@ -42,7 +42,7 @@ class Plexes:
         self._stopped = Wakeup()
 
     def on_news(self, news: Update) -> None:
-        own = [e for e in news.entries if self._is_wanted(e) or e.service.id in self._shelf.entries]
+        own = [entry for entry in news.entries if self._is_own(entry)]
         self._shelf.keep(news.cluster, own)
         for entry in own:
             key = entry.service.id
@@ -77,6 +77,11 @@ class Plexes:
             host.stop()
         while self.running:
             await self._stopped.wait()
+
+    def _is_own(self, entry: Entry) -> bool:
+        """No plex runs on an older record than it once had, as from a store's backup."""
+        saved = self._shelf.entries.get(entry.service.id)
+        return self._is_wanted(entry) if saved is None else entry.serial >= saved.serial
 
     def _is_wanted(self, entry: Entry) -> bool:
         return not entry.deleted and self._node in holders(entry.service)

@@ -123,7 +123,7 @@ def force_promote(draft: Draft, order: ForcePromote) -> None:
             plex is None or plex.condition is not Condition.WAITING
         ):
             raise Refused(f"{node} has a copy of {service.name} in sync; no last resort is needed")
-    if view.plex(service, order.node) is None:
+    if (plex := view.plex(service, order.node)) is None or plex.is_opening:
         raise Refused(f"{order.node} is down or has no copy of {service.name}; choose another")
     if (loss := view.loss(service, order.node)) is not None:
         raise Refused(f"{order.node} {loss.text}; choose another, or use `goldrush salvage`")
@@ -138,9 +138,10 @@ def force_promote(draft: Draft, order: ForcePromote) -> None:
 def restore(draft: Draft, order: Restore) -> None:
     """Only the primary counts as in sync: the news that it had dropped a mirror may be lost."""
     old = order.entry.service
-    if old.id in draft.live or old.id in draft.deleted:
+    stored = draft.live.get(old.id) or draft.deleted.get(old.id)
+    if stored is not None and stored.serial >= order.entry.serial:
         return
-    if any(entry.service.name == old.name for entry in draft.live.values()):
+    if any(e.service.name == old.name and e is not stored for e in draft.live.values()):
         raise Refused(f"something newer is called {old.name}; delete that, then rebuild again")
     service = replace(
         old,

@@ -53,8 +53,8 @@ class Draft:
         if (old := self.live.pop(key, None) if entry.deleted else self.live.get(key)) is not None:
             self.load.add(old.service, -1)
             grown = new_version or entry.service != old.service
-            service = replace(entry.service, version=old.service.version + grown)
-            entry = replace(entry, service=service, serial=old.serial + 1)
+            service = replace(entry.service, version=entry.service.version + grown)
+            entry = replace(entry, service=service, serial=entry.serial + 1)
         if entry.deleted:
             self.deleted[key] = entry
         else:

@@ -5,7 +5,7 @@ from msgspec.structs import replace
 from fom.events import Cause, EventKind
 from fom.manager.heartbeats import Loss
 from fom.master.view import Change, Load, View, about
-from fom.records import Entry, Outage
+from fom.records import Entry, Outage, holders
 from fom.service import Service
 
 # A mirror that still hears the primary overrules the master for this many failure timeouts,
@@ -59,12 +59,7 @@ def _fail_over(entry: Entry, loss: Loss, view: View, load: Load) -> Change | Non
     why = f"the primary {service.primary} {loss.text}"
     if service.blank and loss.cause is Cause.LOST_DATA:
         return None  # it has nothing to lose, and is about to format
-    candidates = [
-        node
-        for node in (service.plexes if service.blank else service.in_sync)
-        if view.plex(service, node) is not None
-        and (view.loss(service, node) is None or (service.blank and node != service.primary))
-    ]
+    candidates = [node for node in holders(service) if _may_lead(service, node, view)]
     if candidates:
         best = min(candidates, key=lambda node: _fitness(entry, node, view, load))
         if _still_hears(best, service.primary, loss, view):
@@ -80,6 +75,16 @@ def _fail_over(entry: Entry, loss: Loss, view: View, load: Load) -> Change | Non
         replace(entry, outage=outage),
         about(service, EventKind.UNAVAILABLE, text, service.primary, loss.cause, outage.steps),
     )
+
+
+def _may_lead(service: Service, node: str, view: View) -> bool:
+    plex = view.plex(service, node)
+    if plex is None or node == service.primary:
+        return False
+    if service.blank:
+        return plex.condition is not Condition.FAILED
+    # One that is still opening its folder may yet find it empty.
+    return node in service.in_sync and not plex.is_opening and view.loss(service, node) is None
 
 
 def _still_hears(mirror: str, primary: str, loss: Loss, view: View) -> bool:

@@ -209,7 +209,12 @@ class Master:
 
     def _judge_viability(self, draft: Draft) -> None:
         before = self._outlook
-        outlook = assess(draft.live.values(), draft.view, before)
+        unrecorded = tuple(
+            key
+            for key, known in self._replica.entries.items()
+            if not (known.deleted or key in self._books.entries)
+        )
+        outlook = replace(assess(draft.live.values(), draft.view, before), unrecorded=unrecorded)
         if outlook == before:
             return
         self._outlook = replace(outlook, stamp=Stamp(self._term, before.stamp.serial + 1))

@@ -8,6 +8,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 
 import trio
+from msgspec.structs import replace
 
 from fom.master.failover import is_stranded
 from fom.master.view import View
@@ -38,7 +39,7 @@ def assess(entries: Iterable[Entry], view: View, before: Outlook) -> Outlook:
             if service.id in before.failed:
                 failed[service.id] = before.failed[service.id]
     paused = "; ".join(lost) or (before.paused if in_doubt else "")
-    return Outlook(before.stamp, paused, failed)
+    return replace(before, paused=paused, failed=failed)
 
 
 async def run_hook(command: str, paused: str) -> None:
