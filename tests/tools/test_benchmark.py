@@ -1,0 +1,56 @@
+import json
+import os
+import subprocess
+import sys
+
+import pytest
+from click.testing import CliRunner
+
+from fom.errors import UserError
+from tools.benchmark.__main__ import bench
+from tools.benchmark.compare import Figure, RowReport, System, compare, summarise
+from tools.benchmark.idle import measure
+from tools.benchmark.work import ROWS
+
+
+def files(*arguments):
+    return CliRunner().invoke(bench, ["files", *map(str, arguments), "--scale=0.005", "--runs=1"])
+
+
+def test_every_row_gives_a_rate_and_a_ratio_and_leaves_nothing_behind(tmp_path):
+    done = files(tmp_path, tmp_path, "--against", "local", tmp_path, tmp_path, "--json")
+    rows = json.loads(done.output)["rows"]
+    assert [row["name"] for row in rows if row["figures"]["local"]["ratio"]] == list(ROWS)
+    assert os.listdir(tmp_path) == []
+
+
+def test_ratios_are_of_medians_and_leave_out_wrong_rows():
+    def row(ours, theirs, wrong=""):
+        return RowReport("row", "unit", {"ours": Figure(ours), "other": Figure(theirs, wrong)})
+
+    report = summarise([row([1, 8, 100], [1]), row([4], [1, 2, 9]), row([1], [50], "lost")])
+    assert [each.figures["other"].ratio for each in report.rows] == [8, 2, None]
+    assert report.mean_ratios == {"other": pytest.approx(4)}
+
+
+def test_work_that_is_lost_gives_no_rate(tmp_path, monkeypatch):
+    monkeypatch.setattr(os, "pwrite", lambda fd, data, offset: len(data))
+    done = files(tmp_path, tmp_path, "--only", "write-scattered")
+    assert done.exit_code == 1
+    assert "write-scattered on ours: a write was lost" in done.output
+
+
+def test_unrelated_folders_are_refused(tmp_path):
+    (tmp_path / "b").mkdir()
+    with pytest.raises(UserError, match="give the same folder on two mounts"):
+        compare([System("ours", tmp_path, tmp_path / "b")], ["create"], 1, 0.01)
+
+
+def test_idle_memory_is_that_of_the_process():
+    code = "held = b'x' * (64 << 20); print(flush=True); input()"
+    pipe = subprocess.PIPE
+    with subprocess.Popen([sys.executable, "-c", code], stdin=pipe, stdout=pipe) as process:
+        process.stdout.readline()
+        [cost] = measure({"host": [process.pid]}, 0.01)
+        process.kill()
+    assert 64 < cost.proportional_mib <= cost.resident_mib < 100

@@ -1,0 +1,131 @@
+"""The command line of `tools/bench`."""
+
+import sys
+from pathlib import Path
+
+import click
+
+from fom.errors import UserError
+from goldrush.cli.output import json_option, print_json, print_table
+from goldrush.lab.layout import Lab
+from tools.benchmark.compare import Figure, Report, System, compare
+from tools.benchmark.idle import idle_costs
+from tools.benchmark.pause import UNDO, time_pauses
+from tools.benchmark.work import ROWS
+from tools.launch import Between, launch
+
+FOLDER = click.Path(exists=True, file_okay=False, path_type=Path)
+
+
+@click.group()
+def bench() -> None:
+    """Measure speed, the failover pause and the cost of idling. Run nothing else meanwhile."""
+
+
+@bench.command()
+@click.argument("mount_a", type=FOLDER)
+@click.argument("mount_b", type=FOLDER)
+@click.option(
+    "--against",
+    type=(str, FOLDER, FOLDER),
+    multiple=True,
+    metavar="NAME MOUNT_A MOUNT_B",
+    help="Another file system to measure in the same run; may be repeated.",
+)
+@click.option("--only", type=click.Choice(list(ROWS)), multiple=True, metavar="ROW")
+@click.option("--runs", type=click.IntRange(1, 100), default=3, show_default=True)
+@click.option("--scale", type=Between(0.001, 100), default=1.0, help="Times the usual work.")
+@json_option
+def files(
+    mount_a: Path,
+    mount_b: Path,
+    against: tuple[tuple[str, Path, Path], ...],
+    only: tuple[str, ...],
+    runs: int,
+    scale: float,
+    as_json: bool,
+) -> None:
+    """Time everyday file work on two mounts of one file system. Higher is better.
+
+    MOUNT_A does the work. A "cold" row reads through MOUNT_B what that has not seen yet.
+    """
+    systems = [System("ours", mount_a, mount_b), *(System(*each) for each in against)]
+    if len({system.name for system in systems}) < len(systems):
+        raise UserError("a name is used twice; give each --against its own, other than `ours`")
+    report = compare(systems, [name for name in ROWS if name in only or not only], runs, scale)
+    if as_json:
+        print_json(report)
+    else:
+        _show(report, [system.name for system in systems])
+    if any(row.figures["ours"].wrong for row in report.rows):
+        sys.exit(1)
+
+
+def _show(report: Report, names: list[str]) -> None:
+    def median(figure: Figure) -> str:
+        return "wrong" if figure.median is None else f"{figure.median:,.0f}"
+
+    def ratio(value: float | None) -> str:
+        return "" if value is None else f"{value:.2f}"
+
+    others = names[1:]
+    numbers = [*names, *(f"ours / {name}" for name in others)]
+    lines = [
+        [row.name, row.unit, *map(median, row.figures.values())]
+        + [ratio(row.figures[name].ratio) for name in others]
+        for row in report.rows
+    ]
+    if others:
+        means = [ratio(report.mean_ratios.get(name)) for name in others]
+        lines.append(["geometric mean", "", *[""] * len(names), *means])
+    print_table(["Row", "Unit", *numbers], lines, right=numbers)
+    for row in report.rows:
+        for name, figure in row.figures.items():
+            if figure.wrong:
+                click.echo(f"{row.name} on {name}: {figure.wrong}")
+
+
+@bench.command()
+@click.argument("lab", type=FOLDER)
+@click.option("--fault", "faults", type=click.Choice(list(UNDO)), multiple=True)
+@click.option("--count", type=click.IntRange(1, 1000), default=10, show_default=True)
+@json_option
+def pause(lab: Path, faults: tuple[str, ...], count: int, as_json: bool) -> None:
+    """Fail a running lab's primary again and again, and time the longest call of each drill.
+
+    With no --fault, it cuts and it kills.
+    """
+    report = [time_pauses(Lab.at(lab), fault, count) for fault in faults or ("cut", "kill")]
+    if as_json:
+        print_json(report)
+        return
+    numbers = ["Shortest, s", "Median, s", "Longest, s"]
+    lines = [
+        [each.fault, *(f"{s:.3f}" for s in (min(all_), each.median, max(all_)))]
+        for each in report
+        for all_ in [each.longest_calls]
+    ]
+    print_table(["Fault", *numbers], lines, right=numbers)
+
+
+@bench.command()
+@click.argument("lab", type=FOLDER)
+@click.option("--seconds", type=Between(1, 3600), default=20.0, show_default=True)
+@json_option
+def idle(lab: Path, seconds: float, as_json: bool) -> None:
+    """Measure the memory and the CPU time of each host of a running lab that has no work."""
+    costs = idle_costs(Lab.at(lab), seconds)
+    if as_json:
+        print_json(costs)
+        return
+    numbers = ["Processes", "Resident, MiB", "Proportional, MiB", "% of a core"]
+    lines = [
+        [each.name, each.processes]
+        + [f"{n:.1f}" for n in (each.resident_mib, each.proportional_mib, each.percent_of_a_core)]
+        for each in costs
+    ]
+    print_table(["Host", *numbers], lines, right=numbers)
+
+
+if __name__ == "__main__":
+    launch(bench, "tools/bench")
