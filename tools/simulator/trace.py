@@ -1,8 +1,13 @@
 """What happened in a world, kept cheaply and put into words only when someone reads it."""
 
+import logging
 from collections import deque
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import trio
+
+from tools.simulator.scheduler import OWNER
 
 MAX_FRAMES = 20_000
 
@@ -32,3 +37,28 @@ class Trace:
             if not any(word in line for word in without):
                 lines.append((order, when, line))
         return "\n".join(f"{when:11.6f} {line}" for _, when, line in sorted(lines))
+
+
+class _Scribe(logging.Handler):
+    def __init__(self, trace: Trace) -> None:
+        super().__init__()
+        self._trace = trace
+
+    def emit(self, record: logging.LogRecord) -> None:
+        process = OWNER.get()
+        if getattr(process, "alive", True):
+            self._trace.note(f"{getattr(process, 'name', 'the test')} logs: {record.getMessage()}")
+
+
+@contextmanager
+def logs_into(trace: Trace) -> Iterator[None]:
+    """Note what each process logs."""
+    root, scribe = logging.getLogger(), _Scribe(trace)
+    level = root.level
+    root.setLevel(logging.INFO)
+    root.addHandler(scribe)
+    try:
+        yield
+    finally:
+        root.removeHandler(scribe)
+        root.setLevel(level)

@@ -23,17 +23,17 @@ from tools.simulator.clock import Agenda
 from tools.simulator.network import Fabric, SimNetwork
 from tools.simulator.processes import Process, SimHost
 from tools.simulator.scheduler import Brake, seeded_scheduling
-from tools.simulator.trace import Trace
+from tools.simulator.trace import Trace, logs_into
 
 T = TypeVar("T")
 
 
 class World:
-    def __init__(self, seed: int, nursery: trio.Nursery) -> None:
+    def __init__(self, seed: int, nursery: trio.Nursery, trace: Trace) -> None:
         self.seed = seed
         self.nursery = nursery  # its tasks are cancelled when the world ends
         self.random = random.Random(seed)
-        self.trace = Trace()
+        self.trace = trace
         self.brake = Brake()
         self.agenda = Agenda()
         self.hosts: dict[str, SimHost] = {}
@@ -76,21 +76,23 @@ async def open_world(seed: int = 0) -> AsyncIterator[World]:
     """
     clock = trio.lowlevel.current_clock()
     assert isinstance(clock, trio.testing.MockClock), "use the autojump_clock fixture"
+    trace = Trace()
     try:
-        async with trio.open_nursery() as nursery:
-            world = World(seed, nursery)
-            nursery.start_soon(world.agenda.run)
-            try:
-                yield world
-            finally:
-                world.network.send_hooks = world.network.arrival_hooks = ()
-                nursery.cancel_scope.cancel()
-                world.brake.close()
+        with logs_into(trace):
+            async with trio.open_nursery() as nursery:
+                world = World(seed, nursery, trace)
+                nursery.start_soon(world.agenda.run)
+                try:
+                    yield world
+                finally:
+                    world.network.send_hooks = world.network.arrival_hooks = ()
+                    nursery.cancel_scope.cancel()
+                    world.brake.close()
     except BaseExceptionGroup as group:
         error: BaseException = group
         while isinstance(error, BaseExceptionGroup) and len(error.exceptions) == 1:
             error = error.exceptions[0]
-        error.add_note(f"seed {seed}:\n{world.trace.render()}")
+        error.add_note(f"seed {seed}:\n{trace.render()}")
         raise error from error.__cause__
 
 
