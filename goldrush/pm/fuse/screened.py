@@ -7,13 +7,14 @@ import os
 from collections.abc import Callable
 from functools import partial
 
-import trio
 from pyfuse3 import FUSEError
 
 from goldrush.pm.fuse import wire
 from goldrush.pm.fuse.cache import KernelCache
 from goldrush.pm.fuse.channel import Channel, request
+from goldrush.pm.fuse.handles import Handle
 from goldrush.pm.fuse.operations import check_xattr_name
+from goldrush.pm.fuse.pump import Pump
 from goldrush.pm.fuse.waits import Waits
 from goldrush.pm.fuse.wire import Opcode
 from goldrush.protocol.calls import CallError
@@ -28,16 +29,14 @@ _TYPES = {mode: kind for kind, mode in _MODES.items()}
 
 
 class Screened:
-    """Each handler reads the current request at once, and answers now or from a task."""
+    """Each handler reads the current request at once, and answers now or leaves work to do."""
 
-    def __init__(
-        self, channel: Channel, cache: KernelCache, waits: Waits, nursery: trio.Nursery
-    ) -> None:
+    def __init__(self, channel: Channel, cache: KernelCache, waits: Waits, pump: Pump) -> None:
         self._channel = channel
         self._pm = cache.pm
         self._handles = cache.handles
         self._waits = waits
-        self._nursery = nursery
+        self._pump = pump
 
     def handlers(self) -> dict[int, Callable[[], None]]:
         return {
@@ -68,15 +67,16 @@ class Screened:
         """The owners that no flush has removed are the open file itself: flock and OFD locks."""
         unique, number = wire.RELEASE_IN.unpack_from(request)
         handle = self._handles.remove(number)
-        for owner, flock in handle.lockers:
-            if self._pm.holds_locks(handle.node.ino, owner, flock):
-                unlock = Lock(handle.node.ino, owner, LockMode.NONE, flock=flock)
-                self._nursery.start_soon(self._unlock, unlock)
         self._channel.reply(unique)
+        if handle.lockers:
+            self._pump.defer(self._unlock_all(handle))
 
-    async def _unlock(self, unlock: Lock) -> None:
-        with contextlib.suppress(CallError):  # nobody is left to hear of it
-            await self._pm.lock(unlock, False)
+    async def _unlock_all(self, handle: Handle) -> None:
+        ino = handle.node.ino
+        for owner, flock in handle.lockers:
+            if self._pm.holds_locks(ino, owner, flock):
+                with contextlib.suppress(CallError):  # nobody is left to hear of it
+                    await self._pm.lock(Lock(ino, owner, LockMode.NONE, flock=flock), False)
 
     def _asked_lock(self) -> tuple[int, Lock]:
         number, owner, start, end, kind, pid, flags = wire.LOCK_IN.unpack_from(request)

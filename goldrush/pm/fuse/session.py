@@ -24,14 +24,13 @@ from goldrush.pm.fuse import mountpoint, wire
 from goldrush.pm.fuse.cache import KernelCache
 from goldrush.pm.fuse.operations import Operations
 from goldrush.pm.fuse.options import MountOptions
+from goldrush.pm.fuse.pump import Pump
 from goldrush.pm.fuse.screened import Screened
 from goldrush.pm.fuse.waits import Waits
 from goldrush.pm.manager import Manager, Options, open_manager
 from goldrush.protocol.sessions import Claim
 from goldrush.protocol.settings import Settings
 
-IDLE_READERS = 16
-_UNBOUNDED = (1 << 31) - 1  # at its limit of tasks pyfuse3 would stop reading unlocks too
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
@@ -76,13 +75,14 @@ async def serve(
             nursery.start_soon(reach)
             with trio.move_on_after(options.wait):
                 await reached.wait()
-            waits = Waits(channel, nursery)
-            screened = Screened(channel, cache, waits, nursery)
+            pump = Pump()
+            waits = Waits(channel, pump, nursery)
+            screened = Screened(channel, cache, waits, pump)
             mount, fd = _mount(Operations(cache, waits), volume, path, options.flags)
             try:
                 channel.connect(fd, screened.handlers())
                 async with trio.open_nursery() as serving:
-                    serving.start_soon(_read_requests, serving.cancel_scope)
+                    serving.start_soon(_read_requests, pump, serving.cancel_scope)
                     await _negotiated(channel)
                     mountpoint.widen_read_ahead(mount, READ_AHEAD)
                     _settle_memory()
@@ -145,8 +145,8 @@ def _is_disconnected(fd: int) -> bool:
     return bool(poll.poll(0))
 
 
-async def _read_requests(scope: trio.CancelScope) -> None:
-    await pyfuse3.main(IDLE_READERS, _UNBOUNDED)
+async def _read_requests(pump: Pump, scope: trio.CancelScope) -> None:
+    await pump.run()
     scope.cancel()
 
 

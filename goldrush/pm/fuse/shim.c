@@ -37,6 +37,7 @@ int fuse_session_receive_buf(struct fuse_session *session, struct fuse_buf *unus
 
     if (length >= 0)
         return length;
+    request[1] = 0; /* no opcode: nothing was waiting */
     if (errno == ENODEV) { /* unmounted */
         fuse_session_exit(session);
         return 0;

@@ -12,6 +12,7 @@ from pyfuse3 import FUSEError
 from goldrush.pm.fuse import wire
 from goldrush.pm.fuse.callers import is_dying
 from goldrush.pm.fuse.channel import Channel, request
+from goldrush.pm.fuse.pump import Pump
 from goldrush.protocol.calls import CallError
 
 log = logging.getLogger(__name__)
@@ -22,22 +23,22 @@ WATCH_EVERY = 0.1
 class Waits:
     """A program that got EINTR would repeat its change, so only the dying and lock waits get it."""
 
-    def __init__(self, channel: Channel, nursery: trio.Nursery) -> None:
+    def __init__(self, channel: Channel, pump: Pump, nursery: trio.Nursery) -> None:
         self._channel = channel
+        self._pump = pump
         self._nursery = nursery
         self.scopes: dict[int, trio.CancelScope] = {}
         self.pids: dict[int, int] = {}  # of the requests that only their caller's death ends
         self._watched: set[int] = set()
 
     def start(self, work: Callable[[], Awaitable[bytes | None]], *, eager: bool = False) -> int:
-        """Answer the current, screened request in a task. If `eager`, any signal ends the wait."""
-        unique: int
+        """Answer the current, screened request by `work`. If `eager`, any signal ends the wait."""
         unique, pid = wire.CALLER.unpack_from(request)
         self.scopes[unique] = trio.CancelScope()
         if not eager:
             self.pids[unique] = pid
-        self._nursery.start_soon(self._answer, unique, work)
-        return unique
+        self._pump.defer(self._answer(unique, work))
+        return int(unique)
 
     def interrupt(self) -> None:
         (unique,) = wire.INTERRUPT_IN.unpack_from(request)
