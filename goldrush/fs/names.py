@@ -1,4 +1,4 @@
-"""The rules for making, linking, renaming and removing names. The kernel has checked permissions."""
+"""The rules for making, linking, renaming and removing names. The kernel checks permissions."""
 
 import errno
 import stat

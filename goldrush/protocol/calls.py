@@ -18,6 +18,8 @@ Length = Annotated[int, msgspec.Meta(ge=0, le=MAX_IO)]
 NOW = -(1 << 63)  # as a time to set: the primary's time of day
 MAX_TIME = (1 << 63) - 1
 CHANGE_WINDOW = 1 << 15  # how far a change's number may run ahead of the lowest unanswered one
+LISTING_PAGE = 256  # names in one answer
+SMALL_FILE = 16 << 10  # the contents of a file up to this size come with its lookup
 
 RENAME_NOREPLACE, RENAME_EXCHANGE = 1, 2
 KEEP_SIZE, PUNCH_HOLE, ZERO_RANGE = 0x01, 0x02, 0x10
@@ -34,7 +36,7 @@ class CallError(Exception):
 
 
 class Intent(msgspec.Struct, array_like=True, frozen=True, gc=False):
-    """The primary's word that the next change to `ino` is the call that carries this, or voids it."""
+    """The primary's word: the next change to `ino` is the call that carries this, or voids it."""
 
     epoch: Number
     serial: Number  # unique within the epoch, and rising in the order of sending

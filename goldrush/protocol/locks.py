@@ -5,6 +5,7 @@ import enum
 import msgspec
 
 TO_THE_END = (1 << 63) - 1
+MAX_LOCKS = 1 << 16  # that one mount may hold
 
 
 class LockMode(enum.IntEnum):

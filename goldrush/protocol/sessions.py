@@ -61,14 +61,14 @@ class Renewed(msgspec.Struct, array_like=True):
 class Renew(Message[Renewed]):
     """Keeps the session alive, and says what the primary may forget."""
 
-    lease: bool = False
-    serial: Number = 0  # of the last intent that arrived
-    intents: list[Intent] = []  # all that the mount still holds
-    released: list[Number] = []  # orphans that it has no handle on, and can get none on
+    lease: bool
+    serial: Number  # of the last intent that arrived
+    intents: list[Intent]  # all that the mount still holds
+    released: list[Number]  # orphans that it has no handle on, and can get none on
 
 
 class Detach(Message[None]):
-    """Ends the session."""
+    """Ends the session, and so the connection."""
 
 
 class Offer(Message[None]):

@@ -1,0 +1,199 @@
+"""Cache leases: who may answer from a copy of an inode, and taking that back before a change.
+
+A session has one lease in time, which covers all the inodes that it holds. A recall always goes
+out before any later renewal, on the same connection, so no renewal extends a recalled inode.
+"""
+
+import itertools
+from collections import Counter
+from collections.abc import Callable, Collection, Iterable
+
+from goldrush.om.serving.agenda import Agenda, Chore
+from goldrush.om.serving.gates import Gates
+from goldrush.om.serving.session import Session
+from goldrush.protocol.sessions import Recall
+
+QUIET = 0.25  # seconds without a change, after which others may cache an inode again
+COURTESY = 0.1  # the wait for a mount that has no lease, but may have pages mapped
+MAX_RECALL = 4096  # inodes
+# A program that changes file after file of another mount's making usually goes on to the next.
+STREAK_GAP, STREAK_START, NEIGHBOURS = 0.05, 3, 128
+
+
+class _Holder:
+    def __init__(self, session: Session) -> None:
+        self.session = session
+        self.until = 0.0
+        self.held: dict[int, int] = {}  # ino -> the grant's token; least recently asked for first
+        self.watched: dict[int, None] = {}  # files that it has read without a lease
+        self.recalls: dict[int, Callable[[], None]] = {}  # not yet acknowledged
+        self.streak = 0
+        self.recalled_at = 0.0
+
+
+class Leases:
+    def __init__(self, agenda: Agenda, gates: Gates, counts: Counter[str]) -> None:
+        self._agenda = agenda
+        self._gates = gates
+        self._counts = counts
+        self._holders: dict[int, _Holder] = {}
+        self._tokens = itertools.count(1)
+        # ino -> until when, and the one session that is changing it (None if several are).
+        self._contended: dict[int, tuple[float, Session | None]] = {}
+        self._calm = Chore(agenda, 4 * QUIET, self._forget_quiet_inodes)
+
+    def reset(self, session: Session) -> None:
+        """The mount says that it has no copies."""
+        self.forget(session)
+        self._holders[session.id] = _Holder(session)
+
+    def forget(self, session: Session) -> None:
+        if holder := self._holders.pop(session.id, None):
+            for token in list(holder.recalls):
+                self._agenda.after(0, holder.recalls.pop(token))
+
+    def extend(self, session: Session, seconds: float) -> None:
+        holder = self._holders[session.id]
+        holder.until = max(holder.until, self._agenda.now() + seconds)
+
+    def until(self, session: Session) -> float:
+        holder = self._holders.get(session.id)
+        return holder.until if holder else 0.0
+
+    def grant(self, session: Session, ino: int) -> int:
+        """Let a session cache the inode as it is now. Returns a token for `still_hold`, or 0."""
+        holder = self._holders[session.id]
+        token = holder.held.pop(ino, 0)
+        if not token:
+            if ino in self._gates.closed or self.is_contended(session, ino):
+                return 0
+            if len(holder.held) >= session.cache_inodes:
+                if not holder.held:
+                    return 0
+                oldest = min(len(holder.held) // 16 + 1, MAX_RECALL)
+                self._recall(holder, list(itertools.islice(holder.held, oldest)))
+            token = next(self._tokens)
+        holder.held[ino] = token
+        return token
+
+    def still_hold(self, session: Session, grants: Iterable[tuple[int, int]]) -> list[bool]:
+        """For each inode and token, whether no recall has come between the grant and now."""
+        held = self._holders[session.id].held
+        return [held.get(ino) == token for ino, token in grants]
+
+    def watch(self, session: Session, ino: int) -> None:
+        """The kernel keeps pages without a lease too, so it must hear of the next change."""
+        holder = self._holders[session.id]
+        holder.watched[ino] = None
+        if len(holder.watched) > MAX_RECALL:
+            self._notify(holder, list(holder.watched), 0.0, lambda: None)
+            holder.watched.clear()
+
+    def is_contended(self, session: Session, ino: int) -> bool:
+        until, changer = self._contended.get(ino, (0.0, session))
+        return changer is not session and until > self._agenda.now()
+
+    def recall_from_others(self, changer: Session | None, inos: Collection[int]) -> None:
+        """Close the gates of these inodes until nobody but the changer can answer from a copy."""
+        for holder in self._holders.values():
+            if holder.session is not changer and (held := [i for i in inos if i in holder.held]):
+                for ino in held:
+                    self._contend(changer, ino)
+                self._recall(holder, list(dict.fromkeys(held + self._neighbours(holder, held))))
+
+    def changed(self, changer: Session | None, inos: Collection[int]) -> "Countdown | None":
+        """Tell those who have read without a lease. The change's answer waits for the result."""
+        if self._contended:
+            for ino in inos:
+                if ino in self._contended:
+                    self._contend(changer, ino)
+        told = None
+        for holder in self._holders.values():
+            if holder.watched and holder.session is not changer:
+                stale = [ino for ino in inos if ino in holder.watched]
+                for ino in stale:
+                    del holder.watched[ino]
+                if stale:
+                    told = told or Countdown()
+                    self._notify(holder, stale, 0.0, told.add())
+        return told
+
+    def freed(self, inos: Collection[int]) -> None:
+        for holder in self._holders.values():
+            for ino in inos:
+                holder.held.pop(ino, None)
+                holder.watched.pop(ino, None)
+
+    def _recall(self, holder: _Holder, inos: list[int]) -> None:
+        for ino in inos:
+            del holder.held[ino]
+            self._gates.close(ino)
+        self._notify(holder, inos, holder.until, lambda: self._gates.open(inos))
+
+    def _notify(
+        self, holder: _Holder, inos: list[int], deadline: float, done: Callable[[], None]
+    ) -> None:
+        """`done` runs once, and later: on the acknowledgement, or else at the deadline."""
+        session, token = holder.session, next(self._tokens)
+        assert session.connection is not None
+        holder.recalls[token] = done
+
+        def finish(*_: object) -> None:
+            if holder.recalls.pop(token, None):
+                done()
+
+        def give_up() -> None:
+            session.silent |= token in holder.recalls
+            finish()
+
+        self._counts["recalls"] += 1
+        session.connection.start(Recall(inos), finish)
+        if session.connection.is_open and not session.silent:
+            deadline = max(deadline, self._agenda.now() + COURTESY)
+        self._agenda.at(deadline, give_up)
+
+    def _neighbours(self, holder: _Holder, inos: list[int]) -> list[int]:
+        now = self._agenda.now()
+        holder.streak = holder.streak + 1 if now - holder.recalled_at < STREAK_GAP else 0
+        holder.recalled_at = now
+        if holder.session.silent or (
+            holder.session.connection and not holder.session.connection.is_open
+        ):
+            return list(itertools.islice(holder.held, MAX_RECALL))
+        if holder.streak < STREAK_START:
+            return []
+        middle = max(inos)
+        return [i for i in range(middle - NEIGHBOURS, middle + NEIGHBOURS) if i in holder.held]
+
+    def _contend(self, changer: Session | None, ino: int) -> None:
+        alone = changer is not None and not self.is_contended(changer, ino)
+        self._contended[ino] = self._agenda.now() + QUIET, changer if alone else None
+        self._calm.ask()
+
+    def _forget_quiet_inodes(self) -> None:
+        now = self._agenda.now()
+        self._contended = {ino: state for ino, state in self._contended.items() if state[0] > now}
+        if self._contended:
+            self._calm.ask()
+
+
+class Countdown:
+    """Runs one action when all that it counts have finished."""
+
+    def __init__(self) -> None:
+        self._left = 0
+        self._action: Callable[[], None] | None = None
+
+    def add(self) -> Callable[[], None]:
+        self._left += 1
+        return self._finish
+
+    def then(self, action: Callable[[], None]) -> None:
+        self._action = action
+        if not self._left:
+            action()
+
+    def _finish(self) -> None:
+        self._left -= 1
+        if not self._left and self._action:
+            self._action()

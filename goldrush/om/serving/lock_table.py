@@ -1,0 +1,59 @@
+"""Who holds which file locks. No I/O."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from goldrush.protocol.locks import Lock, LockMode, with_lock
+
+
+class Owner(NamedTuple):
+    session: int
+    owner: int
+    flock: bool
+
+
+def owner_of(session: int, lock: Lock) -> Owner:
+    return Owner(session, lock.owner, lock.flock)
+
+
+class LockTable:
+    def __init__(self) -> None:
+        self._on_inode: dict[int, dict[Owner, list[Lock]]] = {}
+        self._counts: dict[int, dict[int, int]] = {}  # session -> ino -> how many locks
+        self._totals: dict[int, int] = {}
+
+    def conflicts(self, owner: Owner, wanted: Lock) -> Iterator[tuple[Owner, Lock]]:
+        if wanted.mode != LockMode.NONE:
+            for other, locks in self._on_inode.get(wanted.ino, {}).items():
+                if other != owner:
+                    yield from ((other, lock) for lock in locks if lock.excludes(wanted))
+
+    def set(self, owner: Owner, lock: Lock) -> None:
+        held = self._on_inode.get(lock.ino, {}).get(owner, [])
+        self.replace(owner, lock.ino, with_lock(held, lock))
+
+    def replace(self, owner: Owner, ino: int, locks: list[Lock]) -> None:
+        owners = self._on_inode.setdefault(ino, {})
+        counts = self._counts.setdefault(owner.session, {})
+        gained = len(locks) - len(owners.pop(owner, ()))
+        counts[ino] = counts.get(ino, 0) + gained
+        self._totals[owner.session] = self.count(owner.session) + gained
+        if locks:
+            owners[owner] = locks
+        if not owners:
+            del self._on_inode[ino]
+        if not counts[ino]:
+            del counts[ino]
+
+    def count(self, session: int) -> int:
+        return self._totals.get(session, 0)
+
+    def holds(self, session: int, ino: int) -> bool:
+        return ino in self._counts.get(session, ())
+
+    def clear(self, session: int) -> None:
+        for ino in list(self._counts.get(session, ())):
+            for owner in [owner for owner in self._on_inode[ino] if owner.session == session]:
+                self.replace(owner, ino, [])
+        self._counts.pop(session, None)
+        self._totals.pop(session, None)

@@ -1,0 +1,98 @@
+"""Answering the calls that change nothing."""
+
+import errno
+import stat
+from contextlib import suppress
+from typing import Any
+
+from fom.rpc.message import Buffer
+from goldrush.fs import tree
+from goldrush.om.serving.session import Pending
+from goldrush.om.serving.state import State
+from goldrush.protocol import calls
+from goldrush.protocol.calls import LISTING_PAGE, SMALL_FILE, Answer, CallError, Named, Usage
+from goldrush.protocol.rows import Inode
+from goldrush.protocol.view import Cold, PlexFailure, View
+
+
+def query(state: State, call: Pending[Any]) -> None:
+    if not call.connection.is_open:
+        return
+    session, message, log = call.session, call.message, state.log
+    answer = Answer(log.position.number)
+    data: Buffer = b""
+    try:
+        if isinstance(message, calls.StatFs):
+            answer.usage = _usage(state)
+        else:
+            data = _look(log.view, message, answer)
+    except CallError as error:
+        answer.error = error.errno
+    except Cold as cold:
+        state.load(cold, lambda: query(state, call), lambda: refuse(state, call, errno.EIO))
+        return
+    grants = [(inode.ino, state.leases.grant(session, inode.ino)) for inode in answer.inodes]
+    if isinstance(message, calls.Read) and grants and not grants[0][1] and not message.direct:
+        state.leases.watch(session, message.ino)
+
+    def reply() -> None:
+        if call.connection.is_open:
+            answer.leased = state.leases.still_hold(session, grants)
+            if isinstance(message, calls.Lookup) and not answer.error and len(grants) == 1:
+                _expect_create(state, call, answer)
+            call.answer(answer, data)
+
+    log.when_readable(reply)
+
+
+def refuse(state: State, call: Pending[Any], error: int) -> None:
+    """An error shows the volume's state too, so it waits as any read does."""
+    answer = Answer(state.log.position.number, error)
+    state.log.when_readable(lambda: call.answer(answer))
+
+
+def _look(view: View, message: Any, answer: Answer) -> Buffer:
+    inode = tree.inode_at(view, message.ino)
+    answer.inodes.append(inode)
+    if isinstance(message, calls.Read):
+        return tree.read(view, tree.as_file(inode), message.offset, message.length)
+    if isinstance(message, calls.Lookup):
+        ino = tree.ino_named(view, tree.as_folder(inode).ino, message.name)
+        answer.names.append(Named(inode.ino, message.name, ino))
+        if ino:
+            answer.inodes.append(tree.inode_at(view, ino))
+            return _small_contents(view, answer.inodes[1])
+    elif isinstance(message, calls.List):
+        answer.names = tree.names_after(
+            view, tree.as_folder(inode).ino, message.after, LISTING_PAGE
+        )
+        children = dict.fromkeys(named.ino for named in answer.names)
+        answer.inodes += [tree.inode_at(view, ino) for ino in children]
+    elif isinstance(message, calls.Seek):
+        answer.value = tree.seek(view, tree.as_file(inode), message.offset, data=message.data)
+    elif isinstance(message, calls.GetXattrs):
+        answer.xattrs = tree.xattrs_of(view, inode)
+    return b""
+
+
+def _small_contents(view: View, inode: Inode) -> Buffer:
+    if stat.S_ISREG(inode.mode) and inode.size <= SMALL_FILE:
+        with suppress(Cold):
+            return tree.read(view, inode, 0, inode.size)
+    return b""
+
+
+def _expect_create(state: State, call: Pending[Any], answer: Answer) -> None:
+    """A lookup that finds nothing is often followed by a create, which a standing intent speeds."""
+    session, folder = call.session, answer.inodes[0].ino
+    if answer.leased[0] and not session.read_only and not state.intents.has_one_on(session, folder):
+        with suppress(PlexFailure):
+            if inode := tree.find_inode(state.log.view, folder):
+                answer.intents.append(state.intents.make(session, inode))
+
+
+def _usage(state: State) -> Usage:
+    total, free = state.log.space()
+    if state.settings.size_limit is not None:
+        total, free = min(total, state.settings.size_limit), min(free, state.free_bytes())
+    return Usage(total, max(free, 0), tree.totals_of(state.log.view).inodes)

@@ -1,0 +1,65 @@
+"""What a primary knows of one mount, and of one of its calls."""
+
+from typing import Any, Generic, TypeVar
+
+from msgspec.structs import replace
+
+from fom.calls import LEAST_WEIGHT, WINDOW
+from fom.rpc.connection import Connection, Request
+from fom.rpc.message import Buffer, Message
+from goldrush.protocol import client_rows, rows
+from goldrush.protocol.calls import Answer, Once
+from goldrush.protocol.client_rows import SessionRow
+
+M = TypeVar("M", bound=Message[Answer])
+
+
+class Session:
+    def __init__(self, id: int, row: SessionRow) -> None:
+        self.id = id
+        self.row = row
+        self.connection: Connection | None = None  # None until it has reported in this epoch
+        self.attempt = 0
+        self.read_only = False
+        self.cache_inodes = 0
+        self.load = 0  # the weight of its unanswered calls
+        self.silent = False  # it has let a deadline pass, so nobody waits for it out of courtesy
+
+    def has_applied(self, number: int) -> bool:
+        bit = number - self.row.floor
+        return bit < 0 or bool(int.from_bytes(self.row.applied, "little") >> bit & 1)
+
+    def mark_applied(self, once: Once) -> dict[bytes, bytes | None]:
+        """The row to go in the call's own record. It keeps a set, as calls commit out of order."""
+        floor = max(once.floor, self.row.floor)
+        bits = int.from_bytes(self.row.applied, "little") >> (floor - self.row.floor)
+        bits |= 1 << (once.number - floor)
+        applied = bits.to_bytes((bits.bit_length() + 7) // 8, "little")
+        self.row = replace(self.row, floor=floor, applied=applied)
+        return {client_rows.key(client_rows.SESSIONS, self.id): rows.encode(self.row)}
+
+
+class Pending(Generic[M]):
+    """A call from its arrival to its answer. It dies with its connection: the mount will retry."""
+
+    __slots__ = ("connection", "data", "message", "request", "session", "weight")
+
+    def __init__(self, session: Session, request: Request[Any], message: M, reply: int = 0) -> None:
+        self.session = session
+        self.request = request
+        self.connection = request.connection
+        self.message = message
+        self.data: Buffer = request.data
+        self.weight = max(len(request.data), reply, LEAST_WEIGHT)
+        session.load += self.weight
+        if session.load > 2 * WINDOW:
+            self.connection.close("too many calls at once")
+
+    def keep(self) -> None:
+        """Must be called before waiting, while the data is still in the connection's buffer."""
+        self.data = bytes(self.data)
+
+    def answer(self, answer: Answer, data: Buffer = b"") -> None:
+        if self.connection.is_open:
+            self.session.load -= self.weight
+            self.request.reply(answer, data)

@@ -1,0 +1,93 @@
+"""What the parts of one epoch's primary share, and the one way that an edit becomes a record."""
+
+from collections import Counter
+from collections.abc import Callable
+
+import trio
+
+from fom.host import Host
+from goldrush.fs import tree
+from goldrush.fs.edit import Edit
+from goldrush.om.log import Log
+from goldrush.om.serving.agenda import Agenda
+from goldrush.om.serving.gates import Gates
+from goldrush.om.serving.intents import Intents
+from goldrush.om.serving.leases import Countdown, Leases
+from goldrush.om.serving.locks import Locks
+from goldrush.om.serving.orphans import Orphans
+from goldrush.om.serving.session import Session
+from goldrush.protocol import client_rows
+from goldrush.protocol.calls import Intent
+from goldrush.protocol.records import BLOCK
+from goldrush.protocol.settings import Settings
+from goldrush.protocol.view import Cold, Unreadable
+
+REPORT_DAMAGE_EVERY = 60.0  # seconds, for one file
+
+
+class State:
+    def __init__(self, host: Host, log: Log, nursery: trio.Nursery, counts: Counter[str]) -> None:
+        self.host = host
+        self.log = log
+        self.counts = counts
+        self.settings = Settings.decode(host.service.settings)
+        self.sessions = {
+            id: Session(id, client_rows.decode_session(row))
+            for (id,), row in client_rows.rows_in(log.view, client_rows.SESSIONS)
+        }
+        self.agenda = Agenda(host.machine.clock)
+        self.gates = Gates()
+        self.intents = Intents(log, self.agenda, list(self.sessions.values()), counts)
+        self.leases = Leases(self.agenda, self.gates, counts)
+        self.locks = Locks(log, self.agenda)
+        self.orphans = Orphans(log, self.agenda, self.sessions, self.new_edit, self._append_freeing)
+        self._nursery = nursery
+        self._reported: set[int] = set()
+
+    def new_edit(self) -> Edit:
+        return Edit(self.log.view, self.host.machine.clock.wall_ns())
+
+    def append(
+        self, edit: Edit, changer: Session | None = None, carried: Intent | None = None
+    ) -> Countdown | None:
+        """The other sessions' leases on what it changes must have been recalled."""
+        self.intents.account_for(edit, carried)
+        self.log.append(*edit.record())
+        if edit.new_blocks < 0:
+            self.orphans.stirred_at = self.agenda.now()
+        for ino, inode in edit.after.items():
+            if inode.nlink == 0 and edit.before[ino].nlink:
+                self.orphans.add(ino)
+        return self.leases.changed(changer, edit.before)
+
+    def free_bytes(self) -> int:
+        """What the volume's own size limit leaves. The disks may have less."""
+        limit = self.settings.size_limit
+        assert limit is not None
+        return max(limit - tree.totals_of(self.log.view).blocks * BLOCK, 0)
+
+    def load(self, cold: Cold, retry: Callable[[], None], fail: Callable[[], None]) -> None:
+        async def load() -> None:
+            try:
+                await self.log.load(cold.ino, cold.first, cold.count)
+            except Unreadable:
+                self._report_damage(cold)
+                fail()
+            else:
+                retry()
+
+        self._nursery.start_soon(load)
+
+    def _report_damage(self, cold: Cold) -> None:
+        if cold.ino not in self._reported:
+            self._reported.add(cold.ino)
+            self.agenda.after(REPORT_DAMAGE_EVERY, lambda: self._reported.discard(cold.ino))
+            start, end = cold.first * BLOCK, (cold.first + cold.count) * BLOCK
+            self.host.record_event(
+                f"{tree.path_of(self.log.view, cold.ino)} is damaged on every copy, between bytes "
+                f"{start} and {end}; restore it from a backup, or overwrite or delete it"
+            )
+
+    def _append_freeing(self, edit: Edit) -> None:
+        self.leases.freed(edit.before)
+        self.append(edit)

@@ -1,0 +1,302 @@
+"""The process manager: a volume's calls as one mount makes them, whichever node is the primary.
+
+Every call raises CallError, and can be cancelled: a change that was sent may then still happen,
+but is never sent again.
+"""
+
+import errno
+import stat
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
+
+import trio
+from msgspec.structs import replace
+
+from fom.config import Config
+from fom.directory import Directory
+from fom.errors import UserError
+from fom.machine import Machine
+from fom.rpc.dialer import Dialer
+from fom.rpc.message import Buffer, ConnectionLost
+from fom.service import Service
+from goldrush.pm.cache import Copy
+from goldrush.pm.exchanges import Asking, Changing, LookingUp, Reading, ask, make
+from goldrush.pm.kernel import Kernel
+from goldrush.pm.locks import Locking, key_of
+from goldrush.pm.options import Options
+from goldrush.pm.read_ahead import ReadAhead
+from goldrush.pm.session import Session
+from goldrush.protocol import calls
+from goldrush.protocol.calls import MAX_TIME, NOW, Answer, CallError, Listed, Once, Usage
+from goldrush.protocol.locks import Lock, LockMode
+from goldrush.protocol.records import MAX_IO
+from goldrush.protocol.rows import MAX_NAME, Inode, cookie_of
+from goldrush.protocol.sessions import Detach
+
+__all__ = ["Manager", "Options", "open_manager"]
+
+
+@asynccontextmanager
+async def open_manager(
+    machine: Machine, config: Config, volume: str, kernel: Kernel, options: Options
+) -> AsyncIterator["Manager"]:
+    """A normal exit ends the session at once. After any other, it expires."""
+    async with trio.open_nursery() as nursery:
+        dialer = Dialer(machine, nursery)
+        directory = Directory(machine, config, dialer, volume)
+        session = Session(machine, config.timings, directory, dialer, kernel, options)
+        nursery.start_soon(directory.run)
+        nursery.start_soon(session.run)
+        nursery.start_soon(_relay, directory, session)
+        yield Manager(directory, session, options)
+        if connection := session.binding.calls.connection:
+            session.stop()
+            with trio.move_on_after(config.timings.failure), suppress(ConnectionLost):
+                await connection.call(Detach())
+        nursery.cancel_scope.cancel()
+
+
+async def _relay(directory: Directory, session: Session) -> None:
+    while True:
+        session.changed.notify()
+        await directory.changed()
+
+
+class Manager:
+    def __init__(self, directory: Directory, session: Session, options: Options) -> None:
+        self._directory = directory
+        self._session = session
+        self._cache = session.cache
+        self._lease = session.lease
+        self._read_ahead = ReadAhead(session, options.cache_bytes)
+
+    # The volume
+
+    @property
+    def service(self) -> Service | None:
+        return self._directory.located.service if self._directory.located else None
+
+    async def service_changed(self) -> None:
+        await self._directory.changed()
+
+    async def ready(self) -> None:
+        """Wait until the mount is attached. Raises UserError if it never will be."""
+        while not self._session.was_attached:
+            if reason := self._session.refusal or self._directory.unknown:
+                raise UserError(reason)
+            await self._session.changed.wait()
+
+    def counters(self) -> dict[str, int]:
+        """How many of each call were made, and of each upcall taken."""
+        return dict(self._session.counts)
+
+    async def statfs(self) -> Usage:
+        usage = (await self._ask(calls.StatFs())).usage
+        assert usage is not None
+        return usage
+
+    async def fsync(self) -> None:
+        await self._ask(calls.Sync())
+
+    # What the kernel may keep
+
+    def attr_lease(self, inode: Inode) -> float:
+        """For how many seconds from now these attributes stay true, unless they are recalled."""
+        copy = self._cache.get(inode.ino)
+        return self._lease.left() if copy and copy.inode.counter == inode.counter else 0.0
+
+    def name_lease(self, folder: int, name: bytes, ino: int | None) -> float:
+        copy = self._cache.get(folder)
+        return self._lease.left() if copy and copy.ino_named(name) == (ino or 0) else 0.0
+
+    def hold(self, ino: int) -> None:
+        """Keep an inode alive without a name. No await may come between its call and this."""
+        self._session.handles.held.add(ino)
+
+    def release(self, ino: int) -> None:
+        if self._session.handles.release(ino):
+            self._lease.hurry()
+
+    # Reading
+
+    async def getattr(self, ino: int) -> Inode:
+        if copy := await self._copy(ino):
+            return copy.inode
+        return (await self._ask(calls.GetAttr(ino))).inodes[0]
+
+    async def lookup(self, folder: int, name: bytes) -> Inode | None:
+        if len(name) > MAX_NAME:
+            raise CallError(errno.ENAMETOOLONG)
+        copy = await self._copy(folder)
+        ino = copy.ino_named(name) if copy and stat.S_ISDIR(copy.inode.mode) else None
+        if ino == 0:
+            return None
+        if ino and (child := self._cache.get(ino)):
+            return child.inode
+        answer = await ask(self._session, LookingUp(self._session, calls.Lookup(folder, name)))
+        return answer.inodes[1] if answer.names[0].ino else None
+
+    async def listing(self, folder: int, after_cookie: int) -> list[Listed]:
+        """The next page of a folder, without . and .., or nothing at its end."""
+        copy = await self._copy(folder)
+        if copy and stat.S_ISDIR(copy.inode.mode):
+            page = self._cache.listing(copy, after_cookie)
+            if page is not None:
+                return page
+        answer = await self._ask(calls.List(folder, after_cookie))
+        inodes = {inode.ino: inode for inode in answer.inodes}
+        return [Listed(cookie_of(one.name), one.name, inodes[one.ino]) for one in answer.names]
+
+    async def read(self, ino: int, offset: int, length: int, *, direct: bool = False) -> bytes:
+        if length > MAX_IO:
+            raise CallError(errno.EINVAL)
+        copy = await self._copy(ino)
+        if copy and stat.S_ISREG(copy.inode.mode):
+            if not direct:
+                self._read_ahead.note(copy.inode, offset, length)
+            while copy and (arrival := self._read_ahead.arriving(ino, offset, length)):
+                await arrival.wait()
+                copy = await self._copy(ino)
+            found = self._session.chunks.read(copy.inode, offset, length) if copy else None
+            if found is not None:
+                return found
+        call = Reading(self._session, calls.Read(ino, offset, length, direct))
+        await ask(self._session, call)
+        return call.contents
+
+    async def seek(self, ino: int, offset: int, data: bool) -> int:
+        if offset < 0:
+            raise CallError(errno.ENXIO)
+        return (await self._ask(calls.Seek(ino, offset, data))).value
+
+    async def getxattr(self, ino: int, name: bytes) -> bytes:
+        value = (await self._xattrs(ino)).get(name)
+        if value is None:
+            raise CallError(errno.ENODATA)
+        return value
+
+    async def listxattr(self, ino: int) -> list[bytes]:
+        return list(await self._xattrs(ino))
+
+    # Changing
+
+    async def create(
+        self,
+        folder: int,
+        name: bytes,
+        mode: int,
+        uid: int,
+        gid: int,
+        *,
+        rdev: int = 0,
+        target: bytes = b"",
+        append: bool = False,
+    ) -> Inode:
+        """Make an inode of any type, which `mode` gives."""
+        call = calls.Create(Once(), folder, name, mode, uid, gid, rdev, target, append)
+        answer = await self._change(call)
+        return _inode_in(answer, answer.value)
+
+    async def link(self, ino: int, folder: int, name: bytes) -> Inode:
+        return _inode_in(await self._change(calls.Link(Once(), folder, name, ino)), ino)
+
+    async def unlink(self, folder: int, name: bytes) -> None:
+        await self._change(calls.Unlink(Once(), folder, name))
+
+    async def rmdir(self, folder: int, name: bytes) -> None:
+        await self._change(calls.Rmdir(Once(), folder, name))
+
+    async def rename(
+        self, folder: int, name: bytes, new_folder: int, new_name: bytes, flags: int = 0
+    ) -> None:
+        await self._change(calls.Rename(Once(), folder, name, new_folder, new_name, flags))
+
+    async def setattr(
+        self,
+        ino: int,
+        *,
+        mode: int | None = None,
+        uid: int | None = None,
+        gid: int | None = None,
+        size: int | None = None,
+        atime: int | None = None,
+        mtime: int | None = None,
+    ) -> Inode:
+        call = calls.SetAttr(Once(), ino, mode, uid, gid, size, _clamp(atime), _clamp(mtime))
+        return _inode_in(await self._change(call), ino)
+
+    async def write(
+        self, ino: int, offset: int, data: Buffer, *, sync: bool = False, drop_setuid: bool = False
+    ) -> None:
+        await self._change(calls.Write(Once(), ino, offset, sync, drop_setuid), data)
+
+    async def append(
+        self, ino: int, data: Buffer, *, sync: bool = False, drop_setuid: bool = False
+    ) -> int:
+        """Returns the offset at which the data went."""
+        return (await self._change(calls.Append(Once(), ino, sync, drop_setuid), data)).value
+
+    async def fallocate(self, ino: int, mode: int, offset: int, length: int) -> None:
+        await self._change(calls.Fallocate(Once(), ino, mode, offset, length))
+
+    async def setxattr(self, ino: int, name: bytes, value: bytes, flags: int = 0) -> None:
+        await self._change(calls.SetXattr(Once(), ino, name, value, flags))
+
+    async def removexattr(self, ino: int, name: bytes) -> None:
+        await self._change(calls.SetXattr(Once(), ino, name, None))
+
+    # Locks
+
+    async def lock(self, lock: Lock, wait: bool) -> None:
+        session = self._session
+        held = session.locks.held.get(key_of(lock))
+        if lock.flock and held and held[0].mode < lock.mode:
+            # As on Linux. Otherwise two that upgrade would wait for each other for ever.
+            await self.lock(replace(lock, mode=LockMode.NONE), False)
+        await ask(
+            session, Locking(session.locks, session.binding.calls, lock, wait, session.take_in)
+        )
+
+    async def test_lock(self, lock: Lock) -> Lock | None:
+        return (await self._ask(calls.TestLock(lock))).lock
+
+    def holds_locks(self, ino: int, owner: int, flock: bool) -> bool:
+        """Whether it does, or may once its calls are answered."""
+        key, locks = (ino, owner, flock), self._session.locks
+        return key in locks.held or key in locks.asking
+
+    async def _copy(self, ino: int) -> Copy | None:
+        """The cached copy, if it may be used now. A lapsed lease is renewed first."""
+        self._lease.want()
+        copy = self._cache.get(ino)
+        if copy is None or self._lease.left():
+            return copy
+        await make(self._session, self._lease.renewal(lease=True))
+        return self._cache.get(ino) if self._lease.left() else None
+
+    async def _xattrs(self, ino: int) -> dict[bytes, bytes]:
+        if copy := await self._copy(ino):
+            if not copy.inode.xattrs:
+                return {}
+            if copy.xattrs is not None:
+                return copy.xattrs
+        return (await self._ask(calls.GetXattrs(ino))).xattrs or {}
+
+    async def _ask(self, message: calls.Query | calls.Sync | calls.TestLock) -> Answer:
+        return await ask(self._session, Asking(self._session, message))
+
+    async def _change(self, message: calls.Change, data: Buffer = b"") -> Answer:
+        if len(data) > MAX_IO:
+            raise CallError(errno.EINVAL)
+        return await ask(self._session, Changing(self._session, message, data))
+
+
+def _inode_in(answer: Answer, ino: int) -> Inode:
+    inode = answer.inode(ino)
+    if inode is None:
+        raise CallError(errno.ESTALE)
+    return inode
+
+
+def _clamp(time: int | None) -> int | None:
+    return time if time is None or time == NOW else min(max(time, NOW + 1), MAX_TIME)

@@ -1,0 +1,16 @@
+"""What can be chosen for one mount."""
+
+import socket
+from dataclasses import dataclass, field
+
+from goldrush.protocol.sessions import Claim
+
+
+@dataclass(frozen=True)
+class Options:
+    host: str = field(default_factory=socket.gethostname)  # how events and refusals name the mount
+    read_only: bool = False
+    timeout: float | None = None  # seconds after which a waiting call gives EIO
+    cache_inodes: int = 1 << 16
+    cache_bytes: int = 16 << 20  # of data that the kernel has not asked for yet
+    claim: Claim = Claim.NONE
