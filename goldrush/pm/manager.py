@@ -33,13 +33,13 @@ from goldrush.protocol.records import MAX_IO
 from goldrush.protocol.rows import MAX_NAME, Inode, cookie_of
 from goldrush.protocol.sessions import Detach
 
-__all__ = ["Manager", "Options", "open_manager"]
+__all__ = ["Options", "ProcessManager", "open_manager"]
 
 
 @asynccontextmanager
 async def open_manager(
     machine: Machine, config: Config, volume: str, kernel: Kernel, options: Options
-) -> AsyncIterator["Manager"]:
+) -> AsyncIterator["ProcessManager"]:
     """A normal exit ends the session at once. After any other, it expires."""
     async with trio.open_nursery() as nursery:
         dialer = Dialer(machine, nursery)
@@ -48,7 +48,7 @@ async def open_manager(
         nursery.start_soon(directory.run)
         nursery.start_soon(session.run)
         nursery.start_soon(_relay, directory, session)
-        yield Manager(directory, session, options)
+        yield ProcessManager(directory, session, options)
         if connection := session.binding.calls.connection:
             session.stop()
             with trio.move_on_after(config.timings.failure), suppress(ConnectionLost):
@@ -62,7 +62,7 @@ async def _relay(directory: Directory, session: Session) -> None:
         await directory.changed()
 
 
-class Manager:
+class ProcessManager:
     def __init__(self, directory: Directory, session: Session, options: Options) -> None:
         self._directory = directory
         self._session = session
