@@ -36,7 +36,7 @@ def mount(
       timeout=TIME  Fail a call with EIO after this long. Default: wait for ever.
       wait=TIME     Wait this long for a server, then mount all the same; the
                     mount works once one is up. Default: 10s. Or: forever.
-      cache=SIZE    Memory for cached names and attributes. Default: 128M.
+      cache=SIZE    Memory for the mount's own caches. Default: 128M.
       config=FILE   The cluster's config, for /etc/fstab.
       host=NAME     What the cluster calls this mount. Default: the host name.
       allow_other   Let other users in. Always so when root mounts.

@@ -36,6 +36,7 @@ class KernelCache:
         self._nursery = nursery
         self._most_inodes = most_inodes
         self._shrinking = False
+        self._unchecked: set[Node] = set()
 
     def attributes(self, node: Node, inode: Inode) -> EntryAttributes:
         answer = EntryAttributes()
@@ -105,8 +106,9 @@ class KernelCache:
             if node.told_until > now or isinstance(node, Folder):
                 self.coherence.drop_attributes_and_names(node, now)
         paged = {each.node for each in self.handles.open.values() if each.node.paged}
-        if paged:
-            self._nursery.start_soon(self._check_mappings, paged)
+        if paged and not self._unchecked:
+            self._nursery.start_soon(self._check_mappings)
+        self._unchecked |= paged
         done()
 
     def unlinked(self, ino: int) -> None:
@@ -130,13 +132,15 @@ class KernelCache:
             if recalled or now + lease < until:
                 self.coherence.drop_attributes_and_names(target, now)
 
-    async def _check_mappings(self, nodes: set[Node]) -> None:
+    async def _check_mappings(self) -> None:
         """Mapped pages are used unchecked, and a new primary does not know that we have them."""
-        for node in nodes:
+        while self._unchecked:
+            node = next(iter(self._unchecked))
             with contextlib.suppress(CallError):
                 inode = await self.pm.getattr(node.ino)
                 if inode.data_version != node.told.data_version or not self.pm.attr_lease(inode):
                     self.coherence.drop([node], lambda: None)
+            self._unchecked.remove(node)
 
     async def _shrink(self) -> None:
         while (excess := len(self.nodes) - self._most_inodes) > 0:

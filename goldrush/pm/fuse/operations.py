@@ -23,7 +23,7 @@ from goldrush.pm.fuse.channel import request
 from goldrush.pm.fuse.nodes import Folder, Node, bind
 from goldrush.pm.fuse.permissions import may_open, without_setuid
 from goldrush.pm.fuse.waits import Waits, handler
-from goldrush.protocol.calls import MAX_TIME, NOW, CallError
+from goldrush.protocol.calls import NOW, CallError
 from goldrush.protocol.records import BLOCK
 from goldrush.protocol.rows import MAX_NAME, ROOT, Inode
 
@@ -45,8 +45,6 @@ class Operations(pyfuse3.Operations):
 
     @handler
     async def lookup(self, parent: int, name: bytes, ctx: RequestContext) -> EntryAttributes:
-        if len(name) > MAX_NAME:
-            raise FUSEError(errno.ENAMETOOLONG)
         folder = self._nodes.folder(parent)
         inode = await self._pm.lookup(parent, name)
         if inode is None:
@@ -327,4 +325,4 @@ def check_xattr_name(name: bytes) -> None:
 
 
 def _time(nanoseconds: int, now: int) -> int:
-    return NOW if now else max(-MAX_TIME, min(nanoseconds, MAX_TIME))
+    return NOW if now else max(nanoseconds, NOW + 1)

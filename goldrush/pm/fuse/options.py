@@ -29,13 +29,17 @@ class MountOptions(msgspec.Struct):
     flags: set[str] = set()
     timeout: float | None = None  # after which a call gives EIO
     wait: float = 10.0  # for the servers, before mounting without them
-    cache: int = 128 << 20  # bytes of names and attributes
+    cache: int = 128 << 20  # bytes of names, attributes and data read ahead
     config: Path | None = None
     host: str = msgspec.field(default_factory=socket.gethostname)  # what the cluster calls us
 
     @property
     def cache_inodes(self) -> int:
-        return self.cache // BYTES_PER_INODE
+        return (self.cache - self.cache_bytes) // BYTES_PER_INODE
+
+    @property
+    def cache_bytes(self) -> int:
+        return self.cache // 8
 
 
 def check_volume_name(name: str) -> None:

@@ -1,13 +1,10 @@
 """The requests that pyfuse3 lacks or decodes only in part: locks, closing, holes and setxattr."""
 
 import contextlib
-import errno
 import fcntl
 import os
 from collections.abc import Callable
 from functools import partial
-
-from pyfuse3 import FUSEError
 
 from goldrush.pm.fuse import wire
 from goldrush.pm.fuse.cache import KernelCache
@@ -121,8 +118,6 @@ class Screened:
 
         async def work() -> bytes:
             ino = self._handles.use(number).node.ino
-            if offset < 0:
-                raise FUSEError(errno.ENXIO)
             return wire.LSEEK_OUT.pack(await self._pm.seek(ino, offset, whence == os.SEEK_DATA))
 
         self._waits.start(work)

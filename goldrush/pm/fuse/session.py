@@ -54,6 +54,7 @@ async def serve(
         read_only="ro" in options.flags,
         timeout=options.timeout,
         cache_inodes=options.cache_inodes,
+        cache_bytes=options.cache_bytes,
         claim=claim,
     )
     channel = Channel()
@@ -76,7 +77,7 @@ async def serve(
             with trio.move_on_after(options.wait):
                 await reached.wait()
             pump = Pump()
-            waits = Waits(channel, pump, nursery)
+            waits = Waits(channel, pump, nursery, lambda: cache.drop_all(lambda: None))
             screened = Screened(channel, cache, waits, pump)
             mount, fd = _mount(Operations(cache, waits), volume, path, options.flags)
             try:

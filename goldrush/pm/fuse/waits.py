@@ -23,7 +23,11 @@ WATCH_EVERY = 0.1
 class Waits:
     """A program that got EINTR would repeat its change, so only the dying and lock waits get it."""
 
-    def __init__(self, channel: Channel, pump: Pump, nursery: trio.Nursery) -> None:
+    def __init__(
+        self, channel: Channel, pump: Pump, nursery: trio.Nursery, in_doubt: Callable[[], None]
+    ) -> None:
+        """`in_doubt` runs when a call is given up: it may yet happen, unknown to the kernel."""
+        self._in_doubt = in_doubt
         self._channel = channel
         self._pump = pump
         self._nursery = nursery
@@ -60,6 +64,16 @@ class Waits:
             for unique in self._watched:
                 if is_dying(self.pids[unique]):
                     self.scopes[unique].cancel()
+                    self._in_doubt()
+
+    def errno_of(self, error: Exception) -> int:
+        """A bug costs one call, where pyfuse3 would end the mount."""
+        if isinstance(error, CallError) and error.errno == errno.EIO:
+            self._in_doubt()
+        if isinstance(error, CallError | FUSEError):
+            return error.errno
+        log.error("a request failed", exc_info=error)
+        return errno.EIO
 
     async def _answer(self, unique: int, work: Callable[[], Awaitable[bytes | None]]) -> None:
         body, code = None, errno.EINTR
@@ -67,19 +81,11 @@ class Waits:
             with self.scopes[unique]:
                 body, code = await work(), 0
         except Exception as error:
-            code = errno_of(error)
+            code = self.errno_of(error)
         finally:
             del self.scopes[unique]
             self.pids.pop(unique, None)
         self._channel.reply(unique, body or b"", code)
-
-
-def errno_of(error: Exception) -> int:
-    """A bug costs one call, where pyfuse3 would end the mount."""
-    if isinstance(error, CallError | FUSEError):
-        return error.errno
-    log.error("a request failed", exc_info=error)
-    return errno.EIO
 
 
 class HasWaits(Protocol):
@@ -106,7 +112,7 @@ def handler(
             with scope:
                 return await method(owner, *args, **named)
         except Exception as error:
-            raise FUSEError(errno_of(error)) from None
+            raise FUSEError(waits.errno_of(error)) from None
         finally:
             del waits.scopes[unique], waits.pids[unique]
         raise FUSEError(errno.EINTR)
