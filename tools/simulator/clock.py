@@ -6,31 +6,36 @@ import math
 from collections.abc import Callable
 
 import trio
+from trio.testing import MockClock
 
 START_OF_WALL = 1_800_000_000.0
 
 
 class Agenda:
-    """Callbacks at set times, all on one task, which is cheaper than a task for each."""
+    """Callbacks at set times. They run between tasks' steps, which is far cheaper than a task."""
 
-    def __init__(self) -> None:
+    def __init__(self, clock: MockClock, fail: Callable[[BaseException], None]) -> None:
+        self._clock = clock
+        self._fail = fail
         self._events: list[tuple[float, int, Callable[[], None]]] = []
         self._order = itertools.count()
-        self._sleep = trio.CancelScope()
 
     def at(self, when: float, callback: Callable[[], None]) -> None:
         heapq.heappush(self._events, (when, next(self._order), callback))
-        if when < self._sleep.deadline:
-            self._sleep.deadline = when
 
-    async def run(self) -> None:
+    def advance(self, deadline: float) -> bool:
+        """With every task asleep, go to the next event or to `deadline`. False if neither comes."""
         events = self._events
-        while True:
-            now = trio.current_time()
-            while events and events[0][0] <= now:
+        when = min(events[0][0], deadline) if events else deadline
+        if when == math.inf:
+            return False
+        self._clock.jump(max(0.0, when - self._clock.current_time()))
+        try:
+            while events and events[0][0] <= when:
                 heapq.heappop(events)[2]()
-            with trio.CancelScope(deadline=events[0][0] if events else math.inf) as self._sleep:
-                await trio.sleep_forever()
+        except BaseException as error:
+            self._fail(error)
+        return True
 
 
 class SimClock:

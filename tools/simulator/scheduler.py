@@ -1,7 +1,7 @@
-"""The simulator's only reach into trio's insides: seeding its scheduler, and stopping tasks."""
+"""The simulator's only reach into trio's insides: its scheduler's order, idling and steps."""
 
 import contextvars
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -25,6 +25,23 @@ def seeded_scheduling(seed: int) -> Iterator[None]:
         yield
     finally:
         switches["_ALLOW_DETERMINISTIC_SCHEDULING"] = before
+
+
+@contextmanager
+def when_idle(clock: trio.abc.Clock, advance: Callable[[float], bool]) -> Iterator[None]:
+    """Where trio would sleep until a deadline, call `advance`, which says whether it moved on."""
+    runner = _run.GLOBAL_RUN_CONTEXT.runner
+    usual = clock.deadline_to_sleep_time
+
+    def sleep_time(deadline: float) -> float:
+        # `wait_all_tasks_blocked` must return before any time passes.
+        return 0.0 if not runner.waiting_for_idle and advance(deadline) else usual(deadline)
+
+    vars(clock)["deadline_to_sleep_time"] = sleep_time
+    try:
+        yield
+    finally:
+        del vars(clock)["deadline_to_sleep_time"]
 
 
 class Brake(trio.abc.Instrument):

@@ -21,6 +21,9 @@ if TYPE_CHECKING:
     from tools.simulator.processes import Process
 
 
+ROUNDING = 1e-9  # a jump of the clock can fall short by the last digit
+
+
 class Signal(enum.Enum):
     OPEN = enum.auto()
     OPENED = enum.auto()
@@ -204,7 +207,7 @@ class SimStream:
 
     def _deliver(self) -> None:
         fabric, now = self._fabric, trio.current_time()
-        while self._flying and self._flying[0][0] <= now:
+        while self._flying and self._flying[0][0] <= now + ROUNDING:
             packet = self._flying[0][1]
             if packet.holds or not fabric.passes(self.process.host, self.other.process.host):
                 self._moving = False

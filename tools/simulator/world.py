@@ -11,33 +11,37 @@ simulate(scenario, seed=7)
 
 import random
 from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import asynccontextmanager
+from contextlib import ExitStack, asynccontextmanager
 from typing import TypeVar
 
 import trio
-import trio.testing
+from trio.testing import MockClock
 
 from fom.identity import Identity
 from fom.machine import Machine
 from tools.simulator.clock import Agenda
 from tools.simulator.network import Fabric, SimNetwork
 from tools.simulator.processes import Process, SimHost
-from tools.simulator.scheduler import Brake, seeded_scheduling
+from tools.simulator.scheduler import Brake, seeded_scheduling, when_idle
 from tools.simulator.trace import Trace, logs_into
 
 T = TypeVar("T")
 
 
 class World:
-    def __init__(self, seed: int, nursery: trio.Nursery, trace: Trace) -> None:
+    def __init__(self, seed: int, nursery: trio.Nursery, clock: MockClock) -> None:
         self.seed = seed
         self.nursery = nursery  # its tasks are cancelled when the world ends
         self.random = random.Random(seed)
-        self.trace = trace
+        self.trace = Trace()
         self.brake = Brake()
-        self.agenda = Agenda()
+        self.agenda = Agenda(clock, self.fail)
         self.hosts: dict[str, SimHost] = {}
         self.network = Fabric(self.fork_random(), self.agenda, self.trace, self.host)
+
+    def fail(self, error: BaseException) -> None:
+        """End the world with this error, from anywhere."""
+        self.nursery.start_soon(_throw, error)
 
     def fork_random(self) -> random.Random:
         """A generator of its own, so that one part's draws do not shift another's."""
@@ -68,6 +72,10 @@ class World:
         return self.process(host, identity).machine
 
 
+async def _throw(error: BaseException) -> None:
+    raise error
+
+
 @asynccontextmanager
 async def open_world(seed: int = 0) -> AsyncIterator[World]:
     """A world in a trio run that has an autojumping MockClock. Only `simulate` replays exactly.
@@ -75,13 +83,13 @@ async def open_world(seed: int = 0) -> AsyncIterator[World]:
     An exception leaves with the trace as a note, and without the groups around a lone one.
     """
     clock = trio.lowlevel.current_clock()
-    assert isinstance(clock, trio.testing.MockClock), "use the autojump_clock fixture"
-    trace = Trace()
+    assert isinstance(clock, MockClock), "use the autojump_clock fixture"
     try:
-        with logs_into(trace):
+        with ExitStack() as until_all_have_unwound:
             async with trio.open_nursery() as nursery:
-                world = World(seed, nursery, trace)
-                nursery.start_soon(world.agenda.run)
+                world = World(seed, nursery, clock)
+                until_all_have_unwound.enter_context(logs_into(world.trace))
+                until_all_have_unwound.enter_context(when_idle(clock, world.agenda.advance))
                 try:
                     yield world
                 finally:
@@ -92,7 +100,7 @@ async def open_world(seed: int = 0) -> AsyncIterator[World]:
         error: BaseException = group
         while isinstance(error, BaseExceptionGroup) and len(error.exceptions) == 1:
             error = error.exceptions[0]
-        error.add_note(f"seed {seed}:\n{trace.render()}")
+        error.add_note(f"seed {seed}:\n{world.trace.render()}")
         raise error from error.__cause__
 
 
@@ -105,4 +113,4 @@ def simulate(scenario: Callable[[World], Awaitable[T]], seed: int = 0, limit: fl
                 return await scenario(world)
 
     with seeded_scheduling(seed):
-        return trio.run(main, clock=trio.testing.MockClock(autojump_threshold=0))
+        return trio.run(main, clock=MockClock(autojump_threshold=0))

@@ -243,3 +243,13 @@ def test_a_bug_in_a_process_fails_the_world_with_a_trace():
     (trace,) = caught.value.__notes__
     for expected in ("seed 5", "a > n1 echo: Echo #1 ['hello']", "Echo reply", "cable of a is cut"):
         assert expected in trace
+
+
+def test_a_failed_check_in_a_hook_fails_the_world():
+    async def check_frames(world):
+        await start_server(world)
+        world.network.on_arrival(lambda frame: pytest.fail(frame.name))
+        await (await dial(world)).call(Echo())
+
+    with pytest.raises(pytest.fail.Exception, match="Echo"):
+        simulate(check_frames)
