@@ -72,7 +72,10 @@ class SocketStream(SocketPipe):
             tls.setsockopt(socket.IPPROTO_TCP, socket.TCP_CORK, 1)
         try:
             for record in _records(parts) if bulk else (b"".join(parts),):
-                sent += tls.write(record)
+                count = tls.write(record)
+                sent += count
+                if count < len(record):  # the peer may have asked for smaller records
+                    break
         except (ssl.SSLWantWriteError, ssl.SSLWantReadError):
             pass
         except ssl.SSLError as error:
