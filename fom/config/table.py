@@ -53,6 +53,8 @@ class Table:
         try:
             if not isinstance(value, str | int | float):
                 raise UserError(f"a {type(value).__name__} does not fit; give one value, in quotes")
+            if isinstance(value, int) and value.bit_length() > 64:
+                raise UserError("the number is too long; check it")
             if "\0" in str(value):
                 raise UserError("it holds a zero byte; remove that")
             return parse(str(value).strip())

@@ -1,6 +1,7 @@
 """Bundles: folders that hold a config and the credentials of one node, mount or administrator."""
 
 import dataclasses
+import os
 import time
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -29,12 +30,14 @@ def new_identity(
     name: str,
     role: Role,
     *,
-    days: float = DEFAULT_DAYS,
+    days: float | None = None,
     services: Collection[str] | None = None,
     read_only: bool = False,
 ) -> Identity:
     if services is not None and len(services) > MAX_SERVICES:
         raise UserError(f"a credential names at most {MAX_SERVICES} volumes; issue several")
+    if any(len(service.encode(errors="replace")) > 64 for service in services or ()):
+        raise UserError("a volume's name is at most 64 bytes long; check --volume")
     limited = None if services is None else frozenset(services)
     return Identity(name, role, limited, read_only, new_serial(), _expiry(days))
 
@@ -94,7 +97,7 @@ class Issuer:
             replace_file(folder / files.ETCD_CA, self.etcd.certificate_pem())
             replace_file(own, self.etcd.sign(identity, host), PRIVATE)
 
-    def renew(self, folder: Path, days: float = DEFAULT_DAYS) -> dict[Path, Identity]:
+    def renew(self, folder: Path, days: float | None = None) -> dict[Path, Identity]:
         """Give each credential a new key and date. It keeps its serial: revoked stays revoked."""
         renewed: dict[Path, Identity] = {}
         contents: dict[Path, bytes] = {}
@@ -108,12 +111,19 @@ class Issuer:
             contents[path] = signer.sign(renewed[path], host_in(certificate))
         if not renewed:
             raise UserError(f"{folder} holds no credential; give the folder of a bundle")
-        for path, content in contents.items():
-            replace_file(path, content, PRIVATE)
         serials = {identity.serial for identity in renewed.values()}
-        for identity in self.issued():
-            if identity.serial in serials:
-                self.record(msgspec.structs.replace(identity, expires=expires))
+        try:
+            for path, content in contents.items():
+                before = path.stat()
+                replace_file(path, content, PRIVATE)
+                # A service's user must still be able to read what root has renewed.
+                os.chown(path, before.st_uid, before.st_gid)
+                path.chmod(before.st_mode & 0o660)
+            for identity in self.issued():
+                if identity.serial in serials:
+                    self.record(msgspec.structs.replace(identity, expires=expires))
+        except OSError as error:
+            raise UserError(f"cannot renew {folder}: {error.strerror}; run this as root") from None
         return renewed
 
     def issued(self) -> list[Identity]:
@@ -131,7 +141,9 @@ class Issuer:
         replace_file(path, msgspec.json.encode(identity))
 
 
-def _expiry(days: float) -> float:
+def _expiry(days: float | None) -> float:
+    if days is None:
+        days = DEFAULT_DAYS
     if not 0 < days <= MAX_DAYS:
         raise UserError(f"a life of {days:g} days is out of range; give up to {MAX_DAYS}")
     return float(int(time.time() + days * 86400))

@@ -26,7 +26,7 @@ def lab() -> None:
     """Run a whole cluster on this machine, and break it.
 
     HOST is a node (n1, n2...), a mount's host (a, b), or whichever node is now the volume's
-    `primary` or `mirror`, the failover `master`, or etcd's `leader`. A fault prints the host's name.
+    `primary` or `mirror`, the failover `master`, or etcd's `leader`. A fault prints its name.
 
     \b
     Example:

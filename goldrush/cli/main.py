@@ -18,6 +18,7 @@ class Listed(NamedTuple):
 
 COMMANDS = {
     "init": Listed("init", "Write a new cluster's config and credentials."),
+    "credential": Listed("credential", "Issue, list, renew and revoke credentials."),
     "node": Listed("node", "Run one node of the cluster."),
     "mount": Listed("mount", "Mount a file volume."),
     "attach": Listed("attach", "Show a raw volume as a block device."),

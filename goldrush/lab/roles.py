@@ -93,8 +93,12 @@ def _ask_etcd(lab: Lab, ask: "Callable[[Gateway], Awaitable[T]]") -> T:
 
     if not lab.cables:
         raise UserError("a plain lab has no etcd, and so no leader; use `goldrush lab up --cables`")
-    try:
+
+    async def main() -> T:
         with open_gateway(lab.config, lab.nodes[0]) as gateway:
-            return network.call_on(lab, ADMIN_HOST, lambda: trio.run(ask, gateway))
+            return await ask(gateway)
+
+    try:
+        return network.call_on(lab, ADMIN_HOST, lambda: trio.run(main))
     except StoreUnavailable as error:
         raise UserError(f"{error}; restore a majority of the nodes") from None

@@ -1,0 +1,127 @@
+"""Real etcd members on loopback, each kept by the node's own supervisor in a process of its own."""
+
+import dataclasses
+import os
+import secrets
+import select
+import shutil
+import signal
+import subprocess
+import sys
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+
+import trio
+
+from fom.config import Config, Member
+from fom.config.write import render_config
+from fom.identity import Role
+from fom.machine.network import Address
+from fom.pki.bundles import Issuer, new_identity
+from fom.store.etcd import cluster
+from fom.store.etcd.store import EtcdStore
+from fom.store.interface import StoreUnavailable
+from fom.store.open import open_gateway
+
+KEEPER = """
+import logging, sys, pathlib, trio
+from fom.config import load_config
+from fom.store.open import open_store
+
+async def main():
+    async with open_store(load_config(pathlib.Path(sys.argv[1])), sys.argv[2]):
+        await trio.sleep_forever()
+
+logging.basicConfig()
+trio.run(main)
+"""
+
+
+class EtcdCluster:
+    def __init__(self, folder: Path, size: int):
+        self.subnet = f"127.{1 + secrets.randbelow(254)}.{secrets.randbelow(256)}"
+        self.issuer = Issuer.create(folder, "test")
+        self.config = Config("test", (), data=folder, folder=folder)
+        self.keepers = {}
+        for _ in range(size):
+            self.grow()
+
+    def grow(self):
+        number = len(self.config.members) + 1
+        member = Member(f"n{number}", Address(f"{self.subnet}.{number}", 17440))
+        self.config = dataclasses.replace(self.config, members=(*self.config.members, member))
+        folder = self.config.folder
+        self.issuer.write_credential(self.config, new_identity(member.name, Role.NODE), folder)
+        (folder / "cluster.toml").write_text(render_config(self.config))
+        return member
+
+    def start(self, name):
+        command = [sys.executable, "-c", KEEPER, self.config.folder, name]
+        self.keepers[name] = subprocess.Popen(command)
+
+    def etcd_pid(self, name):
+        pid = self.keepers[name].pid
+        return int(Path(f"/proc/{pid}/task/{pid}/children").read_text())
+
+    def kill(self, name):
+        """Kills only the keeper, and waits for its etcd to follow."""
+        handle = None
+        with suppress(ValueError, OSError):
+            handle = os.pidfd_open(self.etcd_pid(name))
+        keeper = self.keepers.pop(name)
+        keeper.kill()
+        keeper.wait()
+        if handle is not None:
+            _wait_ended(handle)
+
+    @contextmanager
+    def frozen(self, *names):
+        with ExitStack() as stack:
+            for pid in map(self.etcd_pid, names):
+                os.kill(pid, signal.SIGSTOP)
+                stack.callback(os.kill, pid, signal.SIGCONT)
+            yield
+
+    @contextmanager
+    def store(self, node="n1", client=None, cluster_id="test"):
+        with open_gateway(self.config, node) as gateway:
+            yield EtcdStore(gateway, cluster_id, client or secrets.token_hex(4))
+
+    async def settled(self):
+        """Until every running member votes, and answers a read by itself."""
+        with trio.fail_after(60):
+            for name in self.keepers:
+                member = self.config.member(name)
+                with self.store(name) as store:
+                    store.gateway.endpoints = [member.etcd_client]
+                    while not await _votes(store, member):
+                        await trio.sleep(0.05)
+
+
+async def _votes(store, member):
+    try:
+        await store.get("any")
+        peers = await cluster.listed(store.gateway)
+    except StoreUnavailable:
+        return False
+    return any(cluster.is_of(peer, member) and not peer.is_learner for peer in peers)
+
+
+def _wait_ended(handle):
+    with open(handle, "rb", buffering=0) as process:
+        assert select.select([process], [], [], 20)[0], "etcd outlived its node"
+
+
+@contextmanager
+def running(folder, size):
+    etcd = EtcdCluster(folder, size)
+    try:
+        for member in etcd.config.members:
+            etcd.start(member.name)
+        trio.run(etcd.settled)
+        yield etcd
+    finally:
+        for name in list(etcd.keepers):
+            etcd.kill(name)
+        for member in etcd.config.members:
+            shutil.rmtree(etcd.config.data_dir(member.name), ignore_errors=True)
