@@ -158,7 +158,8 @@ def _warnings(
         )
     if orphans := sorted({name for answer in answers.values() for name in answer.orphans}):
         warnings.append(
-            f"the store has no current record of {', '.join(orphans)}; run `goldrush cluster rebuild`"
+            f"the store has no current record of {', '.join(orphans)}; "
+            "run `goldrush cluster rebuild`"
         )
     warnings += [
         f"{node.member.name} has under {LOW_SPACE:.0%} of its disk free"

@@ -6,7 +6,7 @@ from fom.events import Cause, EventKind
 from fom.manager.heartbeats import Loss
 from fom.master.view import Change, Load, View, about
 from fom.records import Entry, Outage, holders
-from fom.service import Service
+from fom.service import Condition, Service
 
 # A mirror that still hears the primary overrules the master for this many failure timeouts,
 # which is time enough for the primary to reach the master through another node.

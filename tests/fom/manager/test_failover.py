@@ -229,3 +229,12 @@ async def test_a_flapping_cable_moves_the_primary_once_and_is_then_kept_out(rig)
     assert len(await rig.events(EventKind.FAILOVER)) == 1
     assert len(await rig.events(EventKind.OUT_OF_SYNC)) <= 4
     await rig.healthy(within=35)
+
+
+@simulated()
+async def test_a_service_whose_first_primary_never_formats_starts_on_its_mirror(rig):
+    rig.kind.broken["n1"] = OSError(errno.EIO, "Input/output error")
+    await rig.admin.create("v", "counter", b"")
+    await trio.sleep(0.5)
+    service = await rig.service()
+    assert (service.plexes, service.in_sync, service.blank) == (("n1", "n2"), ("n2",), False)
