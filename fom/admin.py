@@ -10,8 +10,19 @@ from fom import orders
 from fom.config import Config, Member
 from fom.errors import UserError
 from fom.events import Event
+from fom.ledger.statement import Correction, Statement
 from fom.machine import Machine
-from fom.manager.messages import ADMIN, ChangeVoter, Execute, GetEvents, GetStatus, GetSurvey, Ping
+from fom.manager.messages import (
+    ADMIN,
+    ChangeVoter,
+    CorrectLedger,
+    Execute,
+    GetEvents,
+    GetLedger,
+    GetStatus,
+    GetSurvey,
+    Ping,
+)
 from fom.rpc.connection import Connection
 from fom.rpc.dialer import Dialer
 from fom.rpc.message import ConnectionLost, Message, Refused
@@ -77,6 +88,13 @@ class Admin:
             events += page
             after = page[-1].number
         return events
+
+    async def ledger(self, name: str | None = None, limit: int = 0) -> Statement:
+        """The accounts of one service or of all, with the latest `limit` outages."""
+        return await self._call(GetLedger(name, limit))
+
+    async def correct(self, change: Correction) -> None:
+        await self._call(CorrectLedger(change))
 
     async def create(
         self, name: str, kind: str, settings: bytes, *, copies: int = 2, critical: bool = False

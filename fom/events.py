@@ -49,5 +49,9 @@ class Event(msgspec.Struct, frozen=True, omit_defaults=True):
     epoch: int = 0
     node: str = ""  # the one that it is about; in an outage, the one that was lost
     cause: Cause | None = None
-    seconds: float | None = None  # of the whole outage, on RESUMED and NODE_UP
+    seconds: float | None = None  # RESUMED: the outage. OUT_OF_SYNC: the wait. MASTER: its uptime
     steps: dict[str, float] = {}  # seconds of each step of a failover so far; some overlap
+    term: int = 0  # the master's
+    steady: float = 0.0  # the master's steady clock
+    boot_id: str = ""  # on MASTER: the boot that this clock counts from
+    clean: bool = False  # on NODE_UP: its last run ended on request

@@ -8,6 +8,7 @@ import trio
 
 from fom.config import Config
 from fom.host import Kind
+from fom.ledger.keeper import Keeper
 from fom.machine import Machine
 from fom.manager.desk import Desk
 from fom.manager.heartbeats import Heartbeats
@@ -41,7 +42,7 @@ async def run_node(
     kinds: Sequence[Kind],
     *,
     stop: trio.Event,
-    task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED,
+    task_status: trio.TaskStatus[Desk] = trio.TASK_STATUS_IGNORED,
 ) -> None:
     """Started once it listens. When `stop` is set it hands its work over, and returns."""
     member = config.member(name)
@@ -52,7 +53,7 @@ async def run_node(
         await nursery.start(node.server.serve, member.address)
         log.info("%s listens on %s", member.name, member.address)
         node.start()
-        task_status.started()
+        task_status.started(node.desk)
         await stop.wait()
         await node.leave()
         nursery.cancel_scope.cancel()
@@ -90,10 +91,11 @@ class _Node:
         )
         self._plexes = Plexes(around, shelf, store, kinds, nursery)
         self._watchers = Watchers(timings, replica, uplink, nursery)
-        self._desk = Desk(around, self._plexes, shelf, store, nursery)
+        self._ledger = Keeper(machine, timings, store, beats, replica, self._election)
+        self.desk = Desk(around, self._plexes, shelf, store, self._ledger, nursery)
         self._revoke()
-        self.server.route(PEER, self._desk.accept_peer)
-        self.server.route(ADMIN, self._desk.accept)
+        self.server.route(PEER, self.desk.accept_peer)
+        self.server.route(ADMIN, self.desk.accept)
         self.server.route(DIRECTORY, self._accept_client)
         replica.observe(self._on_news)
 
@@ -102,7 +104,7 @@ class _Node:
         self._nursery.start_soon(self._uplink.run, self._report)
         for task in (self._beats.run, self._election.run, self._shelf.run, self._revoke_in_store):
             self._nursery.start_soon(task)
-        for task in (self._send_reports, self._pass_on_losses, self._do_chores):
+        for task in (self._send_reports, self._pass_on_losses, self._do_chores, self._ledger.run):
             self._nursery.start_soon(task)
 
     async def leave(self) -> None:
@@ -118,6 +120,8 @@ class _Node:
         with trio.move_on_after(self._timings.failure):
             while relieved and any(self._is_awaited(service) for service in self._services()):
                 await trio.sleep(self._timings.heartbeat / 10)
+        with trio.move_on_after(self._timings.disk):
+            await self._shelf.note_stop()
         log.info("stopped")
 
     def _can_be_relieved(self) -> bool:
@@ -144,7 +148,7 @@ class _Node:
         return self._beats.name in service.in_sync and self._beats.is_staying(service.primary)
 
     def _accept_client(self, connection: Connection) -> Handler:
-        self._desk.note_certificate(connection)
+        self.desk.note_certificate(connection)
         return self._watchers.accept(connection)
 
     def _on_news(self, news: Update) -> None:
@@ -190,6 +194,7 @@ class _Node:
             self._plexes.idle_folders(),
             self._shelf.total_bytes,
             self._shelf.free_bytes,
+            clean_start=self._shelf.clean_start,
         )
 
     async def _send_reports(self) -> None:

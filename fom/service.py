@@ -45,6 +45,7 @@ class DropPlex(Ask, frozen=True):
 
     node: str
     reason: str
+    waited: float = 0.0  # seconds for which calls have been held up by it
 
 
 class AdmitPlex(Ask, frozen=True):

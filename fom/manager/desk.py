@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 
 import trio
 
+from fom.ledger.keeper import Keeper
 from fom.manager import messages
 from fom.manager.messages import Inspection, Survey, Verdict
 from fom.manager.overview import overview
@@ -12,6 +13,7 @@ from fom.manager.plex_host import Surroundings
 from fom.manager.plexes import Plexes
 from fom.manager.shelf import Shelf
 from fom.master.books import read_events
+from fom.readings import Readings
 from fom.records import Entry
 from fom.rpc.connection import Connection, Request
 from fom.rpc.message import ConnectionLost, Message, Refused
@@ -65,12 +67,14 @@ class Desk:
         plexes: Plexes,
         shelf: Shelf,
         store: Store,
+        ledger: Keeper,
         nursery: trio.Nursery,
     ) -> None:
         self._around = around
         self._plexes = plexes
         self._shelf = shelf
         self._store = store
+        self._ledger = ledger
         self._nursery = nursery
         self._expiries: dict[str, float] = {}
 
@@ -118,6 +122,8 @@ class Desk:
             case messages.GetStatus():
                 await self._plexes.recount()
                 return await self._status()
+            case messages.GetLedger() | messages.CorrectLedger():
+                return await self._ledger.answer(message)
             case messages.GetSurvey():
                 return await self._survey()
             case messages.ChangeVoter(member, joining):
@@ -136,6 +142,21 @@ class Desk:
                         "start most of the voters"
                     ) from None
         raise AssertionError(message)
+
+    async def readings(self) -> Readings:
+        """For monitoring. Only the master asks the other nodes."""
+        beats, replica = self._around.heartbeats, self._around.replica
+        await self._plexes.recount()
+        status = await self._status() if beats.own.leads else None
+        return Readings(
+            master=beats.master,
+            paused=bool(replica.outlook.paused),
+            hears={name: beats.beat_of(name) is not None for name in replica.members},
+            services={key: host.service for key, host in self._plexes.running.items()},
+            own=self._inspection(),
+            status=status,
+            statement=self._ledger.latest(None, 0),
+        )
 
     def _inspection(self) -> Inspection:
         replica, shelf = self._around.replica, self._shelf

@@ -7,6 +7,7 @@ import msgspec
 from fom.config import Member
 from fom.events import Cause, Event
 from fom.identity import Role
+from fom.ledger.statement import Correction, Statement
 from fom.orders import Command, Order
 from fom.records import Cluster, Entry, Outlook, Stamp
 from fom.rpc.message import Endpoint, Message
@@ -70,6 +71,7 @@ class Report(Message[None]):
     total_bytes: int
     free_bytes: int
     relay: str = ""  # the node that passed it on
+    clean_start: bool = False  # its last run ended on request
 
 
 class Verdict(msgspec.Struct, frozen=True):
@@ -104,8 +106,23 @@ class Recall(Message[tuple[Entry, ...]]):
     """Asks for the records that a node has saved beside its plexes."""
 
 
+class GetLedger(Message[Statement]):
+    """Of one service or of all, with the latest `limit` outages. The master answers it."""
+
+    name: str | None
+    limit: int
+
+
+class CorrectLedger(Message[bool]):
+    change: Correction
+
+
+LEDGER = (GetLedger, CorrectLedger)
 PEER = Endpoint(
-    "fom.peer", frozenset({Role.NODE}), (Follow, Report, Submit, Inspect, Recall), (Beat, Update)
+    "fom.peer",
+    frozenset({Role.NODE}),
+    (Follow, Report, Submit, Inspect, Recall, *LEDGER),
+    (Beat, Update),
 )
 
 
@@ -176,7 +193,7 @@ class GetSurvey(Message[Survey]):
 ADMIN = Endpoint(
     "fom.admin",
     frozenset({Role.ADMIN}),
-    (Ping, Execute, ChangeVoter, GetStatus, GetEvents, GetSurvey),
+    (Ping, Execute, *LEDGER, ChangeVoter, GetStatus, GetEvents, GetSurvey),
 )
 
 

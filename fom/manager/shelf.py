@@ -38,10 +38,12 @@ class Shelf:
         self.cluster = Cluster()
         self.entries: dict[str, Entry] = {}  # of the plexes that may have a folder here
         self.total_bytes = self.free_bytes = 0
+        self.clean_start = False  # the last run ended on request
         self._disk = machine.disk
         self._cluster_id = config.cluster_id
         self._folder = config.data_dir(node)
         self._file = self._folder / "records"
+        self._farewell = self._folder / "stopped"
         self._unsaved = trio.Event()
 
     async def load(self) -> None:
@@ -50,6 +52,9 @@ class Shelf:
             if content is None:
                 await self._save()
             await self.measure()
+            if await self._disk.read_file(self._farewell):
+                self.clean_start = True
+                await self._disk.replace_file(self._farewell, b"")
         except OSError as error:
             raise UserError(
                 f"cannot use the data folder {self._folder}: {error.strerror}; "
@@ -90,6 +95,13 @@ class Shelf:
     def forget(self, service_id: str) -> None:
         del self.entries[service_id]
         self._unsaved.set()
+
+    async def note_stop(self) -> None:
+        """Leave word that the stop was asked for: there may be no master left to tell."""
+        try:
+            await self._disk.replace_file(self._farewell, b"on request\n")
+        except OSError as error:
+            log.error("cannot write %s: %s", self._farewell, error.strerror)
 
     async def measure(self) -> None:
         self.total_bytes, self.free_bytes = await self._disk.space(self._folder)

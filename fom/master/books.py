@@ -78,8 +78,9 @@ class Books:
     async def commit(self, draft: Draft, tokens: Sequence[int]) -> list[Event]:
         """Write a draft, and return its events as they were stored."""
         stamp = Stamp(self.seat.stamp.term, self.seat.stamp.serial + 1)
+        view = draft.view
         events = [
-            replace(event, number=number, time_ns=draft.view.wall_ns)
+            replace(event, number=number, time_ns=view.wall_ns, term=stamp.term, steady=view.now)
             for number, event in enumerate(draft.events, self.seat.last_event + 1)
         ]
         write: dict[str, bytes | None] = {SERVICES + key: None for key in draft.purged}

@@ -25,6 +25,7 @@ from fom.master.viability import assess, run_hook
 from fom.master.view import View, about
 from fom.records import Stamp
 from fom.rpc.message import Refused
+from fom.wakeup import Wakeup
 
 log = logging.getLogger(__name__)
 
@@ -32,6 +33,7 @@ MAX_WAITING_ORDERS = 10_000
 DELETED_KEPT = 256
 MAX_TEXT = 1000
 HOOKS_WAITING = 16
+MAX_UNREAD = 32_768
 
 
 @dataclass(eq=False)
@@ -53,6 +55,12 @@ class Master:
         replica: Replica,
         books: Books,
     ) -> None:
+        # For the ledger, which takes the events out. It finds any that it missed in the store.
+        self.unread: deque[Event] = deque(maxlen=MAX_UNREAD)
+        self.last_event = 0  # of this term
+        self.committing = False
+        self.committed = Wakeup()
+        self._boot_id = machine.boot_id
         self._clock = machine.clock
         self._config = config
         self._heartbeats = heartbeats
@@ -109,7 +117,9 @@ class Master:
         node = self._books.seat.node
         draft = self._draft()
         draft.cluster = replace(draft.cluster)  # written anew, in case the store has lost it
-        draft.events.append(Event(EventKind.MASTER, f"{node} is master: {why}", node=node))
+        event = Event(EventKind.MASTER, f"{node} is master: {why}", node=node)
+        uptime = self._heartbeats.steady_for(node)
+        draft.events.append(replace(event, seconds=uptime, boot_id=self._boot_id))
         first = True
         while True:
             taken = self._take_orders(draft)
@@ -239,7 +249,11 @@ class Master:
         """Even a refusal waits for the write, which proves that these records are the latest."""
         draft.events = [self._with_store_time(event) for event in draft.events]
         tokens = [waiting.token for waiting, verdict in taken.items() if not verdict.refusal]
+        self.committing = True
         events = await self._books.commit(draft, tokens)
+        self.committing, self.last_event = False, self._books.seat.last_event
+        self.unread += events
+        self.committed.notify()
         entries = self._books.entries if complete else draft.changed
         self._tell(Update(tuple(entries.values()), self._books.cluster, complete=complete))
         for event in events:

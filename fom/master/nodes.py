@@ -21,10 +21,12 @@ def note_presence(draft: Draft) -> None:
             return
         if node.report is not None:
             now = Presence(node.report.boot_id, node.report.incarnation, up=True)
-            event = _arrival(name, before, now)
+            event = replace(_arrival(name, before, now), clean=node.report.clean_start)
         elif node.loss is not None and before is not None:
             now = replace(before, up=False)
-            text, steps = f"{name} {node.loss.text}", {"noticing": node.loss.noticing}
+            text = f"{name} {node.loss.text}"
+            deciding = draft.view.now - node.loss.noticed_at
+            steps = {"noticing": node.loss.noticing, "deciding": deciding}
             event = Event(EventKind.NODE_DOWN, text, node=name, cause=node.loss.cause, steps=steps)
         else:
             continue

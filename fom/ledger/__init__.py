@@ -1,0 +1,1 @@
+"""The availability ledger: each service's time in service, and its outages with their causes."""
