@@ -14,7 +14,7 @@ from goldrush.pm.fuse.channel import Channel
 from goldrush.pm.fuse.coherence import Coherence
 from goldrush.pm.fuse.handles import Handles
 from goldrush.pm.fuse.nodes import Folder, Node, Nodes, bind
-from goldrush.pm.manager import Manager
+from goldrush.pm.manager import ProcessManager
 from goldrush.protocol.calls import CallError
 from goldrush.protocol.records import BLOCK
 from goldrush.protocol.rows import ROOT, Inode
@@ -26,7 +26,7 @@ _SECTORS = BLOCK // 512
 class KernelCache:
     """Implements `Kernel`. Between a call's result and the reply to the kernel, nothing awaits."""
 
-    pm: Manager  # set once it exists: it is made with this cache
+    pm: ProcessManager  # set once it exists: it is made with this cache
 
     def __init__(self, channel: Channel, nursery: trio.Nursery, most_inodes: int) -> None:
         self.nodes = Nodes()

@@ -13,7 +13,7 @@ from goldrush.pm.fuse import loop
 from goldrush.pm.fuse.attachment import Attachment
 from goldrush.pm.fuse.options import MountOptions
 from goldrush.pm.fuse.session import serve
-from goldrush.pm.manager import Manager
+from goldrush.pm.manager import ProcessManager
 from goldrush.protocol.calls import CallError
 from goldrush.protocol.rows import RAW_DISK
 from goldrush.protocol.sessions import Claim
@@ -35,7 +35,7 @@ def serve_raw(
     # Short of memory, the kernel must not wait for this device in order to give us some.
     ctypes.CDLL(None).prctl(_PR_SET_IO_FLUSHER, *map(ctypes.c_ulong, (1, 0, 0, 0)))
 
-    async def mounted(pm: Manager, reached: bool) -> None:
+    async def mounted(pm: ProcessManager, reached: bool) -> None:
         if not reached or pm.service is None:
             raise UserError(
                 f"no server of {volume} answered within {options.wait:g} s; "
@@ -50,7 +50,7 @@ def serve_raw(
     trio.run(main)
 
 
-async def _follow_size(pm: Manager, attachment: Attachment) -> None:
+async def _follow_size(pm: ProcessManager, attachment: Attachment) -> None:
     shown = _size_set(pm)
     with contextlib.suppress(CallError):  # the claim was taken, or the volume deleted
         while True:
@@ -64,7 +64,7 @@ async def _follow_size(pm: Manager, attachment: Attachment) -> None:
                 await trio.sleep(0.05)
 
 
-def _size_set(pm: Manager) -> int:
+def _size_set(pm: ProcessManager) -> int:
     assert pm.service is not None
     return Settings.decode(pm.service.settings).raw_size or 0
 

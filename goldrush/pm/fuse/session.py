@@ -27,7 +27,7 @@ from goldrush.pm.fuse.options import MountOptions
 from goldrush.pm.fuse.pump import Pump
 from goldrush.pm.fuse.screened import Screened
 from goldrush.pm.fuse.waits import Waits
-from goldrush.pm.manager import Manager, Options, open_manager
+from goldrush.pm.manager import Options, ProcessManager, open_manager
 from goldrush.protocol.sessions import Claim
 from goldrush.protocol.settings import Settings
 
@@ -41,7 +41,7 @@ async def serve(
     options: MountOptions,
     *,
     claim: Claim = Claim.NONE,
-    mounted: Callable[[Manager, bool], Awaitable[None]],
+    mounted: Callable[[ProcessManager, bool], Awaitable[None]],
 ) -> None:
     """Serve `volume` at `path` until it is unmounted, or a signal asks to stop.
 
@@ -97,7 +97,7 @@ async def serve(
         outer.cancel_scope.cancel()
 
 
-def _check_kind(pm: Manager, volume: str, *, raw: bool) -> None:
+def _check_kind(pm: ProcessManager, volume: str, *, raw: bool) -> None:
     assert pm.service is not None
     if (Settings.decode(pm.service.settings).raw_size is not None) != raw:
         kind, verb = ("file", "mount") if raw else ("raw", "attach")
