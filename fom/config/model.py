@@ -45,9 +45,9 @@ class Member(msgspec.Struct, frozen=True):
 class Limits(msgspec.Struct, frozen=True):
     """The most that one plex takes, in bytes."""
 
-    cache: int = 64 << 20  # memory, for what was read from the checkpoint
-    journal: int = 256 << 20  # disk
-    overlay: int = 64 << 20  # memory, for changes that the checkpoint does not have yet
+    cache: int = 12 << 20  # memory, for what was read from the checkpoint
+    journal: int = 128 << 20  # disk
+    overlay: int = 32 << 20  # memory, for changes that the checkpoint does not have yet
 
 
 @dataclass(frozen=True)

@@ -10,11 +10,17 @@ from fom.units import format_size
 
 MIN_LIMITS = Limits(cache=1 << 20, journal=8 << 20, overlay=4 << 20)
 MAX_LIMIT = 1 << 40
-MAX_FAILURE = 60.0
+MAX_WAIT = 60.0
 
 
 def check_timings(timings: Timings) -> None:
     beat, failure, lease = timings.heartbeat, timings.failure, timings.lease
+    for key in ("heartbeat", "failure", "lease"):
+        if getattr(timings, key) > MAX_WAIT:
+            raise UserError(
+                f"timings.{key} = {getattr(timings, key):g}s would hold every call that long in a "
+                f'failover; set it to at most {MAX_WAIT:g}s, with a unit, like "600ms"'
+            )
     for key, least, rule, harm in (
         ("heartbeat", 0.01, "10 ms", "heartbeats would keep the nodes busy"),
         ("failure", 3 * beat, "three heartbeats", "one late heartbeat would cause a failover"),
@@ -29,16 +35,6 @@ def check_timings(timings: Timings) -> None:
                 f"timings.{key} = {value:g}s is less than {rule}, so {harm}; "
                 f"set it to at least {least:g}s"
             )
-    if failure > MAX_FAILURE:
-        raise UserError(
-            f"timings.failure = {failure:g}s would hold every call that long in a failover; "
-            f'set it to at most {MAX_FAILURE:g}s, with a unit, like "600ms"'
-        )
-    if lease > MAX_FAILURE:
-        raise UserError(
-            f"timings.lease = {lease:g}s would hold every call that long in a failover; "
-            f'set it to at most {MAX_FAILURE:g}s, with a unit, like "700ms"'
-        )
 
 
 def check_limits(limits: Limits) -> None:
