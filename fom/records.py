@@ -40,6 +40,7 @@ class Entry(msgspec.Struct, frozen=True, omit_defaults=True):
     pinned: bool = False  # an operator chose its place, so balancing leaves it alone
     retiring: tuple[str, ...] = ()  # plexes that go once others have replaced them
     outage: Outage | None = None
+    disputed: bool = False  # its primary and a mirror accuse each other, and the events say so
 
 
 class Presence(msgspec.Struct, frozen=True):

@@ -43,12 +43,9 @@ def _drop(entry: Entry, ask: DropPlex, view: View) -> Change:
         return Change(entry, None)
     text = f"{service.primary} goes on without {ask.node}: {ask.reason}"
     loss = view.loss(service, ask.node)
-    report = view.nodes[ask.node].report if ask.node in view.nodes else None
     cause = loss.cause if loss else None
-    if loss is None and report is not None and report.leaving:
+    if loss is None and view.nodes[ask.node].is_leaving:
         cause = Cause.PLANNED  # the primary heard it go before the master did
-    elif loss is None and report is not None and ask.node in service.plexes:
-        text += "; the master hears both, and keeps the primary"
     service = replace(service, in_sync=tuple(n for n in service.in_sync if n != ask.node))
     waited = ask.waited if ask.node in service.plexes else None
     event = about(service, EventKind.OUT_OF_SYNC, text, ask.node, cause, seconds=waited)

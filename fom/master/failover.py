@@ -19,7 +19,7 @@ def decide_primary(entry: Entry, view: View, load: Load) -> Change | None:
         return _fail_over(entry, loss, view, load)
     if entry.outage is not None:
         return _close_outage(entry, entry.outage, view)
-    return _hand_over(entry, view, load)
+    return _hand_over(entry, view, load) or _settle_dispute(entry, view)
 
 
 def is_stranded(service: Service, view: View) -> bool:
@@ -88,11 +88,9 @@ def _may_lead(service: Service, node: str, view: View) -> bool:
 
 
 def _still_hears(mirror: str, primary: str, loss: Loss, view: View) -> bool:
-    report = view.nodes[mirror].report
     return (
         loss.cause is Cause.SILENCE
-        and report is not None
-        and primary not in report.lost
+        and not view.nodes[mirror].has_lost(primary)
         and view.now - loss.noticed_at < SECOND_OPINION * view.timings.failure
     )
 
@@ -118,13 +116,15 @@ def _hand_over(entry: Entry, view: View, load: Load) -> Change | None:
     ready = [
         node
         for node in service.plexes
-        if node != service.primary and view.is_current(service, node) and _can_take(node, view)
+        if node != service.primary
+        and view.is_current(service, node)
+        and not view.nodes[node].is_leaving
     ]
     if entry.wanted in ready:
         best, why = entry.wanted, f"the primary was to move to {entry.wanted}"
     elif ready and not primary.settled:
         best = min(ready, key=lambda node: _fitness(entry, node, view, load))
-        stopping = primary.report is not None and primary.report.leaving
+        stopping = primary.is_leaving
         if not stopping and view.nodes[best].draining:
             return None
         why = f"the primary {service.primary} is {'stopping' if stopping else 'being drained'}"
@@ -134,9 +134,26 @@ def _hand_over(entry: Entry, view: View, load: Load) -> Change | None:
     return promote(entry, best, Loss(Cause.PLANNED, why, view.now), why, view)
 
 
-def _can_take(node: str, view: View) -> bool:
-    report = view.nodes[node].report
-    return report is not None and not report.leaving
+def _settle_dispute(entry: Entry, view: View) -> Change | None:
+    """Say once why the primary stays, when it and a mirror accuse each other."""
+    service, primary = entry.service, view.nodes[entry.service.primary]
+    accusers = [
+        node
+        for node in service.plexes
+        if primary.has_lost(node)
+        and node in view.nodes
+        and view.nodes[node].has_lost(service.primary)
+        # A node that has just returned reaches its peers one after the other.
+        and min(primary.steady_for, view.nodes[node].steady_for) > 3 * view.timings.failure
+    ]
+    if bool(accusers) == entry.disputed:
+        return None
+    text = (
+        f"{service.primary} and {' and '.join(accusers)} accuse each other; "
+        f"the master hears both, and keeps the primary {service.primary}"
+    )
+    event = about(service, EventKind.KEPT, text, service.primary) if accusers else None
+    return Change(replace(entry, disputed=bool(accusers)), event)
 
 
 def _close_outage(entry: Entry, outage: Outage, view: View) -> Change | None:

@@ -29,6 +29,13 @@ class NodeView:
         """Whether it is up, and means to stay in service."""
         return self.report is not None and not self.report.leaving and not self.draining
 
+    @property
+    def is_leaving(self) -> bool:
+        return self.report is not None and self.report.leaving
+
+    def has_lost(self, other: str) -> bool:
+        return self.report is not None and other in self.report.lost
+
 
 @dataclass(frozen=True)
 class View:

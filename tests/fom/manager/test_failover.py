@@ -58,6 +58,7 @@ async def test_a_lost_primary_is_replaced_in_one_timeout(rig, primary, fault, ca
         await rig.start(primary)
     status = await rig.healthy()
     assert status.services[0].service.epoch == before.epoch + 1
+    assert await rig.events(EventKind.KEPT) == []
     assert status.master == ("n2" if primary == "n1" else "n1")
 
 
@@ -96,7 +97,8 @@ async def test_the_primary_stays_when_it_and_its_mirror_accuse_each_other(rig, b
     await trio.sleep(5)
     after = await rig.service()
     assert (after.primary, after.epoch, after.in_sync) == ("n2", before.epoch, ("n2",))
-    assert "keeps the primary" in (await rig.events(EventKind.OUT_OF_SYNC))[-1].text
+    (kept,) = await rig.events(EventKind.KEPT)
+    assert "n2 and n3 accuse each other" in kept.text
     rig.network.heal()
     await rig.healthy()
 
@@ -168,7 +170,9 @@ async def test_an_operator_may_promote_a_stale_copy_only_as_the_last_resort(rig)
 async def test_a_mirror_that_returns_empty_is_not_promoted(rig):
     service = await place(rig, "n2", "n3")
     rig.store.down = True  # so that the record still calls it in sync
-    rig.kill("n2", "n3")
+    rig.kill("n3")
+    await trio.sleep(0.1)
+    rig.kill("n2")
     del rig.kind.disks["n3", service.id]
     await rig.start("n3")
     await trio.sleep(1)
@@ -176,6 +180,7 @@ async def test_a_mirror_that_returns_empty_is_not_promoted(rig):
     await trio.sleep(3)
     status = await rig.admin.service("v")
     assert (status.state, status.service.primary) == (State.UNAVAILABLE, "n2")
+    assert "n3" in status.service.in_sync
     await rig.start("n2")
     await rig.healthy()
 
