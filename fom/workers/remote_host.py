@@ -23,6 +23,7 @@ from fom.rpc.server import Server
 from fom.service import (
     AdmitPlex,
     Ask,
+    Condition,
     DropPlex,
     Formatted,
     HandOver,
@@ -48,6 +49,7 @@ class RemoteHost:
         self.node = begin.node
         self.path = Path(os.fsdecode(begin.path))
         self.counters: Callable[[], Mapping[str, int]] = dict
+        self.owned_failure: str | None = None  # one that the plex has published, so no bug
         self._link = node
         self._nursery = nursery
         self._server = Server(machine)
@@ -99,6 +101,7 @@ class RemoteHost:
         return self.service
 
     def publish(self, status: PlexStatus) -> None:
+        self.owned_failure = status.detail if status.condition is Condition.FAILED else None
         self._link.send(messages.Publish(status))
 
     def count(self, source: Callable[[], Mapping[str, int]]) -> None:
@@ -179,7 +182,7 @@ class _Orders:
             while isinstance(error, ExceptionGroup):
                 error = error.exceptions[0]
             ended = Ended(str(error))
-            if not isinstance(error, OSError | UserError):
+            if not isinstance(error, OSError | UserError) and str(error) != host.owned_failure:
                 log.exception("%s: its copy has crashed", self._begin.news.service.name)
                 ended = Ended(f"{type(error).__name__}: {error}", is_bug=True)
         self._host = None

@@ -18,7 +18,6 @@ from typing import Any
 
 import msgspec
 import trio
-from goldrush.om.volume import VolumeKind
 
 from fom.admin import Admin
 from fom.config import Config, Limits, Member
@@ -33,6 +32,7 @@ from fom.records import Entry
 from fom.rpc.dialer import Dialer
 from fom.service import Service
 from fom.timings import Timings
+from goldrush.om.volume import VolumeKind
 from goldrush.pm.kernel import Kernel
 from goldrush.pm.manager import Options, ProcessManager, open_manager
 from goldrush.protocol.settings import KIND, Settings

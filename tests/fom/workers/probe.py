@@ -26,7 +26,7 @@ class Where(Message[int]):
 
 
 class Fail(Message[None]):
-    bug: bool
+    published: bool
 
 
 class AskForEpoch(Message[int]):
@@ -68,8 +68,11 @@ class Probe:
         match request.message:
             case Where():
                 request.reply(os.getpid())
-            case Fail(bug):
-                raise ZeroDivisionError("oops") if bug else OSError("the disk is on fire")
+            case Fail(published=True):
+                self.host.publish(PlexStatus(Condition.FAILED, detail="the disk is on fire"))
+                raise RuntimeError("the disk is on fire")
+            case Fail():
+                raise ZeroDivisionError("oops")
             case AskForEpoch(epoch):
                 try:
                     request.reply((await self.host.ask(NewEpoch(epoch, "told to"))).epoch)

@@ -132,8 +132,8 @@ async def test_a_worker_keeps_out_limited_and_revoked_credentials(node):
 async def test_an_exception_fails_one_plex_and_spares_its_neighbour(node):
     a, b, c = [await node.create(name) for name in "abc"]
     pid = await a.call(Where())
-    a.send(Fail(bug=True))
-    b.send(Fail(bug=False))
+    a.send(Fail(published=False))
+    b.send(Fail(published=True))
     assert "ZeroDivisionError: oops" in (await node.copy_when("a", Condition.FAILED)).detail
     assert (await node.copy_when("b", Condition.FAILED)).detail == "the disk is on fire"
     assert await c.call(Where()) == pid
