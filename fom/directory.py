@@ -74,15 +74,18 @@ class Directory:
             try:
                 await self._watch(self._members[node])
             except Refused as refusal:
-                self._set_unknown(f"{node} refused this credential: {refusal}")
+                # The fault may be that one node's, so give the others time to answer.
                 await trio.sleep(self._timings.failure)
+                if not any(self._links.values()):
+                    self._set_unknown(f"{node} refused this credential: {refusal}")
             except (ConnectionLost, trio.TooSlowError):
                 pass
             finally:
                 if (link := self._links.pop(node)) is not None:
                     link.close("the directory moves on")
                 self._unused.append(node)
-            await trio.sleep(self._timings.heartbeat)
+            hurry = len(self._unused) > 1 or not any(self._links.values())
+            await trio.sleep(self._timings.heartbeat if hurry else self._timings.failure)
 
     async def _watch(self, member: Member) -> None:
         """Return when another node would serve better."""

@@ -46,6 +46,7 @@ class ServiceStatus(msgspec.Struct, frozen=True, kw_only=True):
 class Status(msgspec.Struct, frozen=True, kw_only=True):
     master: str | None
     paused: str
+    unrecorded: tuple[str, ...]  # names of the services whose records the store has lost
     warnings: tuple[str, ...]
     nodes: tuple[NodeStatus, ...]
     services: tuple[ServiceStatus, ...]
@@ -53,4 +54,5 @@ class Status(msgspec.Struct, frozen=True, kw_only=True):
     @property
     def healthy(self) -> bool:
         """Whether every service is healthy, and a master stands by for the next failure."""
-        return self.master is not None and all(s.state is State.HEALTHY for s in self.services)
+        whole = all(each.state is State.HEALTHY for each in self.services)
+        return whole and self.master is not None and not self.unrecorded

@@ -102,7 +102,7 @@ class Desk:
             case messages.Report() as report:
                 self._around.uplink.pass_on(report)
             case messages.Ping():
-                request.reply(self._around.uplink.in_touch)
+                request.reply(self._around.heartbeats.master is not None)
             case messages.Recall():
                 request.reply(self._saved())
             case _:

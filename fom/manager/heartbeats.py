@@ -61,6 +61,7 @@ class _Peer:
         self.loss: Loss | None = None
         self.deadline = deadline  # on the awake clock
         self.heard_at = self.up_since = now
+        self.refusal = ""  # the last one that was logged
         self.flaps = 0
         self.held_until = -math.inf
         self.redial = trio.Event()
@@ -237,6 +238,9 @@ class Heartbeats:
         awake, now, soonest = self._awake.now(), self._clock.now(), math.inf
         for peer in self._peers.values():
             if peer.loss is not None:
+                # A node that said goodbye may lose power before it closes the link.
+                if peer.link is not None and now - peer.link.heard_at > self._timings.failure:
+                    peer.link.close("it is silent")
                 continue
             if awake >= peer.deadline:
                 self._lose(peer, Cause.SILENCE, f"has been silent for {now - peer.heard_at:.2f} s")
@@ -304,7 +308,9 @@ class Heartbeats:
                 peer.loss = peer.loss._replace(cause=Cause.RESET, text="refuses connections")
                 self.changed.notify()
         except Refused as refusal:
-            log.warning("%s turns this node away: %s", member.name, refusal)
+            if str(refusal) != peer.refusal:
+                log.warning("%s turns this node away: %s", member.name, refusal)
+            peer.refusal = str(refusal)
         except trio.TooSlowError:
             pass
         else:

@@ -37,10 +37,12 @@ def overview(
         for name, member in replica.members.items()
     )
     entries = sorted(replica.entries.values(), key=lambda entry: entry.service.number)
+    orphans = sorted({name for answer in answers.values() for name in answer.orphans})
     return Status(
         master=master,
         paused=replica.outlook.paused,
-        warnings=tuple(_warnings(nodes, master, answers, now)),
+        unrecorded=tuple(orphans),
+        warnings=tuple(_warnings(nodes, master, orphans, answers, now)),
         nodes=nodes,
         services=tuple(
             _service(config, entry, answers, replica.outlook)
@@ -149,14 +151,18 @@ def _aside(detail: str) -> str:
 
 
 def _warnings(
-    nodes: tuple[NodeStatus, ...], master: str | None, answers: Mapping[str, Inspection], now: float
+    nodes: tuple[NodeStatus, ...],
+    master: str | None,
+    orphans: list[str],
+    answers: Mapping[str, Inspection],
+    now: float,
 ) -> list[str]:
     warnings = []
     if master is None:
         warnings.append(
             "there is no master, so nothing can fail over; it takes most voters, and the store"
         )
-    if orphans := sorted({name for answer in answers.values() for name in answer.orphans}):
+    if orphans:
         warnings.append(
             f"the store has no current record of {', '.join(orphans)}; "
             "run `goldrush cluster rebuild`"

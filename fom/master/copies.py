@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from msgspec.structs import replace
 
 from fom.events import Cause, EventKind
-from fom.master.placement import candidates, is_low, place_mirror, zone_clashes
+from fom.master.placement import candidates, is_unfit, place_mirror, zone_clashes
 from fom.master.view import Change, Load, View, about
 from fom.records import Entry
 
@@ -55,7 +55,7 @@ def _trim(
 ) -> Change | None:
     service = entry.service
     ready = [node for node in staying if view.is_current(service, node)]
-    if len(ready) < service.copies or entry.wanted:
+    if len(ready) < service.copies or entry.wanted in staying:
         return None
     keep: list[str] = []
     while len(keep) < service.copies:
@@ -107,7 +107,7 @@ def balance(entries: Iterable[Entry], view: View, load: Load) -> Change | None:
                 text = f"{service.primary} leads {gap} more than {node}, so the primary moves there"
                 event = about(service, EventKind.PLACED, text, node)
                 return Change(replace(entry, wanted=node), event)
-    roomy = [node.member.name for node in candidates(view) if not is_low(node)]
+    roomy = [node.member.name for node in candidates(view) if not is_unfit(node)]
     for target in sorted(roomy, key=lambda node: load.plexes[node]):
         for entry in sorted(movable, key=lambda e: load.pairs[e.service.primary, target]):
             if target not in entry.service.plexes and (move := _shift(entry, target, view, load)):

@@ -2,6 +2,8 @@
 
 from collections.abc import Collection, Sequence
 
+from fom.events import Cause
+from fom.manager.messages import cause_of
 from fom.master.view import Load, NodeView, View
 
 # A node with less of its disk free than this gets a plex only if no other can.
@@ -19,7 +21,7 @@ def candidates(view: View, taken: Collection[str] = ()) -> list[NodeView]:
 def place_primary(view: View, load: Load) -> str | None:
     def cost(node: NodeView) -> tuple[bool, int, int, int]:
         name = node.member.name
-        return (is_low(node), load.primaries[name], load.plexes[name], -_free_tenths(node))
+        return (is_unfit(node), load.primaries[name], load.plexes[name], -_free_tenths(node))
 
     best = min(candidates(view), key=cost, default=None)
     return None if best is None else best.member.name
@@ -37,7 +39,7 @@ def place_mirror(
         name = node.member.name
         return (
             zone_clashes(view, name, staying),
-            is_low(node),
+            is_unfit(node),
             load.pairs[primary, name],
             load.plexes[name],
             -_free_tenths(node),
@@ -52,9 +54,12 @@ def zone_clashes(view: View, node: str, others: Sequence[str]) -> int:
     return sum(view.nodes[other].member.zone == zone for other in others) if zone else 0
 
 
-def is_low(node: NodeView) -> bool:
-    report = node.report
-    return report is not None and report.free_bytes < LOW_SPACE * report.total_bytes
+def is_unfit(node: NodeView) -> bool:
+    """Whether its disk is nearly full, or failing."""
+    if (report := node.report) is None:
+        return False
+    failing = any(cause_of(plex) is Cause.DISK for plex in report.plexes.values())
+    return failing or report.free_bytes < LOW_SPACE * report.total_bytes
 
 
 def _free_tenths(node: NodeView) -> int:

@@ -7,6 +7,7 @@ import signal
 import socket
 import sys
 from collections.abc import AsyncIterator
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, ClassVar
 
@@ -17,6 +18,8 @@ from goldrush.cli.output import printable
 
 if TYPE_CHECKING:
     from fom.config import Config
+    from fom.machine import Machine
+    from fom.workers.spawner import Spawner
 
 
 @click.command()
@@ -30,36 +33,36 @@ def node(name: str, config_path: Path | None) -> None:
     import trio
 
     from fom.config import load_config
+    from fom.identity import Role
+    from fom.machine.real import real_machine
+    from fom.workers.spawner import fork_spawner
+    from goldrush.om.volume import VolumeKind
 
     config = load_config(config_path)
+    name = config.member(name).name
     handler = logging.StreamHandler()
     handler.setFormatter(_Lines())
     logging.basicConfig(level=logging.INFO, handlers=[handler])
-    trio.run(_run, config, config.member(name).name)
+    machine = real_machine(config.credential(Role.NODE, name), encrypt=config.encrypt)
+    with fork_spawner(machine, [VolumeKind(config.limits)]) as spawner:
+        trio.run(_run, machine, config, name, spawner)
 
 
-async def _run(config: "Config", name: str) -> None:
-    import gc
-
+async def _run(machine: "Machine", config: "Config", name: str, spawner: "Spawner") -> None:
     import trio
 
-    from fom.identity import Role
-    from fom.machine.real import real_machine
     from fom.node import run_node
     from fom.store.open import open_store
-    from goldrush.om.volume import VolumeKind
+    from fom.workers.kind import open_workers
 
-    machine = real_machine(config.credential(Role.NODE, name), encrypt=config.encrypt)
-    kinds = [VolumeKind(config.limits)]
     stop = trio.Event()
-    gc.freeze()  # or each full collection would walk every module, and delay calls
     with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT) as signals:
-        async with open_store(config, name) as store, trio.open_nursery() as nursery:
-            await nursery.start(
-                lambda task_status: run_node(
-                    machine, config, name, store, kinds, stop=stop, task_status=task_status
-                )
-            )
+        async with (
+            open_store(config, name) as store,
+            open_workers(spawner) as kinds,
+            trio.open_nursery() as nursery,
+        ):
+            await nursery.start(partial(run_node, machine, config, name, store, kinds, stop=stop))
             _tell_systemd("READY=1")
             await _feed_watchdog_until(signals)
             _tell_systemd("STOPPING=1")

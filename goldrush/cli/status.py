@@ -38,7 +38,7 @@ def status(wait: str | None, config_path: Path | None, as_json: bool) -> None:
         _print_cluster(report)
     if seconds is not None and not found.healthy:
         ill = [f"{v.name} is {v.state.value}: {v.reason}" for v in report.volumes if v.reason]
-        raise UserError(f"not healthy after {seconds:g} s; {(ill or ['there is no master'])[0]}")
+        raise UserError(f"not healthy after {seconds:g} s; {[*ill, *report.warnings][0]}")
 
 
 def _print_cluster(report: "ClusterReport") -> None:

@@ -220,7 +220,7 @@ def promote(name: str, node: str, yes: bool, config_path: Path | None) -> None:
                 since = f"since {datetime.fromtimestamp(event.time_ns / 1e9):%Y-%m-%d %H:%M:%S}"
         if node in service.in_sync:
             since = "in the last moments before its machine stopped"
-        others = " or ".join(each for each in service.in_sync if each != node)
+        others = " or ".join(each for each in service.in_sync if each != node) or "a copy"
         warning = (
             f"The copy of {name} on {node} may lack every change made {since}. Those changes will "
             f"be lost for good, even if {others} comes back, and programs that have files open may "

@@ -225,3 +225,25 @@ async def test_a_node_refuses_another_clusters_disk(rig):
     config = dataclasses.replace(rig.config, cluster_id="other")
     with pytest.raises(UserError, match="belongs to the cluster test"):
         await run_node(machine, config, "n3", rig.store.client(), [], stop=trio.Event())
+
+
+@simulated(nodes=5, remirror=3)
+async def test_a_move_whose_target_dies_ends_elsewhere(rig):
+    await rig.create()
+    rig.kind.broken["n5"] = OSError("the disk")
+    await rig.admin.execute(Move("v", "n5"))
+    assert "n5" not in (await rig.healthy()).services[0].service.plexes
+
+
+@simulated()
+async def test_a_node_that_loses_power_while_stopping_is_heard_again(rig):
+    await rig.create()
+    rig.store.down = True  # so that it lingers after its goodbye
+    with trio.move_on_after(0.3):
+        await rig.stop("n2")
+    rig.world.host("n2").power_cut()
+    rig.store.down = False
+    await trio.sleep(2)
+    assert (await rig.events(EventKind.NODE_DOWN))[-1].cause is Cause.PLANNED
+    await rig.start("n2")
+    await rig.healthy()
