@@ -1,0 +1,1 @@
+"""One plex on disk: journal, checkpoint, objects, checksums and salvage."""

@@ -1,0 +1,126 @@
+"""A plex's way to its disk. The first error or long silence is the last: nothing is retried."""
+
+import math
+from collections.abc import Callable, Generator
+from pathlib import Path
+from typing import TypeVar
+
+import trio
+
+from fom.machine.disk import Folder, TableDamaged
+from goldrush.protocol.view import PlexFailure
+from goldrush.volume.sealed import Damaged, TooNew
+
+T = TypeVar("T")
+
+# Long blocking work that yields now and then, so that a slow disk is not taken for a hanging one.
+Steps = Generator[None, None, T]
+
+DAMAGE = (Damaged, TableDamaged)
+TROUBLE = (OSError, TooNew, *DAMAGE)
+
+
+class Drive:
+    def __init__(self, folder: Folder, path: Path, timeout: float) -> None:
+        self.folder = folder
+        self.path = path
+        self.timeout = timeout
+        self.failure = ""
+        self.cause: Exception | None = None
+        self.in_service = trio.CancelScope()
+        self._awaited: dict[trio.Event, None] = {}
+
+    def fail(self, cause: Exception) -> PlexFailure:
+        """Take the plex out of service, and return what to raise."""
+        if not self.failure:
+            self.cause = cause
+            self.end(f"the plex in {self.path} has failed: {explain(cause)}")
+            self.in_service.cancel()
+        return PlexFailure(self.failure)
+
+    def end(self, why: str) -> None:
+        self.failure = self.failure or why
+        for event in self._awaited:
+            event.set()
+
+    async def wait(self, event: trio.Event) -> None:
+        """Wait for what a background task does. Even a shielded caller learns of a failure."""
+        self.check()
+        self._awaited[event] = None
+        try:
+            await event.wait()
+        finally:
+            del self._awaited[event]
+        self.check()
+
+    def check(self) -> None:
+        if self.failure:
+            raise PlexFailure(self.failure)
+
+    async def read(self, work: Callable[[], T]) -> T:
+        """Run work that changes nothing, and so may be abandoned."""
+        self.check()
+        try:
+            return await self.folder.run(work, self.timeout)
+        except TROUBLE as error:
+            raise self.fail(error) from error
+
+    async def run(self, work: Callable[[], T]) -> T:
+        """Run work to its end even if cancelled, so that it never overlaps what comes next."""
+        await trio.lowlevel.checkpoint_if_cancelled()
+        with trio.CancelScope(shield=True):
+            return await self.read(work)
+        raise AssertionError("nothing cancels that scope")
+
+    async def steps(self, work: Steps[T]) -> T:
+        results: list[T] = []
+
+        def advance() -> None:
+            try:
+                next(work)
+            except StopIteration as stop:
+                results.append(stop.value)
+
+        try:
+            while not results:
+                await self.run(advance)
+        except trio.Cancelled:
+            work.close()
+            raise
+        return results[0]
+
+
+class Alarm:
+    """Wakes one background task, at the earliest time asked for. Unset, it costs nothing."""
+
+    def __init__(self) -> None:
+        self._scope = trio.CancelScope()
+
+    def set(self, delay: float = 0.0) -> None:
+        if not delay:
+            self._scope.cancel()
+        elif self._scope.deadline == math.inf:
+            self._scope.deadline = trio.current_time() + delay
+
+    async def wait(self) -> None:
+        with self._scope:
+            await trio.sleep_forever()
+        self._scope = trio.CancelScope()
+
+
+def finish(work: Steps[T]) -> T:
+    """Do all the steps at once, for a program that has no event loop to keep going."""
+    while True:
+        try:
+            next(work)
+        except StopIteration as stop:
+            result: T = stop.value
+            return result
+
+
+def explain(error: Exception) -> str:
+    if isinstance(error, OSError):
+        return f"disk error: {error.strerror or error}"
+    if isinstance(error, TableDamaged):
+        return f"the metadata is damaged ({error})"
+    return str(error)

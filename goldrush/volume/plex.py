@@ -1,0 +1,333 @@
+"""One plex of a volume: its rows and blocks, its journal, and the states that it can be in."""
+
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager
+from functools import partial
+from pathlib import Path
+
+import trio
+from msgspec.structs import replace
+
+from fom.machine import Machine
+from fom.rpc.message import Buffer
+from goldrush.protocol.records import Position, Record
+from goldrush.protocol.rows import INODES, encode
+from goldrush.protocol.view import PlexFailure
+from goldrush.volume.control import ControlFile, lock_folder, read_control
+from goldrush.volume.drive import DAMAGE, Drive, Steps, explain
+from goldrush.volume.engine import Engine, JournalEntry
+from goldrush.volume.journal import PATCH
+from goldrush.volume.layout import Control, PlexId, PlexState
+from goldrush.volume.limits import MIB, Limits
+from goldrush.volume.live import LiveRows
+from goldrush.volume.reader import BlockReader, DamagedBlocks
+from goldrush.volume.rebuild import rebuild
+from goldrush.volume.recovery import Recovered, new_database, recover, start_journal
+from goldrush.volume.sift import sift
+from goldrush.volume.verify import Verified, verify_blocks, verify_metadata, verify_pages
+
+__all__ = [
+    "DamagedBlocks",
+    "JournalEntry",
+    "Limits",
+    "Plex",
+    "PlexId",
+    "PlexState",
+    "Verified",
+    "open_plex",
+]
+
+Callback = Callable[[], None]
+
+
+@asynccontextmanager
+async def open_plex(
+    machine: Machine, path: Path, plex_id: PlexId, limits: Limits, disk_timeout: float
+) -> AsyncIterator["Plex"]:
+    """Lock a folder and recover its plex. Only a normal end of the block is a clean stop.
+
+    When the plex fails, the block is cancelled and PlexFailure is raised. A folder that is in use,
+    is another volume's or has a newer format raises UserError, and is left as it was.
+    """
+    folder = await lock_folder(machine, path, disk_timeout)
+    drive = Drive(folder, path, disk_timeout)
+    raised: Exception | None = None
+    try:
+        control = ControlFile(drive, await drive.read(partial(read_control, folder, path, plex_id)))
+        with drive.in_service:
+            async with trio.open_nursery() as nursery:
+                try:
+                    plex = Plex(machine, drive, control, limits, nursery)
+                    await plex._start()
+                    yield plex
+                    await plex._stop()
+                except Exception as error:  # so that the nursery does not wrap it in a group
+                    raised = error
+                nursery.cancel_scope.cancel()
+        await control.note_failure()
+        if isinstance(raised, ExceptionGroup) and drive.failure:
+            raised = raised.split(PlexFailure)[1]
+        if raised is not None:
+            raise raised
+        drive.check()
+    finally:
+        drive.end(f"the plex in {path} is closed")
+        folder.close()
+
+
+class Plex:
+    """A View. Any call may raise PlexFailure.
+
+    Nothing may be appended while `format`, `cut_back`, `begin_copy` or `rebuild` is under way.
+    """
+
+    def __init__(
+        self,
+        machine: Machine,
+        drive: Drive,
+        control: ControlFile,
+        limits: Limits,
+        nursery: trio.Nursery,
+    ) -> None:
+        self.on_synced: Callback = lambda: None
+        self._machine = machine
+        self._drive = drive
+        self._file = control
+        self._limits = limits
+        self._nursery = nursery
+        self._engine: Engine | None = None
+        self._live = live = LiveRows(drive.fail)
+        self._reader = reader = BlockReader(drive, live)
+        self.get, self.scan, self.seek = live.get, live.scan, live.seek
+        self.allocated = live.allocated
+        self.read, self.load, self.repair = reader.read, reader.load, reader.repair
+
+    @property
+    def state(self) -> PlexState:
+        return PlexState.DAMAGED if self._control.damage else self._control.state
+
+    @property
+    def damage(self) -> str:
+        """Why it is DAMAGED, for people."""
+        return self._control.damage
+
+    @property
+    def can_rebuild(self) -> bool:
+        """Whether it is DAMAGED, and was not half copied when that happened."""
+        return bool(self._control.damage) and self._control.state is PlexState.WHOLE
+
+    @property
+    def suspect(self) -> bool:
+        """Whether it may have lost records that it had taken but not synced."""
+        return self._control.suspect
+
+    @property
+    def promised(self) -> int:
+        return self._control.promised
+
+    @property
+    def position(self) -> Position:
+        return self._engine.journal.tail.position if self._engine else Position(0, 0)
+
+    @property
+    def synced(self) -> int:
+        return self._engine.syncer.synced.number if self._engine else 0
+
+    @property
+    def checkpointed(self) -> int:
+        """The last record that a checkpoint has begun on, and that so cannot be cut back."""
+        return self._engine.checkpointer.begun if self._engine else 0
+
+    @property
+    def oldest(self) -> int:
+        """The first record that the journal still has."""
+        return self._engine.journal.oldest if self._engine else 1
+
+    def epoch_of(self, number: int) -> int | None:
+        cursor = self._engine.journal.after(number) if self._engine else None
+        return None if cursor is None else cursor.epoch
+
+    async def promise(self, epoch: int) -> None:
+        if epoch > self.promised:
+            await self._file.change(promised=epoch)
+
+    async def trust(self) -> None:
+        if self.suspect:
+            await self._file.change(suspect=False)
+
+    async def format(self) -> None:
+        """EMPTY becomes WHOLE, with no rows."""
+        assert self.state is PlexState.EMPTY
+        with trio.CancelScope(shield=True):
+            await self._file.change()  # so that files with no control file always mean damage
+            digest = await self._drive.run(partial(new_database, self._drive.folder))
+            await self._begin_at(Position(0, 0), digest, PlexState.WHOLE)
+
+    def append(self, position: Position, record: Record, body: bytes, data: Buffer = b"") -> None:
+        """Journal the next record, of which `body` is the encoding, and show it."""
+        engine = self._running
+        assert position[1] == engine.journal.tail.number + 1, "records must come in order"
+        engine.append(0, position, record, body, data)
+
+    def patch(self, record: Record, data: Buffer = b"") -> None:
+        """While COPYING: rows and blocks with no position. Checksum rows follow from them."""
+        assert self.state is PlexState.COPYING
+        self._running.append(PATCH, self.position, record, encode(record), data)
+
+    def has_room(self) -> bool:
+        return self._engine is None or self._engine.has_room()
+
+    def when_room(self, callback: Callback) -> None:
+        if self._engine is None:
+            callback()
+        else:
+            self._engine.when_room(callback)
+
+    def when_synced(self, callback: Callback) -> None:
+        if self._engine is None:
+            callback()
+        else:
+            self._engine.syncer.when_synced(callback)
+
+    async def sync(self) -> None:
+        if self._engine is not None:
+            await self._engine.syncer.sync()
+
+    def allow_checkpoint(self, number: int) -> None:
+        """The records up to this one are on every in-sync disk."""
+        if (
+            self._engine is not None
+            and number > (checkpointer := self._engine.checkpointer).allowed
+        ):
+            checkpointer.allowed = min(number, self._engine.journal.tail.number)
+            checkpointer.consider()
+
+    async def checkpoint(self) -> None:
+        """Sync, and checkpoint what is allowed now rather than in a while."""
+        await self._running.checkpointer.catch_up()
+
+    async def records(self, first: int, max_bytes: int) -> list[JournalEntry] | None:
+        """At least one, unless `first` is yet to come. None if the journal no longer has it."""
+        return await self._running.records(first, max_bytes)
+
+    async def cut_back(self, number: int) -> None:
+        """Drop the records after this one, which must be at least `checkpointed`."""
+        assert self.state is PlexState.WHOLE
+        if number < self.position.number:
+            await self._running.cut_back(number, self._machine.random)
+
+    def space(self) -> tuple[int, int]:
+        """Total and free bytes, less a reserve and what records in the overlay have claimed."""
+        return self._engine.space() if self._engine else self._drive.folder.space()
+
+    async def begin_copy(self, position: Position) -> None:
+        """Become COPYING, with the rows and blocks that are sound and a journal from `position`."""
+        folder, engine, was_empty = self._drive.folder, self._engine, self.state is PlexState.EMPTY
+        with trio.CancelScope(shield=engine is not None or was_empty):  # sifting can take long
+            await self._file.change(state=PlexState.COPYING, damage="a copy was being begun")
+            if engine is not None:
+                # Right or wrong, its records make rows and objects agree; comparing does the rest.
+                engine.checkpointer.copying = True
+                await engine.checkpointer.flush()
+                await engine.stop()
+                self._engine, digest = None, engine.checkpointer.head.digest
+            elif was_empty:
+                digest = await self._drive.run(partial(new_database, folder))
+            else:
+                digest = await self._drive.steps(sift(folder, self._limits))
+            await self._begin_at(position, digest, PlexState.COPYING)
+
+    async def finish_copy(self) -> None:
+        """Become WHOLE. All that came before this call is checkpointed, for good."""
+        assert self.state is PlexState.COPYING
+        checkpointer = self._running.checkpointer
+        with trio.CancelScope(shield=True):
+            await checkpointer.flush()
+            checkpointer.copying, checkpointer.allowed = False, checkpointer.begun
+            await self._file.change(state=PlexState.WHOLE)
+
+    async def rebuild(self) -> None:
+        """DAMAGED becomes WHOLE and suspect, from what is left: at worst, the objects alone."""
+        if not self.can_rebuild:
+            raise PlexFailure(
+                f"the plex in {self._drive.path} is half copied, and cannot be rebuilt"
+            )
+        await self._file.change()  # so that it stays DAMAGED if this is cut short
+        chain, now = self._machine.random.getrandbits(64), self._machine.clock.wall_ns()
+        work = rebuild(self._drive.folder, self._control.id, self._limits, chain, now)
+        await self._drive.steps(work)
+        await self._resume(PlexState.WHOLE, suspect=True)
+
+    async def verify(self, start: bytes = b"", max_bytes: int = 4 * MIB) -> Verified:
+        """Check one piece of the plex. Begin with no `start`, and go on from each `resume`.
+
+        It repairs pages and the journal, reports damaged blocks, and fails on damaged metadata.
+        """
+        if not start:
+            return await verify_metadata(self._drive, self._file, self._running)
+        if start < INODES:
+            return await verify_blocks(self._drive, self._live, self._reader, start, max_bytes)
+        return await verify_pages(self._drive, self._live, self._running, start, max_bytes)
+
+    @property
+    def _control(self) -> Control:
+        return self._file.control
+
+    @property
+    def _running(self) -> Engine:
+        if self._engine is None:
+            raise PlexFailure(f"the plex in {self._drive.path} is {self.state.value}")
+        return self._engine
+
+    async def _start(self) -> None:
+        if self.state in (PlexState.EMPTY, PlexState.DAMAGED):
+            return
+        found = await self._drive.steps(self._recover_or_explain())
+        if isinstance(found, str):
+            self._file.control = replace(self._control, damage=found)
+            return
+        boot = self._machine.boot_id
+        lost_power = self._control.running_in not in ("", boot)
+        whole = self.state is PlexState.WHOLE
+        await self._file.change(running_in=boot, suspect=self.suspect or (lost_power and whole))
+        self._run(found)
+
+    async def _stop(self) -> None:
+        if self._engine is not None:
+            await self._engine.stop()
+            await self._file.change(running_in="")
+
+    async def _begin_at(self, position: Position, digest: int, state: PlexState) -> None:
+        folder, chain = self._drive.folder, self._machine.random.getrandbits(64)
+        await self._drive.run(
+            partial(start_journal, folder, self._control.id, position, digest, self._limits, chain)
+        )
+        await self._resume(state, suspect=False)
+
+    async def _resume(self, state: PlexState, *, suspect: bool) -> None:
+        with trio.CancelScope(shield=True):
+            found = await self._drive.steps(self._recover())
+            await self._file.change(
+                state=state,
+                damage="",
+                suspect=suspect,
+                running_in=self._machine.boot_id,
+                promised=max(self.promised, found.journal.tail.epoch),
+            )
+            self._run(found)
+
+    def _recover(self) -> Steps[Recovered]:
+        return recover(self._drive.folder, self._limits, self._machine.random.getrandbits(32))
+
+    def _recover_or_explain(self) -> Steps[Recovered | str]:
+        try:
+            return (yield from self._recover())
+        except DAMAGE as error:
+            return explain(error)
+
+    def _run(self, found: Recovered) -> None:
+        self._engine = Engine(
+            self._drive, self._control.id, self._limits, self._live, found, lambda: self.on_synced()
+        )
+        self._engine.checkpointer.copying = self.state is PlexState.COPYING
+        self._nursery.start_soon(self._engine.run)

@@ -1,0 +1,97 @@
+"""Long writes into holes, which go straight to their objects and so are written only once.
+
+Such a write overwrites nothing, and the checksum rows say what is a hole. So until its frame is
+in the journal it is invisible, and dropping the frame undoes it. The mark lists the objects that
+may hold such data, so that after a crash the rest can be punched out again.
+"""
+
+import errno
+from collections.abc import Iterable
+
+from fom.machine.disk import File, Folder
+from fom.rpc.message import Buffer
+from goldrush.protocol.records import BLOCK, Extent, Record, blocks_in
+from goldrush.protocol.rows import INODES, key_of, span
+from goldrush.volume.drive import Steps
+from goldrush.volume.leaves import Leaves
+from goldrush.volume.limits import Limits
+from goldrush.volume.live import LiveRows
+from goldrush.volume.objects import object_name, offset_of, read_blocks, remove_object, stored_runs
+from goldrush.volume.overlay import Piece
+from goldrush.volume.sums import CHUNK, SUMS, data_blocks, padded, runs, sums_key, sums_of
+
+MAX_STREAMS = 16
+
+
+class Streams:
+    def __init__(self, live: LiveRows, limits: Limits) -> None:
+        self.files: dict[int, File] = {}  # each is durably in the mark
+        self.wanted: set[int] = set()
+        self.unsynced: dict[int, File] = {}
+        self._live = live
+        self._limits = limits
+
+    def suits(self, record: Record) -> bool:
+        if len(record.extents) != 1:
+            return False
+        extent = record.extents[0]
+        return (
+            extent.first * BLOCK >= self._limits.stream_after
+            and extent.count == blocks_in(extent.length)
+            # The checkpoint would punch out, or remove, what was written before its turn.
+            and extent.ino not in self._live.overlay.blocks.punched
+            and record.rows.get(key_of(INODES, extent.ino), b"") is not None
+            and not self._live.allocated(extent.ino, extent.first, extent.count)
+        )
+
+    def write(self, extent: Extent, data: Buffer) -> bytes | None:
+        """Write to the object and return the checksums, or None if the journal must take it."""
+        file = self.files.get(extent.ino)
+        if file is None:
+            if len(self.files) + len(self.wanted) < MAX_STREAMS:
+                self.wanted.add(extent.ino)
+            return None
+        data = padded(data)
+        try:
+            file.write(offset_of(extent.first), data)
+        except OSError as error:
+            if error.errno != errno.ENOSPC:
+                raise
+            file.punch(offset_of(extent.first), len(data))
+            return None
+        self.unsynced[extent.ino] = file
+        return sums_of(data)
+
+
+def streamed_data(folder: Folder, record: Record, sums: bytes) -> bytes | None:
+    """A streamed frame's data, if its object still has it."""
+    extent = record.extents[0]
+    data = read_blocks(folder, extent.ino, extent.first, extent.count)
+    return data[: extent.length] if sums_of(data) == sums else None
+
+
+def sweep(
+    folder: Folder, leaves: Leaves, ino: int, kept: Iterable[Piece], changed: list[str]
+) -> Steps[None]:
+    """Punch out of an object all that is neither in the checkpoint nor among `kept`."""
+    streamed = {block for piece in kept for block in range(piece.first, piece.first + piece.count)}
+    if streamed or has_object(leaves, ino):
+        changed.append(object_name(ino))
+        file = folder.open(changed[-1], create=True)
+        for first, count in stored_runs(file):
+            for chunk in range(first // CHUNK, -(-(first + count) // CHUNK)):
+                start = chunk * CHUNK
+                stray = set(range(max(first, start), min(first + count, start + CHUNK)))
+                stray.difference_update(data_blocks(start, leaves.get(sums_key(ino, chunk)) or b""))
+                for block, length in runs(sorted(stray - streamed)):
+                    file.punch(offset_of(block), length * BLOCK)
+                if chunk % 1024 == 1023:
+                    yield
+        file.close()
+    else:
+        remove_object(folder, ino, changed)
+
+
+def has_object(leaves: Leaves, ino: int) -> bool:
+    """Whether the checkpoint needs one. A copy under way can have blocks before their inode."""
+    return leaves.get(key_of(INODES, ino)) is not None or any(leaves.scan(*span(SUMS, ino)))
