@@ -29,6 +29,7 @@ class VolumeReport(msgspec.Struct, frozen=True, kw_only=True):
     copies: tuple[CopyStatus, ...]
     counters: dict[str, int]  # the primary's
     id: str
+    kind: str  # other than "volume" for a service that is made with the library
     number: int
     wanted_copies: int
     critical: bool
@@ -52,7 +53,7 @@ def cluster_report(status: Status) -> ClusterReport:
         paused=status.paused,
         warnings=status.warnings,
         nodes=tuple(_node(node) for node in status.nodes),
-        volumes=tuple(_volume(each) for each in status.services if each.service.kind == KIND),
+        volumes=tuple(_volume(each) for each in status.services),
     )
 
 
@@ -72,7 +73,8 @@ def _node(node: NodeStatus) -> NodeReport:
 
 
 def _volume(status: ServiceStatus) -> VolumeReport:
-    service, settings = status.service, Settings.decode(status.service.settings)
+    service = status.service
+    settings = Settings.decode(service.settings) if service.kind == KIND else Settings()
     return VolumeReport(
         name=service.name,
         state=status.state,
@@ -83,6 +85,7 @@ def _volume(status: ServiceStatus) -> VolumeReport:
         copies=status.copies,
         counters=next(copy.counters for copy in status.copies if copy.node == service.primary),
         id=service.id,
+        kind=service.kind,
         number=service.number,
         wanted_copies=service.copies,
         critical=service.critical,

@@ -1,0 +1,98 @@
+"""The ticket dispenser, on real processes and in the simulator."""
+
+import json
+import subprocess
+import sys
+from contextlib import ExitStack
+from pathlib import Path
+
+import pytest
+import trio
+
+from examples.tickets import DISPENSER, Take
+from fom.binding import Binding
+from fom.directory import Directory
+from fom.identity import Identity, Role
+from fom.rpc.dialer import Dialer
+from goldrush.lab import create
+from goldrush.lab.layout import Lab
+from tests.fom.manager.rig import Rig, member
+from tests.lab.driver import goldrush
+from tools.simulator.world import simulate
+
+EXAMPLE = Path(__file__).parents[2] / "examples" / "tickets.py"
+NODES = ["n1", "n2", "n3"]
+
+
+def test_clients_see_no_gap_or_repeat_when_the_primary_is_killed(tmp_path):
+    lab = Lab.at(tmp_path)
+    create.write(lab, create.plan(lab, create.Wishes()))
+    config = lab.config_path
+    with ExitStack() as stack:
+
+        def start(verb, *more):
+            command = [sys.executable, EXAMPLE, verb, config, *more]
+            process = stack.enter_context(subprocess.Popen(command, stdout=subprocess.PIPE))
+            stack.callback(process.kill)
+            return process
+
+        nodes = {name: start("node", name) for name in NODES}
+        goldrush("status", "--config", config, "--wait", 60)
+        assert start("create").wait(60) == 0
+        status = json.loads(goldrush("status", "--config", config, "--wait", 60, "--json").stdout)
+        clients = [start("take", "200") for _ in range(2)]
+        tickets = [[int(client.stdout.readline())] for client in clients]
+        nodes[status["volumes"][0]["primary"]].kill()
+        for client, own in zip(clients, tickets, strict=True):
+            own += map(int, client.stdout)
+            assert own == sorted(own)
+        assert sorted(tickets[0] + tickets[1]) == list(range(1, 401))
+        after = json.loads(goldrush("status", "--config", config, "--json").stdout)
+        assert after["volumes"][0]["epoch"] > status["volumes"][0]["epoch"]
+
+
+def test_the_example_imports_nothing_of_the_file_system():
+    look = "import sys, runpy; runpy.run_path(sys.argv[1]); print('goldrush' in sys.modules)"
+    done = subprocess.run([sys.executable, "-c", look, EXAMPLE], capture_output=True, timeout=60)
+    assert done.stdout == b"False\n"
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_tickets_stay_in_line_through_crashes_cuts_and_freezes(seed):
+    async def scenario(world):
+        rig = Rig(world, [member(name) for name in NODES])
+        rig.kind = DISPENSER
+        await rig.start(*NODES)
+        await rig.admin.create("tickets", DISPENSER.name, b"")
+        tickets, enough = [], trio.Event()
+
+        async def take_tickets(name):
+            machine = world.machine(name, Identity(name, Role.MOUNT))
+            dialer = Dialer(machine, world.nursery)
+            directory = Directory(machine, rig.config, dialer, "tickets")
+            binding = Binding(directory, dialer, DISPENSER.endpoint, rig.config.timings)
+            world.nursery.start_soon(directory.run)
+            world.nursery.start_soon(binding.run)
+            while not enough.is_set():
+                tickets.append(await binding.call(Take(name, len(tickets))))
+                await trio.sleep(world.random.choice([0, 0, 0.05]))
+
+        async with trio.open_nursery() as nursery:
+            for name in "ab":
+                nursery.start_soon(take_tickets, name)
+            for fault in ["crash", "cut", "freeze"] * 2:
+                assert (await rig.admin.wait_until_healthy(60)).healthy
+                name = world.random.choice((await rig.admin.service("tickets")).service.plexes)
+                process, before = rig.processes[name], len(tickets)
+                await trio.sleep(world.random.random() / 10)
+                world.network.cut(name) if fault == "cut" else getattr(process, fault)()
+                await trio.sleep(2.5)
+                assert len(tickets) > before + 10
+                world.network.heal()
+                process.thaw()
+                if fault == "crash":
+                    await rig.start(name)
+            enough.set()
+        assert sorted(tickets) == list(range(1, len(tickets) + 1))
+
+    simulate(scenario, seed)
