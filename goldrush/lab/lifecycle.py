@@ -51,12 +51,12 @@ def up(lab: Lab, wishes: create.Wishes) -> Lab:
 
 def down(lab: Lab) -> None:
     """Mounts go first, while the nodes can still end their sessions."""
-    processes.send(lab, None, signal.SIGCONT)
+    running = processes.send(lab, None, signal.SIGCONT)
     processes.wait_ended(processes.send(lab, MOUNT_HOSTS, signal.SIGTERM), STOP_TIMEOUT)
     processes.wait_ended(processes.send(lab, None, signal.SIGTERM), STOP_TIMEOUT)
     killed = processes.send(lab, None, signal.SIGKILL)
     try:
-        if lab.exists or killed:
+        if running or lab.exists:  # in any other folder, the mounts are somebody else's
             mounts.abort(lab.folder)
     finally:
         network.remove(lab)
