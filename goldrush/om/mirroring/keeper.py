@@ -1,0 +1,207 @@
+"""The primary's care for one other plex: connect it, bring it level, admit it and drop it."""
+
+from dataclasses import dataclass, field
+
+import trio
+
+from fom.host import Host
+from fom.rpc.message import ConnectionLost, Refused
+from fom.service import AdmitPlex, Ask, DropPlex, Service
+from goldrush.om.mirroring import rules
+from goldrush.om.mirroring.bell import Bell
+from goldrush.om.mirroring.board import Board
+from goldrush.om.mirroring.copying import Copier
+from goldrush.om.mirroring.history import last_shared
+from goldrush.om.mirroring.link import SILENCE, Link
+from goldrush.om.mirroring.log import MirroredLog
+from goldrush.om.mirroring.replay import replay
+from goldrush.protocol.mirroring import MIRRORING, Greet, Report, Trust
+from goldrush.volume.plex import Plex
+
+FIRST_PAUSE = 0.02  # seconds between attempts, doubling
+LONGEST_PAUSE = 4.0
+
+
+@dataclass
+class Term:
+    """What the tasks of one epoch's primary share."""
+
+    host: Host
+    plex: Plex
+    board: Board
+    log: MirroredLog
+    service: Service  # the newest record *of this epoch*: a later one's in_sync means nothing here
+    may_drop: bool = False  # this plex is known to hold all that there is to hold
+    begun: bool = False  # the epoch's first record is in its journal
+    bell: Bell = field(default_factory=Bell)
+
+    def refresh(self) -> None:
+        if self.host.service.epoch == self.service.epoch:
+            self.service = self.host.service
+            self.log.reconsider()
+            self.bell.notify()
+
+    async def ask(self, change: Ask) -> None:
+        """Ask once. The record tells what came of it."""
+        try:
+            await self.host.ask(change)
+        except Refused:
+            await trio.sleep(self.host.timings.heartbeat)
+        self.refresh()
+
+
+class Keeper:
+    def __init__(self, term: Term, node: str) -> None:
+        self.mirror = rules.Mirror(node)
+        self.report: Report | None = None  # what it said when it was last greeted
+        self.level: Link | None = None  # while it is sent every record, and has all earlier ones
+        self._term = term
+        self._node = node
+        self._proposed_at = 0  # the record's version that we last asked to admit it in
+        self._must_copy = False
+        self._trouble = "it failed as the primary" if node == term.service.deposed else ""
+        if node in term.service.in_sync:
+            self.mirror.staying = True
+            term.log.members.append(self.mirror)
+
+    @property
+    def is_member(self) -> bool:
+        return self.mirror in self._term.log.members
+
+    def distrust(self, reason: str) -> None:
+        """Have it copied afresh, by comparison."""
+        self._must_copy = True
+        if self.level is not None:
+            self.level.connection.close(reason)
+
+    async def run(self) -> None:
+        """Until the plex is neither wanted nor in sync."""
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(self._stay_connected)
+            await self._keep_record()
+            nursery.cancel_scope.cancel()
+
+    async def _keep_record(self) -> None:
+        term, node = self._term, self._node
+        while self.is_member or node in term.service.plexes:
+            if not self.is_member:
+                await (self._admit(self.level) if self.level else term.bell.wait())
+            elif not rules.must_count(term.service, node, self._proposed_at):
+                self._leave()
+            elif term.may_drop and (reason := self._reason_to_drop()):
+                await self._drop(reason)
+            else:
+                await term.bell.wait()
+
+    def _reason_to_drop(self) -> str:
+        if self._node not in self._term.service.plexes:
+            return "its copy is no longer wanted"
+        if self._node not in self._term.service.in_sync:
+            return "its admission was refused"
+        return self._trouble
+
+    async def _admit(self, link: Link) -> None:
+        """It binds commits and leases before it is proposed, and has all that came before that."""
+        term = self._term
+        term.log.members.append(self.mirror)
+        try:
+            await link.renew_now()  # outlasts each cache lease that was granted without it
+            await link.call(Trust())
+        except (ConnectionLost, Refused):
+            self._leave()
+            await term.bell.until(lambda: self.level is not link)
+            return
+        self._proposed_at = term.service.version
+        await term.ask(AdmitPlex(term.log.epoch, self._node, self._proposed_at))
+        self.mirror.staying = self._node in term.service.in_sync
+        term.log.reconsider()
+
+    async def _drop(self, reason: str) -> None:
+        """It binds commits until the store shows it gone, but no longer stands in for our disk."""
+        term = self._term
+        self.mirror.staying = False
+        term.log.reconsider()
+        await term.plex.sync()
+        await term.ask(DropPlex(term.log.epoch, self._node, reason))
+
+    def _leave(self) -> None:
+        self.mirror.staying = False
+        self._term.log.members.remove(self.mirror)
+        self._term.log.reconsider()
+        self._term.bell.notify()
+
+    async def _stay_connected(self) -> None:
+        term, pause = self._term, FIRST_PAUSE
+        while True:
+            if term.host.is_down(self._node):
+                self._complain("its heartbeats stopped")
+                await term.bell.until(lambda: not term.host.is_down(self._node))
+                pause = FIRST_PAUSE
+            why = await self._connect()
+            was_level, self.level = self.level is not None, None
+            term.bell.notify()
+            if was_level and why.refused:  # one reset is no reason to drop it
+                pause = FIRST_PAUSE
+                continue
+            self._complain(str(why))
+            if not term.host.is_down(self._node):
+                await trio.sleep(pause)
+                pause = min(2 * pause, LONGEST_PAUSE)
+
+    def _complain(self, trouble: str) -> None:
+        self._trouble = trouble
+        self._term.bell.notify()
+
+    async def _connect(self) -> ConnectionLost:
+        """Make one link and use it until it ends. Returns why it did."""
+        try:
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(self._mind_heartbeats)
+                await self._use_link(nursery)
+        except* (ConnectionLost, Refused) as group:
+            why = group.exceptions[0]
+        return why if isinstance(why, ConnectionLost) else ConnectionLost(str(why))
+
+    async def _mind_heartbeats(self) -> None:
+        await self._term.bell.until(lambda: self._term.host.is_down(self._node))
+        raise ConnectionLost("its heartbeats stopped")
+
+    async def _use_link(self, nursery: trio.Nursery) -> None:
+        term, log = self._term, self._term.log
+        link = Link(term.host, log, self.mirror)
+        with trio.move_on_after(SILENCE * term.host.timings.failure) as dialling:
+            link.connection = await term.host.dial(self._node, MIRRORING, link)
+        if dialling.cancelled_caught:
+            raise ConnectionLost("it does not answer")
+        try:
+            nursery.start_soon(link.watch)
+            report = await link.call(Greet(log.epoch))
+            if report.promised > log.epoch:
+                raise Refused(f"it follows epoch {report.promised}")
+            self.report = report
+            self._complain("")
+            await term.bell.until(lambda: term.begun)
+            log.links[self._node] = link
+            await self._bring_level(link, report)
+            await link.call(Trust())
+            self.level = link
+            term.bell.notify()
+            await trio.sleep_forever()
+        finally:
+            link.connection.close("the primary has given it up")
+            log.links.pop(self._node, None)
+            if link in log.outlets:
+                log.outlets.remove(link)
+            log.advance()
+
+    async def _bring_level(self, link: Link, report: Report) -> None:
+        term = self._term
+        shared = None if self._must_copy else last_shared(term.plex, report)
+        with term.board.catching_up(self._node) as progress:
+            if shared is not None and await replay(term.log, term.plex, link, shared, progress):
+                return
+            self._complain("its copy has to be made afresh")
+            await term.bell.until(lambda: not self.is_member)
+            await Copier(term.log, link, progress, term.host.machine.random).copy()
+            self._must_copy = False
+            self._complain("")

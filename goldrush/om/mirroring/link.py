@@ -1,0 +1,184 @@
+"""The primary's end of one connection to a mirror: what is in flight, and whether it lives."""
+
+from typing import TYPE_CHECKING, Any
+
+import trio
+
+from fom.host import Host
+from fom.rpc.connection import Connection, Request
+from fom.rpc.message import Buffer, ConnectionLost, Message, R
+from goldrush.om.log import Space
+from goldrush.om.mirroring import rules
+from goldrush.om.mirroring.bell import Bell
+from goldrush.om.mirroring.rules import Mirror
+from goldrush.protocol.mirroring import (
+    WINDOW,
+    Ack,
+    Append,
+    Patch,
+    Probe,
+    Renew,
+    Stable,
+    Sync,
+    weight,
+)
+
+if TYPE_CHECKING:
+    from goldrush.om.mirroring.log import MirroredLog
+
+SPACE_AGE = 0.5  # seconds after which the mirror's free space is asked for again
+# The heartbeats notice a dead machine. This is for a dead path or process on a live one.
+SILENCE = 2  # failure timeouts
+
+
+class Link:
+    """A connection's Handler, and once the mirror is level an Outlet of the log."""
+
+    connection: Connection
+
+    def __init__(self, host: Host, log: "MirroredLog", mirror: Mirror) -> None:
+        self.mirror = mirror
+        self.sent = 0  # by weight
+        self.last_sent = 0  # the number of the last record that the mirror has, or will
+        self._host = host
+        self._log = log
+        self._now = host.machine.clock.now
+        self._lost: ConnectionLost | None = None
+        self._ack = Ack(0, 0, 0, 0, 0)
+        self._acked_at = rules.NEVER
+        self._told_stable = 0
+        self._sync_asked = 0
+        self._renewing_since: float | None = None
+        self._calls = 0
+        self._used = Bell()
+        self._acked = Bell()
+        self._ended = trio.Event()
+
+    def handle(self, request: Request[Any]) -> None:
+        ack = request.message
+        assert isinstance(ack, Ack)
+        self._ack = ack
+        self._acked_at = self.connection.heard_at
+        self.mirror.received, self.mirror.synced = ack.received, ack.synced
+        if ack.pressed:
+            self._log.sync_everywhere()
+            self.tell_stable()
+        self._acked.notify()
+        self._log.advance()
+
+    def closed(self, why: ConnectionLost) -> None:
+        self._lost = why
+        self._ended.set()
+        self._used.notify()
+
+    def forward(self, message: Append, data: Buffer) -> None:
+        message.alone = self.sent == self._ack.taken
+        self.connection.send(message, data)
+        self.sent += weight(message.body, data)
+        self.last_sent = message.position.number
+        self._told_stable = message.stable
+        if message.sync:
+            self._sync_asked = self.last_sent
+        self._used.notify()
+
+    def patch(self, body: bytes, data: Buffer) -> None:
+        self.connection.send(Patch(body), data)
+        self.sent += weight(body, data)
+        self._used.notify()
+
+    def has_room(self) -> bool:
+        return self.sent - self._ack.taken < WINDOW
+
+    async def room_for_bulk(self) -> None:
+        """Wait until little is in flight, so that catching up leaves the window to live records."""
+        await trio.lowlevel.checkpoint()
+        await self._acked.until(lambda: self.sent - self._ack.taken < WINDOW // 4)
+
+    async def call(self, message: Message[R], *data: Buffer) -> R:
+        return (await self.fetch(message, *data))[0]
+
+    async def fetch(self, message: Message[R], *data: Buffer) -> tuple[R, bytes]:
+        """A call that is sent before any other task runs, and ends if the mirror falls silent."""
+        self._calls += 1
+        self._used.notify()
+        try:
+            return await self.connection.fetch(message, *data)
+        finally:
+            self._calls -= 1
+
+    def ask_sync(self) -> None:
+        if self.last_sent > max(self._sync_asked, self._ack.synced):
+            self._sync_asked = self.last_sent
+            self.connection.send(Sync())
+
+    def stable_advanced(self) -> None:
+        """Unless the mirror is waiting for it, the news goes with the next record or tick."""
+        if self._ack.pressed:
+            self.tell_stable()
+        self._used.notify()
+
+    def tell_stable(self) -> None:
+        if self._told_stable < self._log.stable:
+            self._told_stable = self._log.stable
+            self.connection.send(Stable(self._told_stable))
+
+    def renew(self) -> None:
+        if self._renewing_since is None:
+            self._renewing_since = self._now()
+            self.connection.start(Renew(self._host.timings.lease), self._renewed)
+            self._used.notify()
+
+    async def renew_now(self) -> None:
+        """Get a lease that was given after this call began."""
+        asked_at = self._now()
+        self._hold(asked_at, await self.call(Renew(self._host.timings.lease)))
+
+    def space(self) -> Space | None:
+        """The mirror's, less what is on its way there. Asking renews an old figure."""
+        ack, now = self._ack, self._now()
+        if now - self._acked_at > SPACE_AGE and self.sent == ack.taken:
+            self._acked_at = now
+            self.connection.send(Probe())
+        if not ack.total_bytes:
+            return None
+        return Space(ack.total_bytes, max(0, ack.free_bytes - (self.sent - ack.taken)))
+
+    async def watch(self) -> None:
+        """Raise ConnectionLost when the link ends. It keeps no timer while nothing is owed."""
+        timings, connection = self._host.timings, self.connection
+        silent = 0.0  # counted in ticks, so that a primary that was itself stalled accuses nobody
+        while True:
+            await self._used.until(lambda: self._lost or self._is_busy())
+            heard_at = connection.heard_at
+            with trio.move_on_after(timings.heartbeat):
+                await self._ended.wait()
+            if self._lost:
+                raise self._lost
+            self.tell_stable()
+            if connection.heard_at != heard_at or not self._is_busy():
+                silent = 0.0
+                continue
+            silent += timings.heartbeat
+            if silent >= SILENCE * timings.failure:
+                raise ConnectionLost(f"silent for {silent:.1f} s")
+            connection.send(Probe())
+
+    def _is_busy(self) -> bool:
+        ack = self._ack
+        return (
+            self._calls > 0
+            or self._renewing_since is not None
+            or self.sent > ack.taken
+            or self.last_sent > ack.synced
+            or self._told_stable < self._log.stable
+        )
+
+    def _renewed(self, seconds: float, _: memoryview) -> None:
+        assert self._renewing_since is not None
+        asked_at, self._renewing_since = self._renewing_since, None
+        self._hold(asked_at, seconds)
+
+    def _hold(self, asked_at: float, seconds: float) -> None:
+        end = rules.lease_held_until(asked_at, seconds)
+        self.mirror.lease_end = max(self.mirror.lease_end, end)
+        self._log.advance()

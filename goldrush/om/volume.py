@@ -1,0 +1,44 @@
+"""A volume as a kind of service: one plex on disk, its mirroring, and the front for mounts."""
+
+from fom import config
+from fom.host import Host
+from fom.service import Condition, PlexStatus
+from goldrush.om.mirroring.replica import Replica
+from goldrush.om.serving.front import Front
+from goldrush.protocol.settings import KIND
+from goldrush.protocol.view import PlexFailure
+from goldrush.volume.layout import PlexId
+from goldrush.volume.limits import Limits
+from goldrush.volume.plex import open_plex
+
+LEAF_MEMORY = 12 << 10
+
+
+class VolumeKind:
+    name = KIND
+
+    def __init__(self, limits: Limits | config.Limits | None = None) -> None:
+        """Takes a plex's limits in full, or the few that an operator sets."""
+        if isinstance(limits, config.Limits):
+            limits = Limits(
+                overlay_bytes=limits.overlay,
+                cached_leaves=limits.cache // LEAF_MEMORY,
+                journal_bytes=limits.journal,
+            )
+        self._limits = limits or Limits()
+
+    async def run(self, host: Host) -> None:
+        front = Front(host)
+        plex_id = PlexId(host.cluster_id, host.service.id)
+        opening = open_plex(host.machine, host.path, plex_id, self._limits, host.timings.disk)
+        try:
+            async with opening as plex:
+                replica = Replica(host, plex, front.serve)
+                host.count(lambda: {**front.counters(), **replica.counters()})
+                await replica.run()
+        except* PlexFailure as group:
+            failure: BaseException = group
+            while isinstance(failure, BaseExceptionGroup):
+                failure = failure.exceptions[0]
+            host.publish(PlexStatus(Condition.FAILED, detail=str(failure)))
+            raise failure from None

@@ -1,0 +1,176 @@
+"""What a volume's primary and its other plexes say to each other.
+
+A mirror takes the messages that read or change its state strictly in the order sent. So each of
+them meets the state that the primary had when it sent it.
+"""
+
+import enum
+
+import msgspec
+
+from fom.identity import Role
+from fom.rpc.message import Buffer, Endpoint, Message
+from goldrush.protocol.records import Position
+
+WINDOW = 16 << 20  # the weight that a primary lets a mirror fall behind before changes wait
+
+
+def weight(body: bytes, data: Buffer) -> int:
+    """About the memory that a record takes while it waits."""
+    return len(body) + len(data) + 512
+
+
+class Standing(enum.IntEnum):
+    """How fit a plex is to lead."""
+
+    USELESS = 0
+    REBUILDABLE = 1  # it has its objects, but no metadata
+    SUSPECT = 2  # whole, but it may have lost its tail
+    TRUSTED = 3
+
+
+class Report(msgspec.Struct, frozen=True, array_like=True):
+    standing: Standing
+    promised: int
+    position: Position
+    checkpointed: int = 0
+    epoch_ends: tuple[Position, ...] = ()  # each epoch's last record, back to the checkpoint
+
+    @property
+    def is_whole(self) -> bool:
+        return self.standing >= Standing.SUSPECT
+
+
+class Greet(Message[Report]):
+    """The first message. If the report has promised a later epoch, the mirror takes no more."""
+
+    epoch: int
+
+
+class Resume(Message[None]):
+    """Drop the records after this one, which both plexes have. The next ones follow."""
+
+    number: int
+
+
+class BeginCopy(Message[None]):
+    """Become unusable until FinishCopy, and take the records after this one."""
+
+    position: Position
+
+
+class FinishCopy(Message[None]):
+    """Every range was found equal. Become whole, once all that you have is stable."""
+
+
+class Trust(Message[None]):
+    """You have been sent all that was ever acknowledged. Answer once it is on your disk."""
+
+
+class Append(Message[None], gc=False):
+    """One-way, with the record's data."""
+
+    position: Position
+    body: bytes
+    stable: int  # records up to here are on every in-sync disk
+    sync: bool = False  # sync now, and acknowledge only then
+    alone: bool = False  # nothing else is in flight, so there is no acknowledgement to share
+
+
+class Patch(Message[None]):
+    """One-way, with data: a record without a position, for a plex that is being copied."""
+
+    body: bytes
+
+
+class Sync(Message[None]):
+    """One-way: sync now, and acknowledge."""
+
+
+class Stable(Message[None]):
+    """One-way: as `Append.stable`, when no record is there to carry it."""
+
+    number: int
+
+
+class Probe(Message[None]):
+    """One-way: acknowledge at once, whatever is queued."""
+
+
+class Renew(Message[float]):
+    """Give a read lease. The answer is its length, which may be shorter."""
+
+    seconds: float
+
+
+class Compare(Message[bool]):
+    """Do the rows with start <= key < end have this digest?"""
+
+    start: bytes
+    end: bytes
+    seed: int
+    digest: bytes
+
+
+class Difference(msgspec.Struct, frozen=True, array_like=True):
+    end: bytes  # the mirror looked no further
+    lacking: list[int]  # which of the primary's rows it does not have, by their places
+    surplus: dict[bytes, bytes]  # its own rows that the primary has not; values only of checksums
+
+
+class Contrast(Message[Difference]):
+    """How do your rows in this range differ from the primary's, which have these hashes?"""
+
+    start: bytes
+    end: bytes
+    seed: int
+    hashes: bytes
+
+
+class Fetch(Message[bool]):
+    """Send this block as the reply's data, if you have it undamaged."""
+
+    ino: int
+    block: int
+
+
+class Mend(Message[bool]):
+    """Repair this block with the data, if they match its checksum."""
+
+    ino: int
+    block: int
+
+
+class Ack(Message[None], gc=False):
+    """One-way, from the mirror."""
+
+    received: int
+    synced: int
+    taken: int  # the weight of all the records and patches that it has taken on this connection
+    total_bytes: int
+    free_bytes: int
+    pressed: bool = False  # it cannot go on until more is stable
+
+
+MIRRORING = Endpoint(
+    "mirroring",
+    frozenset({Role.NODE}),
+    to_server=(
+        Greet,
+        Resume,
+        BeginCopy,
+        FinishCopy,
+        Trust,
+        Append,
+        Patch,
+        Sync,
+        Stable,
+        Probe,
+        Renew,
+        Compare,
+        Contrast,
+        Fetch,
+        Mend,
+    ),
+    to_client=(Ack,),
+)
