@@ -10,7 +10,7 @@ from fom.ledger.records import Blame, NodeHistory, Outage, Sums, Tally
 from fom.records import Entry
 from fom.rpc.message import Refused
 
-MAX_LINES = 1000
+MAX_LINES = 16_384
 MAX_NOTE = 200
 
 

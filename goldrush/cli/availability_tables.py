@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import click
 
 from goldrush.cli.figures import duration
+from goldrush.cli.ledger_report import LedgerReport, OutageReport
 from goldrush.cli.output import print_table
 from goldrush.reliability.estimates import Estimate, nines
 from goldrush.reliability.fleet import Fleet, Group
@@ -30,6 +31,61 @@ def show_fleet(fleet: Fleet) -> None:
     click.echo(f"Deltas: {fleet.deltas_kept} kept, {sum(fleet.deltas_dropped.values())} dropped")
     for reason, count in fleet.deltas_dropped.items():
         click.echo(f"{count:>7} {_WHY[reason]}")
+
+
+def show_ledger(report: LedgerReport) -> None:
+    if not (volumes := report.volumes):
+        click.echo("There are no volumes; make one with `goldrush volume create NAME`.")
+        return
+    columns = {
+        "Volume": [each.name for each in volumes],
+        "In service": [duration(each.total_seconds) for each in volumes],
+        "Availability": [f"{each.availability:.8f}" for each in volumes],
+        "Nines": [spell_nines(each.availability) for each in volumes],
+        "No power, operator": [f"{each.without_power_and_operator:.8f}" for each in volumes],
+    }
+    if any(each.discretionary for each in volumes):
+        columns["Discretionary"] = [
+            spell(each.discretionary or Estimate(each.without_power_and_operator, None), 8)
+            for each in volumes
+        ]
+    _print_columns(columns)
+    click.echo()
+    seconds = {
+        **{_words(cause): [each.downtime_seconds[cause] for each in volumes] for cause in CAUSES},
+        "Of it waiting": [each.waiting_seconds for each in volumes],
+        "Of it deferred": [each.deferred_seconds for each in volumes],
+        "Planned, apart": [each.planned_seconds for each in volumes],
+    }
+    if spent := {name: [*map(duration, each)] for name, each in seconds.items() if any(each)}:
+        _print_columns({"Downtime of": columns["Volume"], **spent})
+        click.echo()
+    if report.outages:
+        headings = ["Volume", "Outage", "Began (UTC)", "Length", "Cause", "Evidence"]
+        print_table(headings, map(_outage_row, report.outages), right=["Outage", "Length"])
+    elif not any(each.outages for each in volumes):
+        click.echo("There has been no outage.")
+
+
+def _outage_row(outage: OutageReport) -> list[object]:
+    marks = {"waiting": outage.waiting_seconds, "deferred": outage.deferred_seconds}
+    remarks = [f"{duration(seconds)} {name}" for name, seconds in marks.items() if seconds]
+    return [
+        outage.volume,
+        outage.number,
+        f"{outage.began:%Y-%m-%d %H:%M:%S}",
+        duration(outage.seconds) + " so far" * outage.ongoing,
+        outage.cause.value.replace("_", " ") + " (corrected)" * outage.corrected,
+        "; ".join(filter(None, [outage.evidence, *remarks, outage.note])),
+    ]
+
+
+def _print_columns(columns: Mapping[str, list[str]]) -> None:
+    print_table(list(columns), zip(*columns.values(), strict=True), right=list(columns)[1:])
+
+
+def _words(cause: str) -> str:
+    return cause.replace("_", " ").capitalize()
 
 
 def spell(estimate: Estimate, places: int = 10) -> str:

@@ -8,8 +8,7 @@ import click
 
 from fom.errors import UserError
 from goldrush.cli.output import Command, printable
-
-YEAR_HOURS = 8760
+from goldrush.reliability.copies import YEAR_HOURS
 
 
 def plot_option(command: Command) -> Command:

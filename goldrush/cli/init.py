@@ -37,6 +37,12 @@ _FILE = click.Path(path_type=Path, readable=False)
     metavar="CA CERT KEY",
     help="The PEM files with which nodes reach the existing etcd.",
 )
+@click.option(
+    "--metrics-port",
+    type=click.IntRange(1, 65535),
+    metavar="N",
+    help="Nodes serve Prometheus metrics on this port.",
+)
 @json_option
 def init(
     hosts: tuple[str, ...],
@@ -47,6 +53,7 @@ def init(
     no_encrypt: bool,
     etcd: tuple[str, ...],
     etcd_credential: tuple[Path, Path, Path] | None,
+    metrics_port: int | None,
     as_json: bool,
 ) -> None:
     """Write a new cluster's config and credentials.
@@ -61,6 +68,8 @@ def init(
     """
     import secrets
 
+    from msgspec.structs import replace
+
     from fom.config import Config
     from fom.config.layout import lay_out, weaknesses
     from fom.config.model import DEFAULT_DATA
@@ -68,9 +77,10 @@ def init(
 
     if data is not None and not data.is_absolute():
         raise UserError(f"--data {data} is a folder on the nodes; give it as an absolute path")
+    members = lay_out(_split(hosts), _split(witness), _zones(zone))
     config = Config(
         cluster_id=secrets.token_hex(8),
-        members=lay_out(_split(hosts), _split(witness), _zones(zone)),
+        members=tuple(replace(member, metrics_port=metrics_port) for member in members),
         encrypt=not no_encrypt,
         data=data or DEFAULT_DATA,
         store=_existing_etcd(_split(etcd), etcd_credential),

@@ -30,6 +30,7 @@ COMMANDS = {
     "drill": Listed("drill", "Run checked work while a fault happens, and report the pause."),
     "lab": Listed("lab", "Run a whole cluster on this machine, and break it."),
     "availability": Listed("availability", "Show measured availability."),
+    "console": Listed("console", "Serve a web page that shows the cluster live."),
     "plan": Listed("plan", "Predict the reliability of a layout."),
 }
 

@@ -54,6 +54,7 @@ async def _run(machine: "Machine", config: "Config", name: str, spawner: "Spawne
     from fom.node import run_node
     from fom.store.open import open_store
     from fom.workers.kind import open_workers
+    from goldrush.metrics import serving_metrics
 
     stop = trio.Event()
     with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT) as signals:
@@ -62,9 +63,11 @@ async def _run(machine: "Machine", config: "Config", name: str, spawner: "Spawne
             open_workers(spawner) as kinds,
             trio.open_nursery() as nursery,
         ):
-            await nursery.start(partial(run_node, machine, config, name, store, kinds, stop=stop))
-            _tell_systemd("READY=1")
-            await _feed_watchdog_until(signals)
+            run = partial(run_node, machine, config, name, store, kinds, stop=stop)
+            desk = await nursery.start(run)
+            async with serving_metrics(config, name, desk.readings):
+                _tell_systemd("READY=1")
+                await _feed_watchdog_until(signals)
             _tell_systemd("STOPPING=1")
             stop.set()
 

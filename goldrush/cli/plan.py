@@ -7,15 +7,33 @@ import click
 import msgspec
 
 from fom.errors import UserError
-from goldrush.cli.figures import YEAR_HOURS, amount, plot_option, refusing
-from goldrush.cli.output import json_option, print_json, print_table
+from goldrush.cli.admin import administer
+from goldrush.cli.figures import amount, duration, plot_option, refusing
+from goldrush.cli.options import config_option
+from goldrush.cli.output import Command, json_option, print_json, print_table
+from goldrush.reliability.copies import YEAR_HOURS
 from goldrush.reliability.fuzzy import Fuzzy
 from goldrush.reliability.metadata import Holders, hours_to_loss
 
 if TYPE_CHECKING:
+    from fom.admin import Admin
+    from fom.ledger.statement import Statement
+    from fom.status import Status
+    from goldrush.cli.cluster_plan import ClusterPlan
     from goldrush.reliability.array import Forecast
 
 PLOT_STEPS = 200
+NAMES_SHOWN = 4
+INPUTS = {
+    "node_mttf": "Time between failures of a node",
+    "node_mttr": "Time until a failed node is back",
+    "pause": "Pause in a failover",
+    "catch_up": "Time for a copy to catch up",
+    "disk_mttf": "Life of a node's disk",
+    "rebuild": "Time to rebuild a copy",
+    "remirror": "Wait before rebuilding on a spare node",
+    "new_disk": "Wait for a new disk, with no spare node",
+}
 
 
 class MetadataPlan(msgspec.Struct):
@@ -112,6 +130,73 @@ def metadata(
     print_table(columns, rows, right=columns[1:])
     years = amount(hours / YEAR_HOURS)
     click.echo(f"\nMean time to metadata loss: {hours:,.10g} hours ({years} years)")
+
+
+def _input_options(command: Command) -> Command:
+    for name, meaning in reversed(INPUTS.items()):
+        flag = f"--{name.replace('_', '-')}"
+        command = click.option(flag, type=float, metavar="HOURS", help=f"{meaning}.")(command)
+    return command
+
+
+@plan.command()
+@_input_options
+@config_option
+@json_option
+@plot_option
+def cluster(
+    config_path: Path | None, as_json: bool, plot: Path | None, **hours: float | None
+) -> None:
+    """Compare 1, 2 and 3 copies on the running cluster.
+
+    Each input is measured, once the cluster has seen it happen, and assumed until then. The options
+    replace either.
+    """
+    from fom.config import load_config
+    from goldrush.cli.cluster_plan import cluster_plan
+    from goldrush.reliability.checks import within
+
+    async def look(admin: "Admin") -> "tuple[Status, Statement]":
+        return await admin.status(), await admin.ledger()
+
+    given = {name: value for name, value in hours.items() if value is not None}
+    with refusing():
+        for name, value in given.items():
+            within(f"--{name.replace('_', '-')}", value, 1e-6, 1e10)
+    status, statement = administer(config_path, look)
+    with refusing():
+        result = cluster_plan(load_config(config_path), status, statement, given)
+    if plot:
+        from goldrush.plots.models import plot_copies
+
+        plot_copies(plot, {o.copies: result.times(o.copies) for o in result.options}, result.voters)
+    (print_json if as_json else _show_cluster)(result)
+
+
+def _show_cluster(result: "ClusterPlan") -> None:
+    rows = [
+        [INPUTS[name], duration(each.hours * 3600), each.source.value, each.basis]
+        for name, each in result.inputs.items()
+    ]
+    print_table(["Input", "Mean", "Source", "Basis"], rows, right=["Mean"])
+    click.echo()
+    columns = ["Copies", "Availability", "Down a year", "Time to data loss", "Loss in 5 years"]
+    rows = []
+    for option in result.options:
+        names, more = option.volumes[:NAMES_SHOWN], len(option.volumes) - NAMES_SHOWN
+        listed = ", ".join(names) + f" and {more} more" * (more > 0)
+        rows.append(
+            [
+                str(option.copies),
+                f"{option.availability:.9f}",
+                duration(option.downtime_seconds_a_year),
+                duration(option.mttdl_hours * 3600),
+                f"{option.loss_in_five_years:.2g}",
+                listed if option.fits else f"needs {option.copies} nodes that store data",
+            ]
+        )
+    print_table([*columns, "Volumes"], rows, right=columns)
+    click.echo("\nFailures are taken to be independent: shared power or switches make it worse.")
 
 
 def _profile(text: str) -> tuple[str, Fuzzy]:

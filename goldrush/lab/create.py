@@ -23,6 +23,7 @@ from goldrush.lab.network import SUBNET
 
 DEFAULT_NODES = 3
 PORT = 17440  # not the default, which a real node on this machine may hold for every address
+METRICS_PORT = PORT + 3
 
 
 class Wishes(NamedTuple):
@@ -75,7 +76,11 @@ def _new(lab: Lab, wishes: Wishes) -> Config:
     # Each plain lab has loopback addresses of its own, so that labs never race for ports.
     subnet = f"127.{1 + secrets.randbelow(254)}.{secrets.randbelow(256)}"
     members = [
-        Member(f"n{n}", Address(f"{SUBNET if wishes.cables else subnet}.{n}", PORT))
+        Member(
+            f"n{n}",
+            Address(f"{SUBNET if wishes.cables else subnet}.{n}", PORT),
+            metrics_port=METRICS_PORT,
+        )
         for n in range(1, count + 1)
     ]
     for name in ("a", "b", *(member.name for member in members)):

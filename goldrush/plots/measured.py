@@ -4,10 +4,11 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from goldrush.plots.canvas import colour, panels, plain
+from goldrush.reliability.copies import YEAR_HOURS
 from goldrush.reliability.fleet import Group
 from goldrush.reliability.reports import CAUSES
 
-YEAR_MINUTES = 8760 * 60
+YEAR_MINUTES = YEAR_HOURS * 60
 
 
 def plot_availability(path: Path, groups: Mapping[str, Group]) -> None:

@@ -1,15 +1,16 @@
 """Figures of the planning models."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from msgspec.structs import replace
 
 from goldrush.plots.canvas import colour, panels, plain
 from goldrush.reliability.array import Forecast
+from goldrush.reliability.copies import YEAR_HOURS, Times, predict
 from goldrush.reliability.fuzzy import Fuzzy
-from goldrush.reliability.metadata import Holders, estimate_hours_to_loss
+from goldrush.reliability.metadata import MIN_HOURS, Holders, estimate_hours_to_loss
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -71,6 +72,26 @@ def plot_metadata(path: Path, copies: Holders, pages: Holders) -> None:
         by_mttf.set(title="By time to failure", xlabel="MTTF of a copy, hours", ylabel="Hours")
         by_mttr.set(title="By time to repair", xlabel="MTTR of a page / MTTR of a copy")
         by_mttr.legend(loc="center left", bbox_to_anchor=(1, 0.5))
+
+
+def plot_copies(path: Path, options: Mapping[int, Times], voters: int) -> None:
+    """Each number of copies, against the time between failures. A dot marks the cluster."""
+    scales = [10 ** (step / 10) for step in range(-10, 11)]
+    with panels(path, "What copies buy on this cluster", 1, 2) as (downtime, loss):
+        for index, (copies, times) in enumerate(options.items()):
+            nodes = [max(MIN_HOURS, times.node_mttf * scale) for scale in scales]
+            disks = [max(MIN_HOURS, times.disk_mttf * scale) for scale in scales]
+            curve = [
+                predict(copies, replace(times, node_mttf=node, disk_mttf=disk), voters)
+                for node, disk in zip(nodes, disks, strict=True)
+            ]
+            style: dict[str, Any] = {"color": colour(index), "markevery": [len(scales) // 2]}
+            style["label"] = "1 copy" if copies == 1 else f"{copies} copies"
+            downtime.loglog(nodes, [each.downtime_seconds_a_year for each in curve], "o-", **style)
+            loss.loglog(disks, [each.mttdl_hours / YEAR_HOURS for each in curve], "o-", **style)
+        downtime.set(title="Downtime", xlabel="MTTF of a node, hours", ylabel="Seconds a year")
+        loss.set(title="Mean time to data loss", xlabel="MTTF of a disk, hours", ylabel="Years")
+        loss.legend(loc="center left", bbox_to_anchor=(1, 0.5))
 
 
 def _family(panel: "Axes", hours: Sequence[float], values: Sequence[Fuzzy]) -> None:

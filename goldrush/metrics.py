@@ -1,0 +1,162 @@
+"""A node's Prometheus metrics. Nothing is counted, timed or even imported until a scrape."""
+
+import logging
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from contextlib import asynccontextmanager
+from typing import NamedTuple
+
+import trio
+
+from fom.config import Config
+from fom.errors import UserError
+from fom.ledger.records import Blame
+from fom.ledger.statement import Statement
+from fom.machine.network import Address
+from fom.readings import Readings
+from fom.service import Condition
+from fom.status import State, Status
+from goldrush.web import Get, Page, listen, serve
+
+log = logging.getLogger(__name__)
+
+PREFIX = "goldrush_"
+CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
+
+# A name that ends in _total is a counter. Downtime is not: a correction moves it between causes.
+HELP = {
+    "node_info": "Always 1; names the node and its cluster.",
+    "node_is_master": "Whether this node is the master.",
+    "node_hears_master": "Whether this node is, or hears, a master.",
+    "node_hears_peer": "Whether this node hears the peer's heartbeats.",
+    "node_disk_size_bytes": "Size of the file system that holds this node's copies.",
+    "node_disk_free_bytes": "Free space on it.",
+    "certificate_expiry_timestamp_seconds": "When a certificate shown to this node expires.",
+    "cluster_paused": "Whether the cluster is paused, because a critical volume is lost.",
+    "copy_failed": "Whether this node's copy has failed, by its disk or its program.",
+    "copy_operations_total": "What this node's copy has done since it was opened.",
+    "volume_state": "1 for the volume's state, 0 for the others.",
+    "volume_epoch": "The volume's epoch, which grows with each new primary.",
+    "volume_copies_wanted": "Copies that the volume should have.",
+    "volume_copies_in_sync": "Copies that hold every acknowledged call.",
+    "volume_used_bytes": "Bytes that the volume holds.",
+    "volume_catch_up_ratio": "How far a copy is with catching up.",
+    "volume_in_service_seconds": "Time since the volume was made.",
+    "volume_downtime_seconds": "Unplanned downtime since then, by cause.",
+    "volume_planned_downtime_seconds": "Planned downtime since then.",
+    "volume_outages_total": "Outages since then, planned ones included.",
+    "volume_failovers_total": "Unplanned outages that another copy ended.",
+}
+
+
+class Sample(NamedTuple):
+    name: str
+    value: float
+    labels: dict[str, str] | None = None
+
+
+@asynccontextmanager
+async def serving_metrics(
+    config: Config, node: str, read: Callable[[], Awaitable[Readings]]
+) -> AsyncIterator[None]:
+    """If the node has a `metrics_port`. A busy one is no reason to keep its volumes down."""
+    member = config.member(node)
+    async with trio.open_nursery() as nursery:
+        if member.metrics_port is not None:
+            try:
+                listeners = await listen(
+                    Address(member.address.host, member.metrics_port), "metrics"
+                )
+                nursery.start_soon(serve, Metrics(config.cluster_id, node, read).answer, listeners)
+            except UserError as error:
+                log.error("%s", error)
+        yield
+        nursery.cancel_scope.cancel()
+
+
+class Metrics:
+    def __init__(self, cluster_id: str, node: str, read: Callable[[], Awaitable[Readings]]) -> None:
+        self._info = Sample("node_info", 1, {"cluster_id": cluster_id, "node": node})
+        self._node = node
+        self._read = read
+        self._one_at_a_time = trio.Lock()
+
+    async def answer(self, request: Get) -> Page:
+        if request.path != "/metrics":
+            return Page(b"The metrics are at /metrics.\n", status=404)
+        async with self._one_at_a_time:
+            readings = await self._read()
+            # With many volumes this takes long enough to delay heartbeats.
+            return Page(await trio.to_thread.run_sync(self._render, readings), CONTENT_TYPE)
+
+    def _render(self, readings: Readings) -> bytes:
+        from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
+        from prometheus_client.core import Metric
+
+        families: dict[str, Metric] = {}
+        for name, value, labels in (self._info, *_samples(self._node, readings)):
+            if name not in families:
+                kind = "counter" if name.endswith("_total") else "gauge"
+                families[name] = Metric(PREFIX + name.removesuffix("_total"), HELP[name], kind)
+            families[name].add_sample(PREFIX + name, labels or {}, float(value))
+
+        class Collected:
+            def collect(self) -> Iterator[Metric]:
+                return iter(families.values())
+
+        registry = CollectorRegistry()
+        registry.register(Collected())
+        ProcessCollector(registry=registry)
+        return generate_latest(registry)
+
+
+def _samples(node: str, readings: Readings) -> Iterator[Sample]:
+    own = readings.own
+    yield Sample("node_is_master", readings.master == node)
+    yield Sample("node_hears_master", readings.master is not None)
+    for peer, heard in readings.hears.items():
+        if peer != node:
+            yield Sample("node_hears_peer", heard, {"peer": peer})
+    yield Sample("node_disk_size_bytes", own.total_bytes)
+    yield Sample("node_disk_free_bytes", own.free_bytes)
+    for holder, expires in own.expiries.items():
+        yield Sample("certificate_expiry_timestamp_seconds", expires, {"holder": holder})
+    yield Sample("cluster_paused", readings.paused)
+    for key, plex in own.plexes.items():
+        volume = {"volume": readings.services[key].name}
+        yield Sample("copy_failed", plex.status.condition is Condition.FAILED, volume)
+        for operation, count in plex.counters.items():
+            yield Sample("copy_operations_total", count, volume | {"operation": operation})
+    if readings.status is not None:
+        yield from _volumes(readings.status)
+    if readings.statement is not None:
+        yield from _ledger(readings.statement)
+
+
+def _volumes(status: Status) -> Iterator[Sample]:
+    for each in status.services:
+        volume = {"volume": each.service.name}
+        for state in State:
+            yield Sample("volume_state", each.state is state, volume | {"state": state.value})
+        yield Sample("volume_epoch", each.service.epoch, volume)
+        yield Sample("volume_copies_wanted", each.service.copies, volume)
+        yield Sample("volume_copies_in_sync", len(each.service.in_sync), volume)
+        yield Sample("volume_used_bytes", each.used_bytes, volume)
+        for copy in each.copies:
+            if copy.catch_up is not None:
+                yield Sample(
+                    "volume_catch_up_ratio", copy.catch_up.share, volume | {"on": copy.node}
+                )
+
+
+def _ledger(statement: Statement) -> Iterator[Sample]:
+    for balance in statement.balances:
+        volume = {"volume": balance.name}
+        yield Sample("volume_in_service_seconds", balance.total, volume)
+        for blame in Blame:
+            seconds = balance.sums.downtime.get(blame, 0.0)
+            if blame is Blame.PLANNED:
+                yield Sample("volume_planned_downtime_seconds", seconds, volume)
+            else:
+                yield Sample("volume_downtime_seconds", seconds, volume | {"cause": blame.value})
+        yield Sample("volume_outages_total", balance.outages, volume)
+        yield Sample("volume_failovers_total", balance.sums.pauses.count, volume)

@@ -1,0 +1,63 @@
+# Alert rules for Goldrush. They expect one scrape job for each cluster.
+# Only the master serves the goldrush_volume_ metrics, so the rules leave out `instance`: an alert
+# goes on when the master changes.
+groups:
+  - name: goldrush
+    rules:
+      - alert: GoldrushVolumeUnavailable
+        expr: max by (job, volume) (goldrush_volume_state{state="unavailable"}) == 1
+        for: 30s
+        labels: {severity: critical}
+        annotations:
+          summary: "Volume {{ $labels.volume }} is unavailable; `goldrush status` says which node it needs."
+      - alert: GoldrushClusterPaused
+        expr: max by (job) (goldrush_cluster_paused) == 1
+        labels: {severity: critical}
+        annotations:
+          summary: "The cluster is paused, because a critical volume is lost; see `goldrush status`."
+      - alert: GoldrushNoMaster
+        expr: max by (job) (goldrush_node_is_master) == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "There is no master, so nothing can fail over; start most of the voters."
+      - alert: GoldrushClusterSilent
+        expr: group by (job) (last_over_time(goldrush_node_info[7d])) unless group by (job) (goldrush_node_info)
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "No node of the cluster answers scrapes."
+      - alert: GoldrushCopyFailed
+        expr: goldrush_copy_failed == 1
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "The copy of {{ $labels.volume }} on {{ $labels.instance }} has failed; check that node's disk and log."
+      - alert: GoldrushNodeDown
+        expr: max by (job, peer) (goldrush_node_hears_peer) == 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "No other node hears {{ $labels.peer }}."
+      - alert: GoldrushVolumeShortOfCopies
+        expr: max by (job, volume) (goldrush_volume_copies_wanted - goldrush_volume_copies_in_sync) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "Volume {{ $labels.volume }} has been short of copies for 15 minutes."
+      - alert: GoldrushFrequentFailovers
+        expr: max by (job, volume) (goldrush_volume_failovers_total) - max by (job, volume) (goldrush_volume_failovers_total offset 1h) >= 3
+        labels: {severity: warning}
+        annotations:
+          summary: "Volume {{ $labels.volume }} failed over {{ $value }} times in an hour; see `goldrush availability`."
+      - alert: GoldrushDiskNearlyFull
+        expr: goldrush_node_disk_free_bytes / goldrush_node_disk_size_bytes < 0.1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has under 10% of its disk free."
+      - alert: GoldrushCertificateExpiring
+        expr: max by (job, holder) (goldrush_certificate_expiry_timestamp_seconds) - time() < 30 * 86400
+        labels: {severity: warning}
+        annotations:
+          summary: "The certificate of {{ $labels.holder }} expires within 30 days; issue a new one."
