@@ -23,6 +23,7 @@ from fom.admin import Admin
 from fom.config import Config, Limits, Member
 from fom.config.model import DEFAULT_PORT
 from fom.config.rules import MIN_LIMITS
+from fom.errors import UserError
 from fom.host import Host, Kind
 from fom.identity import Identity, Role
 from fom.machine.network import Address
@@ -67,9 +68,12 @@ class Cluster:
         # As with their own etcd members, nodes have the store only with most of the voters.
         self.store_needs_quorum = True
         self.nodes: dict[str, Process] = {}  # each node's latest process
-        machine = world.machine("admin", self._identity("admin", Role.ADMIN))
-        self.admin = Admin(machine, config, Dialer(machine, world.nursery))
+        self.admin = self.new_admin()
         self._stops: dict[str, Callable[[], None]] = {}
+
+    def new_admin(self) -> Admin:
+        machine = self.world.machine("admin", self._identity("admin", Role.ADMIN))
+        return Admin(machine, self.config, Dialer(machine, self.world.nursery))
 
     async def start_node(self, name: str) -> Process:
         """Start a node, or start it again after a crash, a power cut or a stop."""
@@ -81,10 +85,13 @@ class Cluster:
         await process.start(self._run_node, process, stop)
         return process
 
-    async def stop_node(self, name: str) -> None:
+    def tell_to_stop(self, name: str) -> None:
         """As SIGTERM: the node hands its work over first."""
         self.world.trace.note(f"{name} is told to stop")
         self._stops[name]()
+
+    async def stop_node(self, name: str) -> None:
+        self.tell_to_stop(name)
         await self.until(lambda: not self.nodes[name].alive)
 
     async def create_volume(
@@ -168,7 +175,12 @@ class Cluster:
         store = self.store.client(partial(self._has_quorum, process))
         kinds = [_Unforgiving(VolumeKind(self.config.limits), self.world, process)]
         machine, name = process.machine, process.name
-        await run_node(machine, self.config, name, store, kinds, stop=stop, task_status=task_status)
+        try:
+            await run_node(
+                machine, self.config, name, store, kinds, stop=stop, task_status=task_status
+            )
+        except UserError as error:  # `start_node` raises ProcessDied
+            self.world.trace.note(f"{name} refuses to start: {error}")
         process.end()
 
     def _has_quorum(self, asking: Process) -> bool:
