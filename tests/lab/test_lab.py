@@ -11,7 +11,11 @@ from goldrush.lab import mounts, processes
 from goldrush.lab.layout import Lab
 from tests.lab.driver import goldrush
 
-CONNECT = "import socket, sys; socket.create_connection((sys.argv[1], 17440), float(sys.argv[2]))"
+CONNECT = """
+import socket, sys
+socket.setdefaulttimeout(float(sys.argv[2]))
+sys.exit(socket.socket().connect_ex((sys.argv[1], 17440)) != 0)
+"""
 
 
 def leftovers(lab):
