@@ -210,7 +210,7 @@ class Heartbeats:
         if beat == peer.beat:
             return
         if peer.beat is None or peer.beat.incarnation != beat.incarnation:
-            log.info("%s is up", peer.member.name)
+            log.info("hearing %s", peer.member.name)
             peer.up_since = peer.heard_at
             if peer.hold:
                 peer.held_until = peer.heard_at + peer.hold * self._timings.failure

@@ -74,6 +74,8 @@ def create(
         await admin.create(name, KIND, settings.encode(), copies=copies, critical=critical)
         with trio.move_on_after(CREATE_WAIT):
             await _until(admin, name, lambda now: now.state in (State.HEALTHY, State.DEGRADED))
+        if (found := await admin.service(name)).state is State.UNAVAILABLE:
+            raise UserError(f"{name} was created, but {found.reason}; see `goldrush status`")
         await _report(admin, name, "Created", as_json)
 
     administer(config_path, work)
