@@ -4,6 +4,7 @@ from typing import Any
 
 from fom.calls import Call, Calls
 from goldrush.pm.kernel import Kernel
+from goldrush.protocol.calls import Create, Link, List, Lookup
 
 
 class Handles:
@@ -24,8 +25,9 @@ class Handles:
         return True
 
     def notice(self, inos: list[int], calls: Calls) -> None:
-        """A call that is under way may yet return one of these, so they wait for those calls."""
-        self._noticed.append(([call for call in calls.waited_for if not call.patient], inos))
+        """They wait for the calls under way that may yet give the kernel one of them."""
+        orphans = set(inos)
+        self._noticed.append(([c for c in calls.waited_for if _may_return(c, orphans)], inos))
 
     def have_news(self) -> bool:
         return bool(self._noticed or self._released)
@@ -46,3 +48,13 @@ class Handles:
         orphans = self._orphans.union(*(inos for _, inos in self._noticed))
         self._orphans, self._noticed, self._released = set(), [], []
         return orphans
+
+
+def _may_return(call: Call[Any], inos: set[int]) -> bool:
+    """No other call may hold them up: it could be waiting for their space."""
+    message = call.message
+    if isinstance(message, Create):
+        return message.once.intent is not None and message.once.intent.result in inos
+    if isinstance(message, Link):
+        return message.source in inos
+    return isinstance(message, Lookup | List)

@@ -4,12 +4,14 @@ import sys
 from pathlib import Path
 
 import click
+import trio
 
 from fom.errors import UserError
 from goldrush.cli.output import json_option, print_json, print_table
 from goldrush.lab.layout import Lab
 from tools.benchmark.compare import Figure, Report, System, compare
 from tools.benchmark.idle import idle_costs
+from tools.benchmark.overhead import overheads
 from tools.benchmark.pause import UNDO, time_pauses
 from tools.benchmark.work import ROWS
 from tools.launch import Between, launch
@@ -125,6 +127,25 @@ def idle(lab: Path, seconds: float, as_json: bool) -> None:
         for each in costs
     ]
     print_table(["Host", *numbers], lines, right=numbers)
+
+
+@bench.command()
+@click.argument("lab", type=FOLDER)
+@click.option("--rounds", type=click.IntRange(2, 1000), default=20, show_default=True)
+@click.option("--calls", type=click.IntRange(1, 100_000), default=300, show_default=True)
+@json_option
+def overhead(lab: Path, rounds: int, calls: int, as_json: bool) -> None:
+    """Time 512-byte calls in a running plain lab, with and without each mechanism."""
+    rows = trio.run(overheads, Lab.at(lab).config, rounds, calls)
+    if as_json:
+        print_json(rows)
+        return
+    numbers = ["With, µs", "Without, µs", "Overhead, %", "±"]
+    lines = [
+        [row.name, *(f"{n:.1f}" for n in (row.with_us, row.without_us, row.percent, row.error))]
+        for row in rows
+    ]
+    print_table(["Call", *numbers], lines, right=numbers)
 
 
 if __name__ == "__main__":

@@ -61,7 +61,8 @@ class MirroredLog:
         return self._plex.position
 
     def has_room(self) -> bool:
-        if self._host.paused or not self._plex.has_room():
+        # After the end no intent may be made: the mirrors may have a record that `view` lacks.
+        if self._ended or self._host.paused or not self._plex.has_room():
             return False
         return all(outlet.has_room() for outlet in self.outlets)
 

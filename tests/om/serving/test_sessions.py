@@ -1,0 +1,158 @@
+import errno
+
+import pytest
+import trio
+
+from fom.errors import UserError
+from fom.identity import Identity, Role
+from goldrush.protocol.locks import Lock, LockMode
+from goldrush.protocol.records import BLOCK
+from goldrush.protocol.rows import RAW_DISK, ROOT
+from goldrush.protocol.sessions import Claim
+from goldrush.protocol.settings import Settings
+from tests.om.serving.stage import errno_of, make, names_in, staged
+
+
+async def inodes_after_a_while(pm):
+    await trio.sleep(2)
+    return (await pm.statfs()).inodes
+
+
+@staged()
+async def test_an_unlinked_file_lives_across_failovers_until_its_last_handle_goes(stage):
+    file = await make(stage.a, b"file", b"data")
+    stage.b.hold(file)
+    await stage.a.unlink(ROOT, b"file")
+    for _ in range(2):
+        await stage.fail_over()
+        assert await inodes_after_a_while(stage.a) == 2
+        assert await stage.b.read(file, 0, 10) == b"data"
+    assert file in stage.mount_b.kernel.unlinked_inos
+    stage.b.release(file)
+    assert await inodes_after_a_while(stage.a) == 1
+    assert await errno_of(stage.b.getattr(file)) == errno.ESTALE
+
+
+@staged()
+async def test_a_dead_mounts_unlinked_files_are_freed_once_it_has_expired(stage):
+    file = await make(stage.a, b"file", b"data")
+    stage.b.hold(file)
+    await stage.a.unlink(ROOT, b"file")
+    stage.mount_b.process.crash()
+    assert await inodes_after_a_while(stage.a) == 2
+    await trio.sleep(stage.cluster.config.timings.session)
+    assert await inodes_after_a_while(stage.a) == 1
+
+
+@staged()
+async def test_a_mount_that_was_cut_off_for_long_works_again_but_says_what_is_in_doubt(stage):
+    file = await make(stage.a, b"file")
+    stage.at("files", "Append reply", lambda _: stage.network.cut("a"), host="a")
+    in_doubt = stage.start(stage.a.append, file, b"once")
+    await trio.sleep(40)
+    later = stage.start(make, stage.a, b"later")
+    await trio.sleep(1)
+    stage.network.plug("a")
+    await later.result()
+    assert in_doubt.errno == errno.EIO
+    assert await stage.a.read(file, 0, 100) == b"once"
+
+
+@staged()
+async def test_no_session_expires_while_the_primary_cannot_serve(stage):
+    file = await make(stage.a, b"file")
+    await stage.a.lock(Lock(file, 1, LockMode.EXCLUSIVE), False)
+    for node in stage.cluster.nodes:
+        stage.network.cut(node)
+    await trio.sleep(120)
+    stage.network.heal()
+    assert await stage.b.test_lock(Lock(file, 1, LockMode.SHARED)) is not None
+    await stage.a.getattr(file)
+    assert stage.mount_a.kernel.session_losses == []
+
+
+@staged(timeout=2.0)
+async def test_with_a_timeout_a_call_fails_and_never_lands_later(stage):
+    file = await make(stage.a, b"file")
+    await stage.b.lock(Lock(file, 1, LockMode.EXCLUSIVE), False)
+    waiter = stage.start(stage.a.lock, Lock(file, 1, LockMode.SHARED), True)
+    await trio.sleep(10)
+    assert not waiter.done.is_set()
+    stage.network.cut("a")
+    stage.network.reset("a")
+    began = trio.current_time()
+    assert await errno_of(make(stage.a, b"late")) == errno.EIO
+    assert 2 <= trio.current_time() - began < 2.5
+    await trio.sleep(1)
+    assert waiter.errno == errno.EIO
+    stage.network.plug("a")
+    await trio.sleep(6)
+    assert list(await names_in(stage.a)) == [b"file"]
+
+
+@staged()
+async def test_a_mount_is_told_when_a_power_cut_has_lost_its_unsynced_calls(stage):
+    file = await make(stage.a, b"file", b"synced")
+    await stage.a.fsync()
+    for _ in range(8):
+        await stage.a.append(file, b"." * 1000)
+    for node in stage.cluster.nodes:
+        stage.world.host(node).power_cut()
+    for node in list(stage.cluster.nodes):
+        await stage.cluster.start_node(node)
+    await stage.cluster.wait_healthy()
+    await trio.sleep(5)
+    kept = await stage.a.read(file, 0, 1 << 20)
+    assert kept.startswith(b"synced")
+    assert len(kept) < 8006
+    assert stage.mount_a.kernel.session_losses == [None]
+
+
+@staged()
+async def test_the_primary_holds_a_read_only_credential_to_reading(stage):
+    reader = Identity("c", Role.MOUNT, read_only=True)
+    with pytest.raises(UserError, match="may only read"):
+        await stage.cluster.mount(host="c", identity=reader)
+    mount = await stage.cluster.mount(host="d", identity=reader, read_only=True)
+    assert await errno_of(make(mount.pm, b"file")) == errno.EROFS
+    assert await names_in(mount.pm) == {}
+
+
+@staged(settings=Settings(size_limit=8 * BLOCK))
+async def test_a_full_volume_refuses_growth_until_something_is_deleted(stage):
+    full, other = await make(stage.a, b"full", bytes(8 * BLOCK)), await make(stage.a, b"other")
+    assert await errno_of(stage.a.write(other, 0, b"x")) == errno.ENOSPC
+    await stage.a.write(full, 100, b"in place")
+    assert (await stage.b.statfs()).free_bytes == 0
+    await stage.a.unlink(ROOT, b"full")
+    await stage.a.write(other, 0, b"x")
+    assert (await stage.b.statfs()).free_bytes == 7 * BLOCK
+
+
+@staged()
+async def test_a_raw_volume_has_one_writer_and_one_that_was_forced_out_never_writes(stage):
+    await stage.cluster.create_volume("disk", Settings(raw_size=1 << 20))
+    with pytest.raises(UserError, match="is a raw volume"):
+        await stage.cluster.mount("disk", "f")
+    old = await stage.cluster.mount("disk", "c", claim=Claim.EXCLUSIVE)
+    assert await errno_of(old.pm.write(RAW_DISK, 1 << 20, b"past")) == errno.ENOSPC
+    assert await errno_of(make(old.pm, b"file")) == errno.EPERM
+    with pytest.raises(UserError, match="attached on c"):
+        await stage.cluster.mount("disk", "d", claim=Claim.SHARED)
+    stage.network.cut("c")
+    late = stage.start(old.pm.write, RAW_DISK, 0, b"old")
+    new = await stage.cluster.mount("disk", "e", claim=Claim.FORCE)
+    await new.pm.write(RAW_DISK, 0, b"new")
+    stage.network.plug("c")
+    await late.done.wait()
+    assert late.errno == await errno_of(old.pm.write(RAW_DISK, 0, b"old")) == errno.EIO
+    assert await new.pm.read(RAW_DISK, 0, 3) == b"new"
+    await new.unmount()
+    for host in "gh":
+        await stage.cluster.mount("disk", host, claim=Claim.SHARED)
+
+
+@staged()
+async def test_an_unknown_volume_is_named(stage):
+    with pytest.raises(UserError, match="nowhere"):
+        await stage.cluster.mount("nowhere", "c")
