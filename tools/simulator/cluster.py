@@ -170,7 +170,7 @@ class Cluster:
         return Identity(name, role, serial=self.world.random.getrandbits(62))
 
     async def _run_node(
-        self, process: Process, stop: trio.Event, task_status: trio.TaskStatus[None]
+        self, process: Process, stop: trio.Event, task_status: trio.TaskStatus[Any]
     ) -> None:
         store = self.store.client(partial(self._has_quorum, process))
         kinds = [_Unforgiving(VolumeKind(self.config.limits), self.world, process)]
