@@ -91,21 +91,24 @@ async def test_with_a_timeout_a_call_fails_and_never_lands_later(stage):
 
 
 @staged()
-async def test_a_mount_is_told_when_a_power_cut_has_lost_its_unsynced_calls(stage):
-    file = await make(stage.a, b"file", b"synced")
-    await stage.a.fsync()
-    for _ in range(8):
-        await stage.a.append(file, b"." * 1000)
-    for node in stage.cluster.nodes:
-        stage.world.host(node).power_cut()
-    for node in list(stage.cluster.nodes):
-        await stage.cluster.start_node(node)
-    await stage.cluster.wait_healthy()
-    await trio.sleep(5)
-    kept = await stage.a.read(file, 0, 1 << 20)
-    assert kept.startswith(b"synced")
-    assert len(kept) < 8006
-    assert stage.mount_a.kernel.session_losses == [None]
+async def test_a_mount_is_told_exactly_when_a_power_cut_has_lost_its_unsynced_calls(stage):
+    losses = 0
+    for number in range(6):  # what a cut leaves of unsynced writes is the disk's whim
+        file = await make(stage.a, b"%d" % number, b"synced")
+        await stage.a.fsync()
+        for _ in range(8):
+            await stage.a.append(file, b"." * 1000)
+        for node in stage.cluster.nodes:
+            stage.world.host(node).power_cut()
+        for node in list(stage.cluster.nodes):
+            await stage.cluster.start_node(node)
+        await stage.cluster.wait_healthy()
+        await trio.sleep(1)
+        kept = await stage.a.read(file, 0, 1 << 20)
+        assert kept.startswith(b"synced")
+        losses += len(kept) < 8006
+        assert stage.mount_a.kernel.session_losses == [None] * losses
+    assert losses
 
 
 @staged()
