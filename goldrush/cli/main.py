@@ -28,6 +28,8 @@ COMMANDS = {
     "status": Listed("status", "Show the nodes and volumes."),
     "events": Listed("events", "Show the cluster's decisions, with their reasons."),
     "drill": Listed("drill", "Run checked work while a fault happens, and report the pause."),
+    "scrub": Listed("scrub", "Verify a volume's copies, and repair them."),
+    "salvage": Listed("salvage", "Rebuild a tree of files from one copy's objects alone."),
     "lab": Listed("lab", "Run a whole cluster on this machine, and break it."),
     "availability": Listed("availability", "Show measured availability."),
     "console": Listed("console", "Serve a web page that shows the cluster live."),
