@@ -154,7 +154,7 @@ class ProcessManager:
         if copy and stat.S_ISREG(copy.inode.mode):
             if not direct:
                 self._read_ahead.note(copy.inode, offset, length)
-            while copy and (arrival := self._read_ahead.arriving(ino, offset, length)):
+            while copy and (arrival := self._read_ahead.arriving(ino, offset, length)) is not None:
                 await arrival.wait()
                 copy = await self._copy(ino)
             found = self._session.chunks.read(copy.inode, offset, length) if copy else None

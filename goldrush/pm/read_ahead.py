@@ -40,7 +40,7 @@ class ReadAhead:
     def arriving(self, ino: int, offset: int, length: int) -> trio.Event | None:
         """Set when a chunk of this range, which is on its way, has come or will not."""
         first, last = offset // CHUNK, (offset + length - 1) // CHUNK
-        return self._fetches.get((ino, first)) or self._fetches.get((ino, last))
+        return self._fetches.get((ino, first), self._fetches.get((ino, last)))
 
     def _fetch(self, ino: int, index: int) -> None:
         if (ino, index) not in self._fetches:
