@@ -63,6 +63,9 @@ async def open_plex(
                     await plex._stop()
                 except Exception as error:  # so that the nursery does not wrap it in a group
                     raised = error
+                except BaseExceptionGroup as group:  # a failure, beside the cancellations it caused
+                    raised, cancellations = group.split(Exception)
+                    raise cancellations or group from None
                 nursery.cancel_scope.cancel()
         await control.note_failure()
         if isinstance(raised, ExceptionGroup) and drive.failure:
