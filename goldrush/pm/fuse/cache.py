@@ -36,22 +36,11 @@ class KernelCache:
         self._nursery = nursery
         self._most_inodes = most_inodes
         self._shrinking = False
+        self._stand_ins = itertools.count(1 << 63)
         self._unchecked: set[Node] = set()
 
     def attributes(self, node: Node, inode: Inode) -> EntryAttributes:
-        answer = EntryAttributes()
-        answer.st_ino = inode.ino
-        answer.st_mode = inode.mode
-        answer.st_nlink = inode.nlink
-        answer.st_uid = inode.uid
-        answer.st_gid = inode.gid
-        answer.st_rdev = inode.rdev
-        answer.st_size = inode.size
-        answer.st_blksize = IO_SIZE
-        answer.st_blocks = inode.blocks * _SECTORS
-        answer.st_atime_ns = inode.atime
-        answer.st_mtime_ns = inode.mtime
-        answer.st_ctime_ns = inode.ctime
+        answer = _attributes(inode)
         answer.attr_timeout = self.coherence.tell(node, inode, self.pm.attr_lease(inode))
         return answer
 
@@ -78,6 +67,26 @@ class KernelCache:
         answer = EntryAttributes()
         lease = self.pm.name_lease(folder.ino, name, None)
         answer.entry_timeout = self.coherence.trust(folder, name, lease)
+        return answer
+
+    def has_moved(self, folder: Folder, name: bytes, inode: Inode) -> bool:
+        """Whether the kernel knows the inode by a name that it has lost."""
+        node = self.nodes.get(inode.ino)
+        if node is None:
+            return False
+        others = len(node.names) - (folder.children.get(name) is node)
+        return others >= (1 if isinstance(node, Folder) else max(inode.nlink, 1))
+
+    def stand_in(self, folder: Folder, name: bytes, inode: Inode) -> EntryAttributes:
+        """A copy under another number, for one rename.
+
+        If both names of a rename lead to one inode, the kernel reports success without asking us.
+        They do when another mount moves the file between the two lookups.
+        """
+        bind(folder, name, None)
+        answer = _attributes(inode)
+        answer.st_ino = next(self._stand_ins)
+        answer.attr_timeout, answer.entry_timeout = 60.0, 0.0
         return answer
 
     def moved(self, source: Folder, name: bytes, target: Folder, new: bytes, swap: bool) -> None:
@@ -162,3 +171,20 @@ class KernelCache:
     def _unname(self, node: Node) -> None:
         for folder, name in node.names:
             self._channel.drop_name(folder.ino, name)
+
+
+def _attributes(inode: Inode) -> EntryAttributes:
+    answer = EntryAttributes()
+    answer.st_ino = inode.ino
+    answer.st_mode = inode.mode
+    answer.st_nlink = inode.nlink
+    answer.st_uid = inode.uid
+    answer.st_gid = inode.gid
+    answer.st_rdev = inode.rdev
+    answer.st_size = inode.size
+    answer.st_blksize = IO_SIZE
+    answer.st_blocks = inode.blocks * _SECTORS
+    answer.st_atime_ns = inode.atime
+    answer.st_mtime_ns = inode.mtime
+    answer.st_ctime_ns = inode.ctime
+    return answer

@@ -1,9 +1,13 @@
 """What /proc says about the thread that made a request."""
 
+import os
 import signal
+import time
 from pathlib import Path
 
 _EXITING = 0x4  # PF_EXITING
+# rename, renameat and renameat2. Most newer architectures share one table.
+_RENAMES = {"x86_64": (b"82", b"264", b"316")}.get(os.uname().machine, (b"38", b"276"))
 _HARMLESS = sum(
     1 << (number - 1)
     for number in (
@@ -30,6 +34,19 @@ def is_dying(pid: int) -> bool:
         int(status[name], 16) for name in (b"SigPnd", b"ShdPnd", b"SigBlk", b"SigIgn", b"SigCgt")
     )
     return bool(flags & _EXITING or (own | shared) & ~(blocked | ignored | caught | _HARMLESS))
+
+
+def is_renaming(pid: int) -> bool:
+    """False if we may not look, which takes the right to trace the thread."""
+    for _ in range(20):
+        try:
+            call = Path(f"/proc/{pid}/syscall").read_bytes().split()[0]
+        except OSError:
+            return False
+        if call != b"running":
+            return call in _RENAMES
+        time.sleep(0.0005)  # it has queued its request, and is about to sleep
+    return False
 
 
 def groups_of(pid: int) -> set[int]:

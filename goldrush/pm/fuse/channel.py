@@ -77,6 +77,10 @@ class Channel:
         """Drops the attributes too. Waits for page locks: never call it on the event loop."""
         self._notify(wire.INVAL_INODE, wire.INVAL_INODE_OUT.pack(ino, 0, 0))
 
+    def store(self, ino: int, offset: int, data: bytes) -> None:
+        """Makes the file at least that long. Waits for page locks, like `drop_pages`."""
+        self._notify(wire.STORE, wire.STORE_OUT.pack(ino, offset, len(data)) + data)
+
     def drop_name(self, folder: int, name: bytes, flags: int = 0) -> None:
         """Waits for the folder's lock: never call it on the event loop."""
         body = wire.INVAL_ENTRY_OUT.pack(folder, len(name), flags) + name + b"\0"

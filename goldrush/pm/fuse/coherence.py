@@ -9,7 +9,7 @@ FUSE_NOTIFY_INC_EPOCH is of no use here: it unhashes folders, which makes `getcw
 moment and detaches whatever is mounted on them.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from functools import partial
 from time import monotonic
 
@@ -28,6 +28,8 @@ PURGE_WAIT = 0.05  # a recall waits this long for mapped pages to go
 RESIZE_QUIET = 0.1
 _SWEEP_AT = 1024
 
+Read = Callable[[int, int, int], Awaitable[bytes]]
+
 
 class Coherence:
     def __init__(self, channel: Channel, nodes: Nodes, nursery: trio.Nursery) -> None:
@@ -40,10 +42,8 @@ class Coherence:
 
     def tell(self, node: Node, inode: Inode, lease: float) -> float:
         """Note attributes that are about to go to the kernel, and return their timeout."""
-        told = node.told
-        if inode is not told:
-            self._compare(node, inode)
-            node.told = inode
+        if inode is not node.told:
+            self._note(node, inode)
         if lease <= SLACK or node.broken:
             return 0.0
         now = monotonic()
@@ -85,12 +85,20 @@ class Coherence:
         """Whether `catch_up` must come before a getattr is answered with `inode`."""
         if isinstance(node, Folder) and node.expiring is not None:
             return True
-        return self._must_purge(node, inode, reading) or (reading and node in self._purges)
+        if reading and node in self._purges:
+            return True
+        return _has_grown(node, inode) or _must_purge(node, inode, reading)
 
-    async def catch_up(self, node: Node, inode: Inode, reading: bool, pid: int) -> None:
-        if self._must_purge(node, inode, reading):
-            self._compare(node, inode)
-            node.told = inode
+    async def catch_up(self, node: Node, inode: Inode, reading: bool, pid: int, read: Read) -> None:
+        if _has_grown(node, inode):
+            last = await read(node.ino, inode.size - 1, 1)
+            if last and _has_grown(node, inode):
+                self._note(node, inode)
+                self._start_purge(
+                    node, partial(self._channel.store, node.ino, inode.size - 1, last)
+                )
+        elif _must_purge(node, inode, reading):
+            self._note(node, inode)
             self._start_purge(node)
         if node in self._purges:
             await self._purges[node].wait()
@@ -130,42 +138,40 @@ class Coherence:
     async def in_thread(self, work: Callable[[], None]) -> None:
         await trio.to_thread.run_sync(work, abandon_on_cancel=True, limiter=self._threads)
 
-    def _compare(self, node: Node, inode: Inode) -> None:
-        told = node.told
+    def _note(self, node: Node, inode: Inode) -> None:
         if _changed_elsewhere(node, inode):
             node.stale |= node.paged
-            if inode.size != told.size and node.opened:
+            if inode.size != node.told.size and node.opened:
                 node.resized_at = monotonic()
-        node.own_writes = 0
+        node.told, node.own_writes = inode, 0
 
-    def _must_purge(self, node: Node, inode: Inode, reading: bool) -> bool:
-        """A purge makes the kernel discard the reply, so what it is asking for must be the same.
-
-        Otherwise the reply goes with no timeout, and the kernel asks again. Pages of a file whose
-        size has changed it drops by itself.
-        """
-        told = node.told
-        if not (node.stale or (node.paged and _changed_elsewhere(node, inode))):
-            return False
-        if isinstance(node, Folder):
-            return (inode.mode, inode.uid, inode.gid) == (told.mode, told.uid, told.gid)
-        return reading and inode.size == told.size and node.resized_at + RESIZE_QUIET < monotonic()
-
-    def _start_purge(self, node: Node) -> trio.Event:
+    def _start_purge(self, node: Node, first: Callable[[], None] = lambda: None) -> trio.Event:
         node.paged = node.stale = False
         node.told_until = 0.0
+        earlier = self._purges.get(node)
         finished = self._purges[node] = trio.Event()
-        self._nursery.start_soon(self._purge, node, finished)
+
+        def work() -> None:
+            first()
+            self._channel.drop_pages(node.ino)
+
+        async def purge() -> None:
+            if earlier is not None:
+                await earlier.wait()
+            # A purge would make the kernel take a short read for zeros, not for the file's end.
+            with trio.move_on_after(PURGE_WAIT):
+                while node.reads:
+                    await trio.sleep(0.001)
+            await self.in_thread(work)
+            finished.set()
+            if self._purges[node] is finished:
+                del self._purges[node]
+
+        self._nursery.start_soon(purge)
         return finished
 
-    async def _purge(self, node: Node, finished: trio.Event) -> None:
-        await self.in_thread(partial(self._channel.drop_pages, node.ino))
-        finished.set()
-        if self._purges.get(node) is finished:
-            del self._purges[node]
-
     async def _purge_when_quiet(self, node: Node) -> None:
-        """A purge now could cost a program that follows a growing file the new size."""
+        """A purge now could make the kernel discard the new size that it has just been sent."""
         while (left := node.resized_at + RESIZE_QUIET - monotonic()) > 0:
             await trio.sleep(left)
         self._put_off.remove(node)
@@ -189,6 +195,34 @@ class Coherence:
             if expiry.until < monotonic():
                 return
             self._channel.drop_name(folder, name, wire.EXPIRE_ONLY)
+
+
+def _has_grown(node: Node, inode: Inode) -> bool:
+    """Whether to set the size by storing the file's last byte, as the reply may be discarded.
+
+    Any invalidation, write or other reply that overlaps the request would cause that.
+    """
+    told = node.told
+    if not (node.opened and inode.size > told.size and inode.counter > told.counter):
+        return False
+    return _changed_elsewhere(node, inode) and _same_rights(inode, told)
+
+
+def _must_purge(node: Node, inode: Inode, reading: bool) -> bool:
+    """A purge makes the kernel discard the reply, so what it is asking for must be the same.
+
+    Otherwise the reply goes with no timeout, and the kernel asks again. Pages of a file whose size
+    has changed it drops by itself.
+    """
+    if not (node.stale or (node.paged and _changed_elsewhere(node, inode))):
+        return False
+    if isinstance(node, Folder):
+        return _same_rights(inode, node.told)
+    return reading and inode.size == node.told.size
+
+
+def _same_rights(one: Inode, other: Inode) -> bool:
+    return (one.mode, one.uid, one.gid) == (other.mode, other.uid, other.gid)
 
 
 def _changed_elsewhere(node: Node, inode: Inode) -> bool:

@@ -1,8 +1,10 @@
 """What the kernel knows of the volume: its inodes, and the names that lead to them."""
 
+import errno
 from collections.abc import Iterator
 from stat import S_ISDIR
 
+from goldrush.protocol.calls import CallError
 from goldrush.protocol.rows import ROOT, Inode
 
 
@@ -17,6 +19,7 @@ class Node:
         "opened",
         "own_writes",
         "paged",
+        "reads",
         "resized_at",
         "stale",
         "told",
@@ -33,6 +36,7 @@ class Node:
         self.told_until = 0.0  # it may trust them until then
         self.paged = False  # it may have pages, or a folder's listing
         self.stale = False  # and they may be older than `told`
+        self.reads = 0  # into the page cache, under way
         self.own_writes = 0  # since `told`: these went through the kernel's pages
         self.resized_at = 0.0  # when the kernel was last told of another mount's resizing
 
@@ -71,6 +75,9 @@ class Nodes(dict[int, Node]):
         unknown = Inode(ROOT, mode=0, uid=0, gid=0, nlink=0, atime=0, mtime=0, ctime=0)
         super().__init__({ROOT: Folder(unknown)})
 
+    def __missing__(self, ino: int) -> Node:
+        raise CallError(errno.ESTALE)
+
     def add(self, inode: Inode) -> Node:
         node = self[inode.ino] = Folder(inode) if S_ISDIR(inode.mode) else Node(inode)
         return node
@@ -97,6 +104,8 @@ def bind(folder: Folder, name: bytes, node: Node | None) -> Node | None:
             before.names = tuple(each for each in before.names if each != (folder, name))
             del folder.children[name]
         if node is not None:
+            if isinstance(node, Folder) and node.names:  # the kernel moves its one entry
+                bind(*node.names[0], None)
             node.names += ((folder, name),)
             folder.children[name] = node
     return before

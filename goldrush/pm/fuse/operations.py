@@ -19,6 +19,7 @@ from pyfuse3 import (
 
 from goldrush.pm.fuse import wire
 from goldrush.pm.fuse.cache import KernelCache
+from goldrush.pm.fuse.callers import is_renaming
 from goldrush.pm.fuse.channel import request
 from goldrush.pm.fuse.nodes import Folder, Node, bind
 from goldrush.pm.fuse.permissions import may_open, without_setuid
@@ -49,6 +50,8 @@ class Operations(pyfuse3.Operations):
         inode = await self._pm.lookup(parent, name)
         if inode is None:
             return self._cache.missing(folder, name)
+        if self._cache.has_moved(folder, name, inode) and is_renaming(ctx.pid):
+            return self._cache.stand_in(folder, name, inode)
         return self._cache.entry(folder, name, inode, ctx.pid)
 
     async def forget(self, inode_list: Sequence[tuple[int, int]]) -> None:
@@ -63,7 +66,7 @@ class Operations(pyfuse3.Operations):
         inode = await self._pm.getattr(ino)
         coherence = self._cache.coherence
         if coherence.is_behind(node, inode, reading):
-            await coherence.catch_up(node, inode, reading, ctx.pid)
+            await coherence.catch_up(node, inode, reading, ctx.pid, self._pm.read)
             if node.told.counter > inode.counter:
                 inode = node.told
         return self._cache.attributes(node, inode)
@@ -187,11 +190,16 @@ class Operations(pyfuse3.Operations):
 
     @handler
     async def read(self, fh: int, off: int, size: int) -> bytes:
-        how, flags = wire.READ_IN.unpack_from(request)
+        how, _ = wire.READ_IN.unpack_from(request)
         node = self._handles.use(fh).node
-        if not how & wire.DIRECT:
-            node.gets_pages()
-        return await self._pm.read(node.ino, off, size, direct=bool(flags & os.O_DIRECT))
+        if how & wire.DIRECT:
+            return await self._pm.read(node.ino, off, size, direct=True)
+        node.gets_pages()
+        node.reads += 1
+        try:
+            return await self._pm.read(node.ino, off, size)
+        finally:
+            node.reads -= 1
 
     @handler
     async def write(self, fh: int, off: int, buf: bytes) -> int:

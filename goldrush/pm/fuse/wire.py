@@ -77,6 +77,8 @@ INVAL_INODE_OUT = Struct("=Qqq")  # inode, first byte or -1 for none, length or 
 INVAL_ENTRY = 3
 INVAL_ENTRY_OUT = Struct("=QII")  # folder, length of the name, flags
 EXPIRE_ONLY = 1
+STORE = 4
+STORE_OUT = Struct("=QQI4x")  # inode, offset, length
 PRUNE = 9
 PRUNE_MINOR = 45
 PRUNE_OUT = Struct("=I12xQ")  # count, the one inode
