@@ -141,6 +141,20 @@ class Mend(Message[bool]):
     block: int
 
 
+class Checked(msgspec.Struct, frozen=True, array_like=True):
+    resume: bytes | None  # where the next piece starts; None after the last
+    read_bytes: int
+    damaged: dict[int, list[int]]  # blocks, by inode
+    repaired: int  # by the plex itself
+
+
+class Verify(Message[Checked]):
+    """Read one piece of your plex from its disk, and check it. The first has no `start`."""
+
+    start: bytes
+    max_bytes: int
+
+
 class Ack(Message[None], gc=False):
     """One-way, from the mirror."""
 
@@ -171,6 +185,7 @@ MIRRORING = Endpoint(
         Contrast,
         Fetch,
         Mend,
+        Verify,
     ),
     to_client=(Ack,),
 )

@@ -218,6 +218,8 @@ class Follower:
                 request.reply(plex.repair(ino, block, data))
             case wire.Fetch():
                 chores.start_soon(self._send_block, request)
+            case wire.Verify() if plex.state is PlexState.WHOLE:
+                chores.start_soon(self._verify, request)
             case wire.Trust() if plex.state is PlexState.WHOLE:
                 chores.start_soon(self._trust, request)
             case _:
@@ -305,6 +307,11 @@ class Follower:
         self._board.show_mirror(self.epoch)
         self._ack()
         request.reply(None)
+
+    async def _verify(self, request: Request[wire.Checked]) -> None:
+        message = request.message
+        assert isinstance(message, wire.Verify)
+        request.reply(await repair.verify(self._plex, message.start, message.max_bytes))
 
     async def _send_block(self, request: Request[bool]) -> None:
         assert isinstance(request.message, wire.Fetch)

@@ -20,6 +20,7 @@ from goldrush.volume.plex import Plex
 
 FIRST_PAUSE = 0.02  # seconds between attempts, doubling
 LONGEST_PAUSE = 4.0
+GONE = "its node is down"
 
 
 @dataclass
@@ -55,11 +56,12 @@ class Keeper:
         self.mirror = rules.Mirror(node)
         self.report: Report | None = None  # what it said when it was last greeted
         self.level: Link | None = None  # while it is sent every record, and has all earlier ones
+        self.copies = 0  # how often it was copied in this epoch
         self._term = term
         self._node = node
         self._proposed_at = 0  # the record's version that we last asked to admit it in
-        self._must_copy = False
-        self._trouble = "it failed as the primary" if node == term.service.deposed else ""
+        self._must_copy = ""  # why
+        self.trouble = "it failed as the primary" if node == term.service.deposed else ""
         if node in term.service.in_sync:
             self.mirror.staying = True
             term.log.members.append(self.mirror)
@@ -70,7 +72,7 @@ class Keeper:
 
     def distrust(self, reason: str) -> None:
         """Have it copied afresh, by comparison."""
-        self._must_copy = True
+        self._must_copy = reason
         if self.level is not None:
             self.level.connection.close(reason)
 
@@ -85,7 +87,8 @@ class Keeper:
         term, node = self._term, self._node
         while self.is_member or node in term.service.plexes:
             if not self.is_member:
-                await (self._admit(self.level) if self.level else term.bell.wait())
+                link = None if self.trouble else self.level
+                await (self._admit(link) if link else term.bell.wait())
             elif not rules.must_count(term.service, node, self._proposed_at):
                 self._leave()
             elif term.may_drop and (reason := self._reason_to_drop()):
@@ -98,7 +101,7 @@ class Keeper:
             return "its copy is no longer wanted"
         if self._node not in self._term.service.in_sync:
             return "its admission was refused"
-        return self._trouble
+        return self.trouble
 
     async def _admit(self, link: Link) -> None:
         """It binds commits and leases before it is proposed, and has all that came before that."""
@@ -134,7 +137,7 @@ class Keeper:
         term, pause = self._term, FIRST_PAUSE
         while True:
             if term.host.is_down(self._node):
-                self._complain("its heartbeats stopped")
+                self._complain(GONE)
                 await term.bell.until(lambda: not term.host.is_down(self._node))
                 pause = FIRST_PAUSE
             why = await self._connect()
@@ -149,7 +152,7 @@ class Keeper:
                 pause = min(2 * pause, LONGEST_PAUSE)
 
     def _complain(self, trouble: str) -> None:
-        self._trouble = trouble
+        self.trouble = trouble
         self._term.bell.notify()
 
     async def _connect(self) -> ConnectionLost:
@@ -164,7 +167,10 @@ class Keeper:
 
     async def _mind_heartbeats(self) -> None:
         await self._term.bell.until(lambda: self._term.host.is_down(self._node))
-        raise ConnectionLost("its heartbeats stopped")
+        self._complain(GONE)
+        # A node that stops says so first, and its plex still wants to hear that all is stable.
+        await trio.sleep(self._term.host.timings.heartbeat)
+        raise ConnectionLost(GONE)
 
     async def _use_link(self, nursery: trio.Nursery) -> None:
         term, log = self._term, self._term.log
@@ -182,6 +188,7 @@ class Keeper:
             self._complain("")
             await term.bell.until(lambda: term.begun)
             log.links[self._node] = link
+            term.bell.notify()
             await self._bring_level(link, report)
             await link.call(Trust())
             self.level = link
@@ -200,8 +207,8 @@ class Keeper:
         with term.board.catching_up(self._node) as progress:
             if shared is not None and await replay(term.log, term.plex, link, shared, progress):
                 return
-            self._complain("its copy has to be made afresh")
+            self._complain(self._must_copy or "its copy has to be made afresh")
             await term.bell.until(lambda: not self.is_member)
             await Copier(term.log, link, progress, term.host.machine.random).copy()
-            self._must_copy = False
+            self._must_copy, self.copies = "", self.copies + 1
             self._complain("")

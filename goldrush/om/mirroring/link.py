@@ -39,12 +39,12 @@ class Link:
     def __init__(self, host: Host, log: "MirroredLog", mirror: Mirror) -> None:
         self.mirror = mirror
         self.sent = 0  # by weight
-        self.last_sent = 0  # the number of the last record that the mirror has, or will
+        self.last_sent = -1  # the number of the last record that the mirror has, or will
         self._host = host
         self._log = log
         self._now = host.machine.clock.now
         self._lost: ConnectionLost | None = None
-        self._ack = Ack(0, 0, 0, 0, 0)
+        self._ack = Ack(-1, -1, 0, 0, 0)
         self._acked_at = rules.NEVER
         self._told_stable = 0
         self._sync_asked = 0
@@ -139,7 +139,7 @@ class Link:
         if now - self._acked_at > SPACE_AGE and self.sent == ack.taken:
             self._acked_at = now
             self.connection.send(Probe())
-        if not ack.total_bytes:
+        if ack.received < 0:
             return None
         return Space(ack.total_bytes, max(0, ack.free_bytes - (self.sent - ack.taken)))
 

@@ -14,9 +14,11 @@ from goldrush.om.mirroring.board import Board
 from goldrush.om.mirroring.history import report_of, standing_of
 from goldrush.om.mirroring.keeper import Keeper, Term
 from goldrush.om.mirroring.log import MirroredLog
+from goldrush.om.mirroring.scrubber import Scrubber, scrub_row
 from goldrush.protocol import rows
 from goldrush.protocol.mirroring import Standing
 from goldrush.protocol.records import Record
+from goldrush.protocol.scrub import LAST_SCRUB
 from goldrush.volume.plex import Plex, PlexState
 
 Serve = Callable[[Log, Mapping[str, float]], Awaitable[None]]
@@ -32,6 +34,7 @@ class Primary:
         self.epoch = service.epoch
         self.keepers: dict[str, Keeper] = {}
         self.has_served = False
+        self.scrubber: Scrubber | None = None
         whole = plex.state is PlexState.WHOLE
         self._forced = service.forced_epoch > (plex.position.epoch if whole else self.epoch - 1)
         now, lease = host.machine.clock.now(), host.timings.lease
@@ -45,6 +48,7 @@ class Primary:
     def end(self) -> None:
         """From now on nothing is answered, and `run` returns soon."""
         self.log.end()
+        self.scrubber = None
         self._scope.cancel()
 
     def stop(self) -> None:
@@ -73,7 +77,7 @@ class Primary:
                     self.has_served = True
                     self.term.board.show(Condition.SERVING, self.epoch)
                     with self._serving:
-                        await self._serve(self.log, {"levelling": trio.current_time() - began})
+                        await self._serve_and_scrub({"levelling": trio.current_time() - began})
                     await self._settle()
                 finally:
                     self.end()
@@ -137,7 +141,10 @@ class Primary:
             term.host.record_event(f"the copy on {term.host.node} was rebuilt in place: {damage}")
             # The damage may have taken the plex's promise, so this epoch may have been used.
             await self._give_up_epoch("it has rebuilt its metadata")
-        self.log.append(_first_record(plex, self.epoch, after_loss))
+        record = _first_record(plex, self.epoch, after_loss)
+        if plex.get(LAST_SCRUB) is None:  # the schedule counts from now
+            record.rows.update(scrub_row(term.host.machine.clock.wall_ns()))
+        self.log.append(record)
         if plex.suspect:  # the record that tells of the loss must outlive the suspicion
             await plex.sync()
             await plex.trust()
@@ -145,6 +152,14 @@ class Primary:
             term.host.record_event("the newest changes may be lost: no copy is known to be whole")
         term.may_drop = term.begun = True
         term.bell.notify()
+
+    async def _serve_and_scrub(self, steps: Mapping[str, float]) -> None:
+        async with trio.open_nursery() as nursery:
+            try:
+                self.scrubber = Scrubber(self.term, self.keepers, nursery)
+                await self._serve(self.log, steps)
+            finally:
+                self.scrubber = None
 
     async def _settle(self) -> None:
         with trio.move_on_after(self.term.host.timings.failure):

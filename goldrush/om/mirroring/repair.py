@@ -7,7 +7,7 @@ from fom.rpc.message import ConnectionLost
 from goldrush.om.mirroring.link import Link
 from goldrush.om.mirroring.rules import Mirror
 from goldrush.protocol import rows
-from goldrush.protocol.mirroring import Fetch
+from goldrush.protocol.mirroring import Checked, Fetch
 from goldrush.protocol.view import Cold, Unreadable, View
 from goldrush.volume.plex import Plex
 from goldrush.volume.reader import DamagedBlocks
@@ -85,6 +85,14 @@ async def sound_block(plex: Plex, ino: int, block: int) -> bytes | None:
         except Cold:
             if await damage_in(plex, ino, block, 1):
                 return None
+
+
+async def verify(plex: Plex, start: bytes, max_bytes: int) -> Checked:
+    found = await plex.verify(start, max_bytes)
+    damaged: dict[int, list[int]] = {}
+    for bad in found.damaged:
+        damaged.setdefault(bad.ino, []).extend(bad.blocks)
+    return Checked(found.resume, found.read_bytes, damaged, found.repaired)
 
 
 def path_of(view: View, ino: int) -> str:

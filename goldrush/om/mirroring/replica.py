@@ -9,7 +9,9 @@ from goldrush.om.mirroring.bell import Bell
 from goldrush.om.mirroring.board import Board
 from goldrush.om.mirroring.follower import Follower, Leases
 from goldrush.om.mirroring.primary import Primary, Serve
+from goldrush.om.mirroring.scrubber import Scrubber, ScrubCaller
 from goldrush.protocol.mirroring import MIRRORING
+from goldrush.protocol.scrub import SCRUBBING
 from goldrush.volume.plex import Plex
 
 
@@ -30,6 +32,7 @@ class Replica:
         await plex.sync()  # what the last run left in memory may be shown from now on
         plex.on_synced = self._synced
         host.listen(MIRRORING, self._accept)
+        host.listen(SCRUBBING, lambda _: ScrubCaller(self._scrubber))
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self.board.run)
             nursery.start_soon(self._mind_host)
@@ -64,6 +67,9 @@ class Replica:
 
     def _accept(self, connection: Connection) -> Follower:
         return Follower(self._host, self._plex, self.board, self._leases, connection, self._greeted)
+
+    def _scrubber(self) -> Scrubber | None:
+        return self.role.scrubber if isinstance(self.role, Primary) else None
 
     def _greeted(self, follower: Follower) -> int | None:
         """Make way for a primary. Returns the epoch that stands against it, if one does."""

@@ -1,0 +1,49 @@
+"""How an operator has a volume's primary scrub it, and what comes of that."""
+
+import msgspec
+
+from fom.identity import Role
+from fom.rpc.message import Endpoint, Message
+
+LAST_SCRUB = b"s"  # the one row of its table: when the last scrub ended, in nanoseconds since 1970
+
+DEFAULT_RATE = 100 << 20  # bytes a second, on each plex
+MIN_RATE = 64 << 10
+MAX_LISTED = 100  # of each kind of finding
+
+
+class Finding(msgspec.Struct, frozen=True):
+    path: str
+    what: str
+
+
+class ScrubReport(msgspec.Struct):
+    finished: bool = False
+    stage: str = "waiting for another scrub"
+    share: float = 0.0  # of the stage
+    read_bytes: int = 0
+    checked: list[str] = []  # nodes
+    unchecked: dict[str, str] = {}  # and why
+    repaired_blocks: int = 0
+    repaired_other: int = 0  # attributes pages, and stretches of a journal
+    recopied: list[str] = []  # nodes whose rows were damaged, or differed
+    restarts: int = 0  # how often the primary changed meanwhile
+    damage_count: int = 0  # that remains
+    damage: list[Finding] = []
+
+    @property
+    def is_clean(self) -> bool:
+        return self.finished and not self.damage_count and not self.unchecked
+
+
+class Scrub(Message[None]):
+    """Begin one. It ends with the connection. Refused by any plex but a serving primary."""
+
+    rate: int
+
+
+class Look(Message[ScrubReport]):
+    """How far it is."""
+
+
+SCRUBBING = Endpoint("scrubbing", frozenset({Role.ADMIN}), to_server=(Scrub, Look))

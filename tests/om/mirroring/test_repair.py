@@ -1,0 +1,143 @@
+import pytest
+import trio
+
+from fom import orders
+from fom.service import Condition
+from goldrush.om.mirroring.bell import called_back
+from goldrush.protocol import rows
+from goldrush.protocol.records import BLOCK
+from goldrush.protocol.view import Unreadable
+from goldrush.volume.layout import DATABASE, JOURNAL
+from goldrush.volume.tree import problems_in
+from tests.om.mirroring.rig import DATA, NAME, run
+
+
+def test_a_read_that_meets_damage_is_answered_from_another_plex_and_repairs_it():
+    async def scenario(rig):
+        ino = await rig.make_tree()
+        rig.spoil(rig.primary, ino, 1)
+        rig.spoil(rig.mirrors[0], ino, 1)
+        assert await rig.read(ino, 0, 3) == DATA
+        assert (await rig.contents(rig.primary))[ino, 1] == DATA[BLOCK : 2 * BLOCK]
+        assert any("/folder/file was damaged" in text for text in await rig.events())
+
+    run(scenario, copies=3)
+
+
+@pytest.mark.parametrize("copies", [1, 2])
+def test_with_no_good_copy_only_that_range_fails_and_an_event_names_the_file(copies):
+    async def scenario(rig):
+        ino = await rig.make_tree()
+        for node in rig.service.plexes:
+            rig.spoil(node, ino, 1)
+        with pytest.raises(Unreadable):
+            await rig.read(ino, 0, 3)
+        assert await rig.read(ino, 2, 1) == DATA[2 * BLOCK :]
+        await trio.sleep(0.1)
+        assert any("/folder/file has blocks that" in text for text in await rig.events())
+
+    run(scenario, copies=copies)
+
+
+def test_a_repair_outlasts_a_broken_connection():
+    async def scenario(rig):
+        ino = await rig.make_tree()
+        rig.spoil(rig.primary, ino, 1)
+        remove = rig.network.on_send(
+            lambda frame: (remove(), frame.reset()) if frame.name == "Fetch" else None
+        )
+        assert await rig.read(ino, 0, 3) == DATA
+
+    run(scenario)
+
+
+async def spoil_the_journal(rig, node):
+    """Kill every node, with damage in a synced record that no checkpoint has."""
+    await rig.put(1, b"needle")
+    await called_back((await rig.log()).when_synced)
+    await rig.put(2)
+    await called_back((await rig.log()).when_synced)
+    for each in rig.cluster.nodes:
+        rig.crash(each)
+    journal = rig.disk(node).files[f"{rig.folder(node)}/{JOURNAL}"]
+    journal.flip(journal.read(0, 1 << 20).index(b"needle"))
+    await rig.start(*rig.cluster.nodes)
+
+
+def test_a_primary_with_a_damaged_journal_yields_and_is_copied():
+    async def scenario(rig):
+        old = await rig.log()
+        await spoil_the_journal(rig, rig.primary)
+        await rig.log(after=old.epoch)
+        assert await rig.get(1) == b"needle"
+        await rig.assert_alike()
+
+    run(scenario)
+
+
+def test_the_last_copy_goes_on_from_a_damaged_journal_only_when_an_operator_says_so():
+    async def scenario(rig):
+        old, ino = await rig.log(), await rig.make_tree()
+        await spoil_the_journal(rig, rig.primary)
+        await trio.sleep(3)
+        (copy,) = (await rig.cluster.admin.service(NAME)).copies
+        assert copy.condition is Condition.WAITING and "journal is damaged" in copy.detail
+        assert len(rig.served) == 1
+        await rig.cluster.admin.execute(orders.ForcePromote(NAME, rig.primary, rig.service.epoch))
+        await rig.log(after=old.epoch)
+        assert await rig.read(ino, 0, 3) == DATA and await rig.get(1) is None
+
+    run(scenario, copies=1)
+
+
+@pytest.mark.parametrize("lost", [[DATABASE], [DATABASE, JOURNAL, "control"]])
+@pytest.mark.parametrize("copies", [1, 2])
+def test_metadata_that_is_lost_on_every_plex_is_rebuilt_in_place(copies, lost):
+    async def scenario(rig):
+        ino, old = await rig.make_tree(), await rig.log()
+        tree = old.view.scan(*rows.span(rows.INODES), 100)
+        for node in rig.service.plexes:
+            rig.crash(node)
+            for name in lost:
+                rig.remove(node, name)
+        await rig.start(*rig.service.plexes)
+        log = await rig.log(after=old.epoch)
+        assert log.view.scan(*rows.span(rows.INODES), 100) == tree and not problems_in(log.view)
+        assert rows.decode_epoch(log.view.get(rows.key_of(rows.EPOCHS, log.epoch))).after_loss
+        assert await rig.read(ino, 0, 3) == DATA
+        await rig.assert_alike()
+
+    run(scenario, copies=copies)
+
+
+def test_a_plex_does_not_rebuild_while_one_that_may_be_whole_is_away():
+    async def scenario(rig):
+        await rig.put(1)
+        old, primary, mirror = await rig.log(), rig.primary, rig.mirror
+        rig.crash(primary)
+        rig.crash(mirror)
+        rig.remove(primary, DATABASE)
+        await rig.start(primary)
+        await trio.sleep(3)
+        await rig.start(mirror)
+        await rig.log(after=old.epoch)
+        assert await rig.get(1) == b"value"
+        assert not any("rebuilt" in text for text in await rig.events())
+
+    run(scenario)
+
+
+def test_a_plex_at_the_position_of_a_rebuilt_one_is_still_copied():
+    async def scenario(rig):
+        await rig.put(1)  # a row that no attributes page has
+        await rig.make_tree()
+        old, primary, mirror = await rig.log(), rig.primary, rig.mirror
+        await rig.cluster.stop_node(mirror)
+        await rig.until(lambda: rig.service.in_sync == (primary,))
+        rig.crash(primary)
+        rig.remove(primary, DATABASE)
+        await rig.start(primary, mirror)
+        await rig.log(after=old.epoch)
+        await rig.assert_alike()
+
+    run(scenario)
