@@ -90,7 +90,7 @@ class _Node:
             machine, config, beats, replica, uplink, dialer, self.server, self._on_status
         )
         self._plexes = Plexes(around, shelf, store, kinds, nursery)
-        self._watchers = Watchers(timings, replica, uplink, nursery)
+        self._watchers = Watchers(machine.clock, timings, replica, uplink, nursery)
         self._ledger = Keeper(machine, timings, store, beats, replica, self._election)
         self.desk = Desk(around, self._plexes, shelf, store, self._ledger, nursery)
         self._revoke()

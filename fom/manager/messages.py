@@ -130,6 +130,10 @@ class Ping(Message[bool]):
     """Answers whether the node is in touch with a master."""
 
 
+class GetTime(Message[int]):
+    """Answers with the node's time of day, in nanoseconds."""
+
+
 class Watch(Message[None]):
     name: str
     service_id: str  # once known: a new service of the same name is not the same
@@ -155,7 +159,9 @@ class Missing(Message[None]):
     text: str
 
 
-DIRECTORY = Endpoint("fom.directory", frozenset(Role), (Ping, Watch, Accuse), (Found, Missing))
+DIRECTORY = Endpoint(
+    "fom.directory", frozenset(Role), (Ping, GetTime, Watch, Accuse), (Found, Missing)
+)
 
 
 class Execute(Message[Verdict]):

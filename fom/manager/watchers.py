@@ -5,7 +5,8 @@ from typing import Any
 
 import trio
 
-from fom.manager.messages import Accuse, Found, Missing, Ping, Update, Watch
+from fom.machine.clock import Clock
+from fom.manager.messages import Accuse, Found, GetTime, Missing, Ping, Update, Watch
 from fom.manager.replica import Replica
 from fom.manager.uplink import Uplink
 from fom.orders import Accusation, Barrier
@@ -39,8 +40,14 @@ class _Watcher:
 
 class Watchers:
     def __init__(
-        self, timings: Timings, replica: Replica, uplink: Uplink, nursery: trio.Nursery
+        self,
+        clock: Clock,
+        timings: Timings,
+        replica: Replica,
+        uplink: Uplink,
+        nursery: trio.Nursery,
     ) -> None:
+        self._clock = clock
         self._timings = timings
         self._replica = replica
         self._uplink = uplink
@@ -64,6 +71,8 @@ class Watchers:
         match request.message:
             case Ping():
                 request.reply(self._uplink.in_touch)
+            case GetTime():
+                request.reply(self._clock.wall_ns())
             case Watch(name, service_id) if name and not watcher.name:
                 self._start(watcher, name, service_id)
             case Accuse(epoch, reason) if watcher.service_id:

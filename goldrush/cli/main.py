@@ -26,6 +26,7 @@ COMMANDS = {
     "volume": Listed("volume", "Create, list, change, move and delete volumes."),
     "cluster": Listed("cluster", "Drain, add, remove and replace nodes."),
     "status": Listed("status", "Show the nodes and volumes."),
+    "doctor": Listed("doctor", "Check this machine, and say how to fix what is wrong."),
     "events": Listed("events", "Show the cluster's decisions, with their reasons."),
     "drill": Listed("drill", "Run checked work while a fault happens, and report the pause."),
     "scrub": Listed("scrub", "Verify a volume's copies, and repair them."),

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from fom.errors import UserError
+from fom.store.etcd.process import find_etcd
 from goldrush.lab.layout import ADMIN_HOST, MOUNT_HOSTS, Lab
 
 T = TypeVar("T")
@@ -26,12 +27,12 @@ _CLONE_NEWNET = 0x40000000
 def check_possible() -> None:
     if os.geteuid() != 0:
         raise UserError("a lab with cables needs root; use sudo, or a plain lab with no --cables")
-    for program, package in (
-        ("ip", "iproute2"),
-        ("nsenter", "util-linux"),
-        ("etcd", "etcd-server"),
+    for program, path, package in (
+        ("ip", shutil.which("ip"), "iproute2"),
+        ("nsenter", shutil.which("nsenter"), "util-linux"),
+        ("etcd", find_etcd(), "etcd-server"),
     ):
-        if shutil.which(program) is None:
+        if path is None:
             raise UserError(f"a lab with cables needs {program}; run `apt install {package}`")
 
 

@@ -20,7 +20,7 @@ from fom.store.etcd.cluster import is_of, url
 from fom.store.etcd.gateway import Gateway
 from fom.store.etcd.http import Rejected
 from fom.store.etcd.messages import Peer
-from fom.store.etcd.process import run_etcd
+from fom.store.etcd.process import find_etcd, run_etcd
 from fom.store.etcd.revoked import write_revoked
 from fom.store.interface import StoreUnavailable
 from fom.timings import Timings
@@ -59,10 +59,10 @@ class OwnMember:
 
     def check(self) -> None:
         """Refuse at once what no restart would cure."""
-        if shutil.which("etcd") is None:
+        if find_etcd() is None:
             raise UserError("etcd is not installed; run `apt install etcd-server`")
         for address in (self._member.etcd_client, self._member.etcd_peer):
-            _check_port(_listening(address))
+            check_port("etcd", listening(address))
         try:
             self._folder.mkdir(mode=0o700, parents=True, exist_ok=True)
             if not self._revoked.exists():
@@ -137,8 +137,8 @@ class OwnMember:
         flags: dict[str, object] = {
             "name": me.name,
             "data-dir": self._folder,
-            "listen-client-urls": url(_listening(me.etcd_client)),
-            "listen-peer-urls": url(_listening(me.etcd_peer)),
+            "listen-client-urls": url(listening(me.etcd_client)),
+            "listen-peer-urls": url(listening(me.etcd_peer)),
             "advertise-client-urls": url(me.etcd_client),
             "initial-advertise-peer-urls": url(me.etcd_peer),
             "initial-cluster-token": self._config.cluster_id,
@@ -160,7 +160,7 @@ class OwnMember:
             flags[f"{side}key-file"] = self._credential.key
             flags[f"{side}trusted-ca-file"] = self._credential.ca
             flags[f"{side}client-cert-auth"] = "true"
-        return ["etcd", *(f"--{name}={value}" for name, value in flags.items())]
+        return [find_etcd() or "etcd", *(f"--{name}={value}" for name, value in flags.items())]
 
     async def _become_voter(self) -> None:
         """A member that was added is a learner until it has caught up."""
@@ -192,22 +192,22 @@ def revoked_file(config: Config, node: str) -> Path:
     return config.data_dir(node) / "etcd" / "revoked.crl"
 
 
-def _listening(address: Address) -> Address:
+def listening(address: Address) -> Address:
     """etcd binds no names, and a machine's own name often stands for a loopback address."""
     if is_ip(address.host):
         return address
     return Address("127.0.0.1" if address.host == "localhost" else "0.0.0.0", address.port)
 
 
-def _check_port(address: Address) -> None:
+def check_port(who: str, address: Address) -> None:
     try:
         family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
         socket.create_server(address, family=family).close()
     except OSError as error:
         if error.errno == errno.EADDRINUSE:
-            cause = "the port is in use; stop what holds it, or change the node's etcd ports"
+            cause = "the port is in use; stop what holds it, or change the node's ports"
         elif error.errno == errno.EADDRNOTAVAIL:
             cause = "this machine has no such address; check the node's name and its address"
         else:
             cause = f"{error.strerror}; check the node's address"
-        raise UserError(f"etcd cannot listen on {address}: {cause}") from None
+        raise UserError(f"{who} cannot listen on {address}: {cause}") from None

@@ -3,8 +3,10 @@
 import ctypes
 import os
 import platform
+import shutil
 import signal
 import subprocess
+import sys
 from collections.abc import Callable, Sequence
 
 import trio
@@ -13,6 +15,12 @@ _PR_SET_PDEATHSIG = 1
 # Long enough to hand its leadership over. Killing it afterwards loses nothing.
 STOP_TIMEOUT = 0.5
 MAX_LINE = 4096
+
+
+def find_etcd() -> str | None:
+    """The Debian package keeps an etcd of its own beside its Python."""
+    folders = [os.path.dirname(sys.executable), *os.get_exec_path()]
+    return shutil.which("etcd", path=os.pathsep.join(folders))
 
 
 async def run_etcd(command: Sequence[str], on_line: Callable[[str], None]) -> int:
@@ -46,13 +54,13 @@ def _spawn(command: Sequence[str]) -> subprocess.Popen[bytes]:
         stdin=subprocess.DEVNULL,
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,
-        env=_environment(),
+        env=etcd_environment(),
         process_group=0,  # Ctrl-C is for the node, which needs etcd to hand its volumes over
         preexec_fn=die_with_parent,
     )
 
 
-def _environment() -> dict[str, str]:
+def etcd_environment() -> dict[str, str]:
     """Ours, less what would configure etcd, send it to a proxy, or let it speak for us."""
     environment = {
         name: value

@@ -43,7 +43,7 @@ def mounted_at(path: Path) -> Mounted | None:
 
 def prepare(path: Path) -> Path:
     """Check that a volume can be mounted here, clear a killed mount, and return the real path."""
-    _check_device()
+    check_device()
     path = Path(os.path.abspath(path))
     path = Path(os.path.realpath(path.parent), path.name)
     if mounted_at(path) is None:
@@ -80,7 +80,7 @@ def widen_read_ahead(mounted: Mounted, size: int) -> None:
         Path(f"/sys/class/bdi/{mounted.device}/read_ahead_kb").write_text(str(size >> 10))
 
 
-def _check_device() -> None:
+def check_device() -> None:
     try:
         os.close(os.open(DEVICE, os.O_RDWR))
     except OSError as error:

@@ -1,0 +1,58 @@
+"""Chooses the checks that suit this machine's bundle, and runs them."""
+
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+import trio
+
+from fom.config import Config, load_config
+from fom.config.layout import weaknesses
+from fom.errors import UserError
+from fom.identity import Role
+from fom.machine.real import real_machine
+from fom.pki.files import credential_file
+from goldrush.doctor.credentials import check_credentials
+from goldrush.doctor.disk import check_disk
+from goldrush.doctor.findings import Finding, Level, ok, refusal
+from goldrush.doctor.fuse import check_fuse
+from goldrush.doctor.node import check_etcd, check_ports, runs_etcd
+from goldrush.doctor.reach import Answer, Visit, visit_nodes
+
+
+def examine(config_path: Path | None) -> Iterator[Finding]:
+    """This machine counts as each node whose credential it has."""
+    try:
+        config = load_config(config_path)
+    except UserError as error:
+        yield refusal("config", error)
+        yield from check_fuse(Level.PROBLEM)
+        return
+    nodes = [
+        member
+        for member in config.members
+        if (config.folder / credential_file(Role.NODE, member.name)).exists()
+    ]
+    role = f"the node {', '.join(node.name for node in nodes)}" if nodes else "a client"
+    yield ok("config", f"{config.folder} makes this machine {role} of {config.cluster_id}")
+    for weakness in weaknesses(config.members, own_etcd=config.store is None):
+        yield refusal("config", UserError(weakness), Level.WARNING)
+    yield from check_fuse(Level.WARNING if nodes else Level.PROBLEM)
+    yield from check_credentials(config, nodes)
+    if any(runs_etcd(config, node) for node in nodes):
+        yield from check_etcd()
+    visits = _visit(config, as_node=bool(nodes))
+    for node in nodes:
+        yield from check_disk(config, node)
+        if visits and visits[node.name].answer is Answer.NONE:
+            yield from check_ports(config, node)
+    for visit in visits.values():
+        yield from visit.findings
+
+
+def _visit(config: Config, *, as_node: bool) -> dict[str, Visit]:
+    try:
+        machine = real_machine(config.credential(Role.MOUNT), encrypt=config.encrypt)
+    except UserError:
+        return {}  # the check of the credentials has said why
+    return trio.run(partial(visit_nodes, machine, config, as_node=as_node))

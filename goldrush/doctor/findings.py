@@ -1,0 +1,38 @@
+"""What a check reports."""
+
+import enum
+
+import msgspec
+
+from fom.errors import UserError
+
+
+class Level(enum.Enum):
+    OK = "ok"
+    WARNING = "warning"  # it works for now, or only in part
+    PROBLEM = "problem"
+
+
+class Finding(msgspec.Struct, frozen=True):
+    check: str
+    level: Level
+    text: str
+    fix: str = ""
+
+
+def ok(check: str, text: str) -> Finding:
+    return Finding(check, Level.OK, text)
+
+
+def warning(check: str, text: str, fix: str) -> Finding:
+    return Finding(check, Level.WARNING, text, fix)
+
+
+def problem(check: str, text: str, fix: str) -> Finding:
+    return Finding(check, Level.PROBLEM, text, fix)
+
+
+def refusal(check: str, error: UserError, level: Level = Level.PROBLEM) -> Finding:
+    """What a node or a mount would refuse to start with. Its line ends with the next step."""
+    text, _, fix = str(error).partition("; ")
+    return Finding(check, level, text, fix or "correct that, and run this again")

@@ -1,0 +1,46 @@
+"""Whether this machine can mount."""
+
+import os
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+from fom.errors import UserError
+from goldrush.doctor.findings import Finding, Level, ok, refusal, warning
+from goldrush.pm.fuse import mountpoint
+
+OLDEST_LINUX = (5, 11)
+HELPER = Path("/sbin/mount.goldrush")
+
+
+def check_fuse(level: Level) -> Iterator[Finding]:
+    """`level` is how much it matters: a node that never mounts needs no FUSE."""
+    try:
+        _check_kernel(os.uname().release)
+        mountpoint.check_device()
+        _check_libraries()
+    except UserError as error:
+        yield refusal("fuse", error, level)
+        return
+    yield ok("fuse", f"{mountpoint.DEVICE} opens, and the libraries load")
+    if os.geteuid() == 0 and not HELPER.exists():
+        yield warning(
+            "fuse",
+            f"there is no {HELPER}, so `mount -t goldrush` and /etc/fstab do not work",
+            f'run `ln -s "$(dirname "$(readlink -f "$(which goldrush)")")/{HELPER.name}" /sbin/`',
+        )
+
+
+def _check_kernel(release: str) -> None:
+    if tuple(map(int, re.findall(r"\d+", release)[:2])) < OLDEST_LINUX:
+        oldest = ".".join(map(str, OLDEST_LINUX))
+        raise UserError(f"Linux {release} is too old to mount; use {oldest} or later")
+
+
+def _check_libraries() -> None:
+    try:
+        import goldrush.pm.fuse.session  # noqa: F401
+    except (ImportError, OSError) as error:
+        raise UserError(
+            f"the FUSE libraries do not load: {error}; install fuse3, then goldrush again"
+        ) from None
