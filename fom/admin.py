@@ -43,7 +43,10 @@ class Unreachable(UserError):
 class Admin:
     """Every method raises UserError with the reason if the cluster refuses or does not answer."""
 
-    def __init__(self, machine: Machine, config: Config, dialer: Dialer) -> None:
+    def __init__(
+        self, machine: Machine, config: Config, dialer: Dialer, *, first_attempt: float = ATTEMPT
+    ) -> None:
+        self._first_attempt = first_attempt
         self._random = machine.random
         self._timings = config.timings
         self._members = config.members
@@ -140,16 +143,18 @@ class Admin:
 
     async def _call(self, message: Message[R], *, slow: bool = False) -> R:
         extra = VOTER_CHANGE if slow else 0.0
+        attempt = self._first_attempt
         with trio.move_on_after(PATIENCE * self._timings.failure + extra):
             while True:
                 if self._link is None or not self._link.is_open:
                     self._link = await self._connect()
                 try:
-                    with trio.fail_after(ATTEMPT * self._timings.failure + extra):
+                    with trio.fail_after(attempt * self._timings.failure + extra):
                         return await self._link.call(message)
                 except Refused as refusal:
                     raise UserError(str(refusal)) from None
                 except (ConnectionLost, trio.TooSlowError):
+                    attempt = ATTEMPT
                     self._hang_up()
         self._hang_up()
         raise Unreachable(
