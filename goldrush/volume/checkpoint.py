@@ -12,7 +12,7 @@ from msgspec.structs import replace
 from fom.machine.disk import Folder
 from goldrush.protocol.records import BLOCK
 from goldrush.protocol.rows import INODES, TOTALS, key_of, number_in
-from goldrush.volume.drive import Steps
+from goldrush.volume.drive import BULK_SYNC, Steps
 from goldrush.volume.layout import LABEL, Head, Label, PlexId
 from goldrush.volume.leaves import Leaves
 from goldrush.volume.limits import Limits
@@ -51,7 +51,7 @@ def write_checkpoint(
     syncing = False
     try:
         digest = yield from _write(folder, leaves, batch, streams, limits, changed)
-        yield
+        yield BULK_SYNC
         syncing = True
         folder.sync(changed)
         write_label(folder, plex_id, leaves, head)
@@ -107,7 +107,7 @@ def _write(
                 finally:
                     file.close()
         if count % _OBJECTS_PER_STEP == 0:
-            yield
+            yield None
 
     digest = yield from leaves.merge(rows, limits.leaf_bytes)
     for count, ino in enumerate(remaining, 1):
@@ -117,7 +117,7 @@ def _write(
         else:
             remove_object(folder, ino, changed)
         if count % _OBJECTS_PER_STEP == 0:
-            yield
+            yield None
     return digest
 
 

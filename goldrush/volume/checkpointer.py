@@ -15,7 +15,7 @@ from goldrush.volume.layout import Head, PlexId
 from goldrush.volume.limits import Limits
 from goldrush.volume.live import LiveRows
 from goldrush.volume.objects import object_name, remove_object
-from goldrush.volume.streams import Streams, has_object
+from goldrush.volume.streams import MAX_STREAMS, Streams, has_object
 from goldrush.volume.syncer import MarkFile, Syncer
 
 
@@ -51,6 +51,7 @@ class Checkpointer:
         self._on_room = on_room
         self._alarm = Alarm()
         self._working = self._disk_full = False
+        self._due = trio.current_time() + limits.checkpoint_delay  # new streams cannot put it off
 
     def load(self) -> float:
         """How much of the overlay's or the journal's bound is used: the greater share."""
@@ -65,8 +66,11 @@ class Checkpointer:
         if pending and not self._working and self._may_take(0):
             self._alarm.set(0 if self._is_urgent() else self._limits.checkpoint_delay)
 
-    def want_streams(self) -> None:
-        self._alarm.set()
+    def want_stream(self, ino: int) -> None:
+        streams = self._streams
+        if ino not in streams.wanted and len(streams.files) + len(streams.wanted) < MAX_STREAMS:
+            streams.wanted.add(ino)
+            self._alarm.set()
 
     async def run(self) -> None:
         while True:
@@ -75,36 +79,38 @@ class Checkpointer:
             await self._alarm.wait()
             self._working = True
             async with self.lock:
-                wanted = bool(self._streams.wanted)
-                if wanted:
+                if self._streams.wanted:
                     await self._open_streams()
-                if not wanted or self._is_urgent():
-                    await self.checkpoint()
+                    if not self._is_urgent() and trio.current_time() < self._due:
+                        continue
+                await self.checkpoint()
 
     async def checkpoint(self) -> None:
         """Take all that is both allowed and synced. The caller holds the lock."""
         pending, journal, mark = self._live.overlay.pending, self._journal, self._marks.mark
         count = bisect_right(range(len(pending)), False, key=lambda i: not self._may_take(i))
-        if count:
-            end = pending[count - 1].end
-            self.begun, mark.begun = end.number, max(mark.begun, end.offset)
-            await self._marks.save()
-            history = 0 if self.copying else self._limits.history_records
-            head = replace(self.head, end=end, oldest=journal.history_for(end, history))
-            folder, streams = self._drive.folder, set(self._streams.files)
-            done = await self._drive.steps(
-                write_checkpoint(folder, self._id, pending[:count], head, streams, self._limits)
-            )
-            self._disk_full = done is None
-            if done is None:
-                return
-            self.head = done
-            self._live.checkpoint().forget()
-            self._live.overlay.reset(pending[count:])
-            journal.keep_from = mark.done = end.offset
-            journal.forget_before(done.oldest)
-            self._marks.write()
-            self._on_room()
+        if not count:
+            return
+        end = pending[count - 1].end
+        self._due = trio.current_time() + self._limits.checkpoint_delay
+        self.begun, mark.begun = end.number, max(mark.begun, end.offset)
+        await self._marks.save()
+        history = 0 if self.copying else self._limits.history_records
+        head = replace(self.head, end=end, oldest=journal.history_for(end, history))
+        folder, streams = self._drive.folder, set(self._streams.files)
+        done = await self._drive.steps(
+            write_checkpoint(folder, self._id, pending[:count], head, streams, self._limits)
+        )
+        self._disk_full = done is None
+        if done is None:
+            return
+        self.head = done
+        self._live.checkpoint().forget()
+        self._live.overlay.reset(pending[count:])
+        journal.keep_from = mark.done = end.offset
+        journal.forget_before(done.oldest)
+        self._marks.write()
+        self._on_room()
         await self.close_streams()
 
     async def catch_up(self) -> None:
@@ -163,8 +169,6 @@ class Checkpointer:
 
         streams.files.update(await self._drive.run(work))
         streams.wanted.difference_update(inos)
-        if streams.wanted:
-            self._alarm.set()
 
     def _is_urgent(self) -> bool:
         frees_much = self._live.overlay.growth < -self._limits.overlay_bytes

@@ -1,7 +1,8 @@
 """A plex's way to its disk. The first error or long silence is the last: nothing is retried."""
 
 import math
-from collections.abc import Callable, Generator
+from collections.abc import Awaitable, Callable, Generator
+from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
@@ -14,7 +15,12 @@ from goldrush.volume.sealed import Damaged, TooNew
 T = TypeVar("T")
 
 # Long blocking work that yields now and then, so that a slow disk is not taken for a hanging one.
-Steps = Generator[None, None, T]
+# What it yields, if anything, is how many timeouts its next step may take.
+Steps = Generator[float | None, None, T]
+
+# Syncing many files also waits for what other programs have written to that file system. A disk
+# that hangs meanwhile is found out in the usual time by the journal's next sync.
+BULK_SYNC = 15.0
 
 DAMAGE = (Damaged, TableDamaged)
 TROUBLE = (OSError, TooNew, *DAMAGE)
@@ -28,7 +34,7 @@ class Drive:
         self.failure = ""
         self.cause: Exception | None = None
         self.in_service = trio.CancelScope()
-        self._awaited: dict[trio.Event, None] = {}
+        self._waits: dict[trio.CancelScope, None] = {}
 
     def fail(self, cause: Exception) -> PlexFailure:
         """Take the plex out of service, and return what to raise."""
@@ -40,54 +46,58 @@ class Drive:
 
     def end(self, why: str) -> None:
         self.failure = self.failure or why
-        for event in self._awaited:
-            event.set()
-
-    async def wait(self, event: trio.Event) -> None:
-        """Wait for what a background task does. Even a shielded caller learns of a failure."""
-        self.check()
-        self._awaited[event] = None
-        try:
-            await event.wait()
-        finally:
-            del self._awaited[event]
-        self.check()
+        for scope in list(self._waits):
+            scope.cancel()
 
     def check(self) -> None:
         if self.failure:
             raise PlexFailure(self.failure)
 
+    async def wait(self, event: trio.Event) -> None:
+        """Wait for what a background task does."""
+        await self._unless_failed(event.wait, shield=False)
+
     async def read(self, work: Callable[[], T]) -> T:
         """Run work that changes nothing, and so may be abandoned."""
-        self.check()
-        try:
-            return await self.folder.run(work, self.timeout)
-        except TROUBLE as error:
-            raise self.fail(error) from error
+        return await self._unless_failed(partial(self.folder.run, work, self.timeout), shield=False)
 
-    async def run(self, work: Callable[[], T]) -> T:
+    async def run(self, work: Callable[[], T], patience: float = 1) -> T:
         """Run work to its end even if cancelled, so that it never overlaps what comes next."""
         await trio.lowlevel.checkpoint_if_cancelled()
-        with trio.CancelScope(shield=True):
-            return await self.read(work)
-        raise AssertionError("nothing cancels that scope")
+        running = partial(self.folder.run, work, self.timeout * patience)
+        return await self._unless_failed(running, shield=True)
 
     async def steps(self, work: Steps[T]) -> T:
         results: list[T] = []
 
-        def advance() -> None:
+        def advance() -> float | None:
             try:
-                next(work)
+                return next(work)
             except StopIteration as stop:
                 results.append(stop.value)
+                return None
 
+        patience = None
         try:
             while not results:
-                await self.run(advance)
+                patience = await self.run(advance, patience or 1)
         except trio.Cancelled:
             work.close()
             raise
         return results[0]
+
+    async def _unless_failed(self, wait: Callable[[], Awaitable[T]], *, shield: bool) -> T:
+        """A failure ends every wait at once, even that of a caller who is shielded."""
+        self.check()
+        with trio.CancelScope(shield=shield) as scope:
+            self._waits[scope] = None
+            try:
+                return await wait()
+            except TROUBLE as error:
+                raise self.fail(error) from error
+            finally:
+                del self._waits[scope]
+        raise PlexFailure(self.failure)
 
 
 class Alarm:

@@ -199,10 +199,11 @@ class Engine:
         # Near a full disk the space that was promised may not be free until the next checkpoint.
         if not self._streams.suits(record) or self._unreserved()[1] < self._limits.overlay_bytes:
             return None
-        sums = self._streams.write(record.extents[0], data)
-        if self._streams.wanted:
-            self.checkpointer.want_streams()
-        return sums
+        extent = record.extents[0]
+        if extent.ino in self._streams.files:
+            return self._streams.write(extent, data)
+        self.checkpointer.want_stream(extent.ino)
+        return None
 
     def _unreserved(self) -> tuple[int, int]:
         try:

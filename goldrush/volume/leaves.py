@@ -106,20 +106,21 @@ class Leaves:
                 digest ^= self._put(part)
                 count += 1
                 if count % _LEAVES_PER_STEP == 0:
-                    yield
+                    yield None
         self.forget()
         return digest
 
     def verify(self) -> Steps[int]:
         """Read every leaf, and return the bytes of rows. An outdated leaf shows in the digest."""
-        digest, start, count, size = self.head().digest, b"", 0, 0
+        head = self.head()
+        digest, start, count, size = head.digest, b"", 0, 0
         while start != END:
             leaf, checksum = self._fetch(start)
             digest, start, count = digest ^ checksum, leaf.high, count + 1
             size += sum(map(len, leaf.keys)) + sum(map(len, leaf.values))
             if count % _LEAVES_PER_STEP == 0:
-                yield
-        if digest:
+                yield None
+        if digest and head == self.head():  # else a checkpoint came in between
             raise Damaged("the metadata has lost a write")
         return size
 

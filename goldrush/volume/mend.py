@@ -51,7 +51,7 @@ def mend(remains: Remains, now: int) -> Steps[Listings]:
         elif node.inode.nlink != len(node.names):
             node.inode = replace(node.inode, nlink=len(node.names))
         if count % _NODES_PER_STEP == 0:
-            yield
+            yield None
     return listings
 
 
@@ -76,7 +76,7 @@ def _list_names(remains: Remains) -> Steps[Listings]:
                 listing[name.name] = node.inode.ino
                 node.names.append(name)
         if count % _NODES_PER_STEP == 0:
-            yield
+            yield None
     return listings
 
 

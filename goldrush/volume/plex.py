@@ -173,7 +173,11 @@ class Plex:
         engine.append(0, position, record, body, data)
 
     def patch(self, record: Record, data: Buffer = b"") -> None:
-        """While COPYING: rows and blocks with no position. Checksum rows follow from them."""
+        """While COPYING: rows and blocks with no position.
+
+        Checksum rows follow from the blocks. One that is given as a row names data that this plex
+        lacks, and so makes those blocks damaged here too.
+        """
         assert self.state is PlexState.COPYING
         self._running.append(PATCH, self.position, record, encode(record), data)
 

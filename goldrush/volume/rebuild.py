@@ -9,7 +9,7 @@ from fom.machine.disk import Folder
 from goldrush.protocol import rows
 from goldrush.protocol.records import BLOCK, MAX_BLOCKS, blocks_in
 from goldrush.protocol.rows import Entry, Totals
-from goldrush.volume.drive import DAMAGE, Steps
+from goldrush.volume.drive import BULK_SYNC, DAMAGE, Steps
 from goldrush.volume.journal import STREAMED
 from goldrush.volume.layout import DATABASE, JOURNAL, LABEL, MARK, Label, Mark, PlexId
 from goldrush.volume.leaves import Leaves
@@ -48,10 +48,10 @@ def rebuild(folder: Folder, plex_id: PlexId, limits: Limits, chain: int, now: in
             if len(batch) == _ROWS_PER_STEP:
                 digest ^= yield from leaves.merge(batch, limits.leaf_bytes)
                 batch = {}
-                yield
+                yield None
         digest ^= yield from leaves.merge(batch, limits.leaf_bytes)
         leaves.table.commit()
-    yield
+    yield BULK_SYNC
     folder.sync(changed)
     start_journal(folder, plex_id, remains.position, digest, limits, chain)
 
@@ -72,7 +72,7 @@ def _shorten_journal(folder: Folder) -> Steps[bool]:
         if frame.flags & STREAMED:
             streams.add(decode_record(frame.body).extents[0].ino)
         if count % FRAMES_PER_STEP == 0:
-            yield
+            yield None
     if not agrees or head.end.offset < mark.done or end.offset < mark.begun:
         return False
     folder.open(JOURNAL, create=True).close()

@@ -62,7 +62,7 @@ def recover(folder: Folder, limits: Limits, salt: int) -> Steps[Recovered]:
             streamed = frame.data if frame.flags & STREAMED else None
             live.apply(record, len(frame.body), frame.data, frame.end, streamed)
             if count % FRAMES_PER_STEP == 0:
-                yield
+                yield None
         if journal.tail.offset < mark.synced:
             raise Damaged(f"the journal is damaged after record {journal.tail.number}")
         changed: list[str] = []
@@ -114,7 +114,7 @@ def _history(ring: Ring, head: Head, limits: Limits, salt: int) -> Steps[Journal
             break
         journal.adopt(frame)
         if count % FRAMES_PER_STEP == 0:
-            yield
+            yield None
     if journal.tail != head.end:
         journal = Journal(ring, head.end, salt, limits.journal_step)
     journal.keep_from = head.end.offset

@@ -74,7 +74,7 @@ def gather(folder: Folder, now: int) -> Steps[Remains]:
             unreadable.append(ino)
         remains.next_ino = max(remains.next_ino, ino + 1)
         if count % _OBJECTS_PER_STEP == 0:
-            yield
+            yield None
     folders = {name.folder for node in remains.nodes.values() for name in node.names}
     for count, ino in enumerate(unreadable, 1):
         size = _stored_size(folder, ino)
@@ -86,7 +86,7 @@ def gather(folder: Folder, now: int) -> Steps[Remains]:
         else:
             remains.problems.append(f"inode {ino}: its attributes page is damaged")
         if count % _OBJECTS_PER_STEP == 0:
-            yield
+            yield None
     return remains
 
 
@@ -118,7 +118,7 @@ def _replay(folder: Folder, remains: Remains) -> Steps[dict[int, dict[bytes, byt
                 changes.setdefault(number_in(key), {})[key] = value
         remains.replayed += 1
         if remains.replayed % FRAMES_PER_STEP == 0:
-            yield
+            yield None
     if end.offset < mark.synced:
         remains.problems.append(f"the journal is damaged or missing after record {end.number}")
     remains.position = end.position

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from fom.machine.disk import Folder
 from goldrush.protocol.rows import INODES, number_in, span
-from goldrush.volume.drive import DAMAGE, Steps
+from goldrush.volume.drive import BULK_SYNC, DAMAGE, Steps
 from goldrush.volume.layout import DATABASE
 from goldrush.volume.leaves import Leaves, remove_database
 from goldrush.volume.limits import Limits
@@ -29,7 +29,7 @@ def sift(folder: Folder, limits: Limits) -> Steps[int]:
             if len(rows) == _ROWS_PER_STEP:
                 digest ^= yield from leaves.merge(rows, limits.leaf_bytes)
                 rows = {}
-                yield
+                yield None
         digest ^= yield from leaves.merge(rows, limits.leaf_bytes)
         leaves.table.commit()
         yield from _match_objects(folder, leaves)
@@ -60,13 +60,14 @@ def _match_objects(folder: Folder, leaves: Leaves) -> Steps[None]:
     for count, ino in enumerate(stored_inodes(folder), 1):
         yield from sweep(folder, leaves, ino, (), changed)
         if count % _OBJECTS_PER_STEP == 0:
+            yield BULK_SYNC
             folder.sync(changed)
             changed.clear()
-            yield
     for count, (key, _) in enumerate(leaves.scan(*span(INODES)), 1):
         ino = number_in(key)
         if read_page(folder, ino) != (own := page_rows(leaves, ino)):
             write_page(folder, ino, own, changed)
         if count % _OBJECTS_PER_STEP == 0:
-            yield
+            yield None
+    yield BULK_SYNC
     folder.sync(changed)

@@ -46,12 +46,7 @@ class Streams:
 
     def write(self, extent: Extent, data: Buffer) -> bytes | None:
         """Write to the object and return the checksums, or None if the journal must take it."""
-        file = self.files.get(extent.ino)
-        if file is None:
-            if len(self.files) + len(self.wanted) < MAX_STREAMS:
-                self.wanted.add(extent.ino)
-            return None
-        data = padded(data)
+        file, data = self.files[extent.ino], padded(data)
         try:
             file.write(offset_of(extent.first), data)
         except OSError as error:
@@ -86,7 +81,7 @@ def sweep(
                 for block, length in runs(sorted(stray - streamed)):
                     file.punch(offset_of(block), length * BLOCK)
                 if chunk % 1024 == 1023:
-                    yield
+                    yield None
         file.close()
     else:
         remove_object(folder, ino, changed)

@@ -46,13 +46,17 @@ async def verify_metadata(drive: Drive, control: ControlFile, engine: Engine) ->
     def check_database() -> Steps[int]:
         leaves = Leaves.open(folder, 1)
         with contextlib.closing(leaves.table):
-            size = yield from leaves.verify()
+            return (yield from leaves.verify())
+
+    def rewrite_label() -> None:
+        leaves = Leaves.open(folder, 1)
+        with contextlib.closing(leaves.table):
             write_label(folder, control.control.id, leaves, engine.checkpointer.head)
-        return size
 
     await control.change()
+    size = await drive.steps(check_database())
     async with engine.checkpointer.lock:
-        size = await drive.steps(check_database())
+        await drive.run(rewrite_label)
         await engine.marks.save()
         start, end = journal.after(journal.oldest - 1), journal.tail
         assert start is not None
@@ -113,5 +117,5 @@ def _read_journal(ring: Ring, reached: Cursor, end: Cursor) -> Steps[Cursor]:
         if reached.offset >= end.offset:
             break
         if count % FRAMES_PER_STEP == 0:
-            yield
+            yield None
     return reached
