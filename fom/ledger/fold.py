@@ -95,7 +95,7 @@ class Ledger:
             case EventKind.OUT_OF_SYNC:
                 outages.lose_mirror(account, book, event)
                 account.lags[node] = Lag(book.now, empty=event.cause in _DATA_GONE)
-            case EventKind.PLACED:
+            case EventKind.PLACED | EventKind.CHANGED if node:
                 account.lags[node] = Lag(book.now, empty=True)
             case EventKind.IN_SYNC if node in account.lags:
                 lag, absence = account.lags.pop(node), book.absences.get(node)

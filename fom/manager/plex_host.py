@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import trio
+from msgspec.structs import replace
 
 from fom.config import Config
 from fom.errors import UserError
@@ -107,6 +108,10 @@ class PlexHost:
 
     async def ask(self, change: Ask) -> Service:
         assert isinstance(change, Formatted | DropPlex | AdmitPlex | NewEpoch | HandOver)
+        if isinstance(change, DropPlex) and (loss := self._around.heartbeats.loss(change.node)):
+            # The master may still hear that node, and then cannot tell how long calls have waited.
+            waited = self.machine.clock.now() - loss.noticed_at + loss.noticing
+            change = replace(change, waited=max(change.waited, waited))
         await self._around.uplink.submit(PlexAsk(self._id, self.node, change))
         return self.service
 

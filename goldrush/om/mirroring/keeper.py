@@ -12,7 +12,7 @@ from goldrush.om.mirroring.bell import Bell
 from goldrush.om.mirroring.board import Board
 from goldrush.om.mirroring.copying import Copier
 from goldrush.om.mirroring.history import last_shared
-from goldrush.om.mirroring.link import SILENCE, Link
+from goldrush.om.mirroring.link import SILENCE, Link, Silent
 from goldrush.om.mirroring.log import MirroredLog
 from goldrush.om.mirroring.replay import replay
 from goldrush.protocol.mirroring import MIRRORING, Greet, Report, Trust
@@ -61,6 +61,7 @@ class Keeper:
         self._node = node
         self._proposed_at = 0  # the record's version that we last asked to admit it in
         self._must_copy = ""  # why
+        self._waited = 0.0  # for it, before that became its trouble
         self.trouble = "it failed as the primary" if node == term.service.deposed else ""
         if node in term.service.in_sync:
             self.mirror.staying = True
@@ -125,7 +126,7 @@ class Keeper:
         self.mirror.staying = False
         term.log.reconsider()
         await term.plex.sync()
-        await term.ask(DropPlex(term.log.epoch, self._node, reason))
+        await term.ask(DropPlex(term.log.epoch, self._node, reason, self._waited))
 
     def _leave(self) -> None:
         self.mirror.staying = False
@@ -143,16 +144,18 @@ class Keeper:
             why = await self._connect()
             was_level, self.level = self.level is not None, None
             term.bell.notify()
-            if was_level and why.refused:  # one reset is no reason to drop it
+            if was_level:
                 pause = FIRST_PAUSE
-                continue
-            self._complain(str(why))
+                if why.refused:  # one reset is no reason to drop it
+                    continue
+            self._complain(str(why), silent=isinstance(why, Silent))
             if not term.host.is_down(self._node):
                 await trio.sleep(pause)
                 pause = min(2 * pause, LONGEST_PAUSE)
 
-    def _complain(self, trouble: str) -> None:
+    def _complain(self, trouble: str, *, silent: bool = False) -> None:
         self.trouble = trouble
+        self._waited = SILENCE * self._term.host.timings.failure if silent else 0.0
         self._term.bell.notify()
 
     async def _connect(self) -> ConnectionLost:
@@ -178,7 +181,7 @@ class Keeper:
         with trio.move_on_after(SILENCE * term.host.timings.failure) as dialling:
             link.connection = await term.host.dial(self._node, MIRRORING, link)
         if dialling.cancelled_caught:
-            raise ConnectionLost("it does not answer")
+            raise Silent("it does not answer")
         try:
             nursery.start_soon(link.watch)
             report = await link.call(Greet(log.epoch))
@@ -186,9 +189,9 @@ class Keeper:
                 raise Refused(f"it follows epoch {report.promised}")
             self.report = report
             self._complain("")
-            await term.bell.until(lambda: term.begun)
             log.links[self._node] = link
-            term.bell.notify()
+            log.advance()
+            await term.bell.until(lambda: term.begun)
             await self._bring_level(link, report)
             await link.call(Trust())
             self.level = link

@@ -31,6 +31,10 @@ SPACE_AGE = 0.5  # seconds after which the mirror's free space is asked for agai
 SILENCE = 2  # failure timeouts
 
 
+class Silent(ConnectionLost):
+    """The mirror has held calls up for SILENCE failure timeouts."""
+
+
 class Link:
     """A connection's Handler, and once the mirror is level an Outlet of the log."""
 
@@ -160,7 +164,7 @@ class Link:
                 continue
             silent += timings.heartbeat
             if silent >= SILENCE * timings.failure:
-                raise ConnectionLost(f"silent for {silent:.1f} s")
+                raise Silent(f"silent for {silent:.1f} s")
             connection.send(Probe())
 
     def _is_busy(self) -> bool:

@@ -209,3 +209,17 @@ async def test_an_idle_cluster_writes_one_key_whatever_its_services(rig):
     assert [k for k, v in rig.store.records.items() if v.revision > revision] == ["ledger/book"]
     assert rig.store.revision - revision <= 4
     assert [each.name for each in (await rig.admin.ledger()).balances] == ["a", "b", "c"]
+
+
+@simulated()
+async def test_a_broken_link_between_primary_and_mirror_is_measured_by_the_primary(rig):
+    await place(rig, "n2", "n3")
+    await trio.sleep(1)
+    began = trio.current_time()
+    rig.network.partition(["n2"], ["n3"])
+    await trio.sleep(3)
+    (outage,) = await unplanned(rig)
+    assert outage.blame is Blame.NETWORK
+    assert outage.ended - outage.began == pytest.approx(
+        rig.kind.longest_pause("v", began), abs=0.15
+    )
