@@ -19,7 +19,7 @@ OUTAGES_SHOWN = 300
 FRESH = 0.2  # seconds for which an answer is used again
 # A large answer costs the nodes more, so it is used for longer.
 BYTES_A_SECOND = 200_000
-PATIENCE = 4  # failure timeouts
+PATIENCE = 7  # failure timeouts
 
 
 class Feed:

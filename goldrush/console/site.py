@@ -14,6 +14,8 @@ from fom.rpc.dialer import Dialer
 from goldrush.console import feeds
 from goldrush.web import Get, Page
 
+# In failure timeouts. The node that the console asks may be the very one whose cable is pulled.
+HASTE = 1.5
 _TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
 
 
@@ -31,7 +33,7 @@ class Console:
         }
         self._files["/"] = self._files["/index.html"]
         # Each feed has its own link, so that one that waits for the store holds up no other.
-        admin = partial(Admin, machine, config, Dialer(machine, nursery))
+        admin = partial(Admin, machine, config, Dialer(machine, nursery), first_attempt=HASTE)
         feed = partial(feeds.Feed, failure_timeout=config.timings.failure)
         self._feeds = {
             "/api/status": feed(partial(feeds.status, admin(), config.cluster_id)),

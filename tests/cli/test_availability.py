@@ -5,7 +5,9 @@ from click.testing import CliRunner
 
 from fom.errors import UserError
 from goldrush.cli.main import goldrush
-from goldrush.reliability.report_file import HEADER
+from goldrush.cli.report_files import append_reports
+from goldrush.reliability.report_file import HEADER, parse_reports
+from goldrush.reliability.reports import Report, System
 
 
 def availability(*words):
@@ -50,3 +52,13 @@ def test_refusals_name_the_thing(weeks):
     ]:
         with pytest.raises(UserError, match=message):
             availability(*words)
+
+
+def test_export_appends_only_to_a_file_that_its_rows_fit(weeks):
+    report = Report(System("b", "1", "d", "h", True), 5, (0,) * 7)
+    append_reports(weeks[0], [report])
+    assert list(parse_reports(weeks[0].read_text()))[2:] == [report]
+    saved = weeks[1].read_bytes()
+    with pytest.raises(UserError, match="export to a new file"):
+        append_reports(weeks[1], [report])
+    assert weeks[1].read_bytes() == saved

@@ -30,11 +30,12 @@ function showFailover(events, status) {
   const steps = Object.entries((end ?? start).steps ?? {});
   const longest = Math.max(end?.seconds ?? 0, ...steps.map(([, seconds]) => seconds), 0.001);
   const outcome = end ? `Resumed in ${duration(end.seconds ?? 0)}` : stranded ? "Waiting for a copy" : "Under way";
-  byId("failover").className = `card ${end ? "good" : stranded ? "bad" : "busy"}`;
+  const tone = end ? "good" : stranded ? "bad" : "busy";
+  byId("failover").className = `card ${tone}`;
   show("failover",
     make("div.heading",
-      make("h2", `${end ? "Latest " : ""}${start.cause === "planned" ? "planned move" : "failover"}`.replace(/^./, (c) => c.toUpperCase())),
-      make(`span.pill.dot${end || stranded ? "" : ".busy"}`, outcome)),
+      make("h2", words(`${end ? "latest " : ""}${start.cause === "planned" ? "planned move" : "failover"}`)),
+      make(`span.pill.dot.${tone}`, outcome)),
     make("div.body",
       make("div.row",
         make("span.route", `${start.service}: `, make("span.lost", `${start.node} → `),

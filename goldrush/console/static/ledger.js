@@ -8,12 +8,12 @@ const CELLS = 48;
 const LONGEST_SPAN = 30 * 86400;
 
 export function showLedger({ volumes, outages }) {
-  const sum = (of) => volumes.reduce((so_far, volume) => so_far + of(volume), 0);
+  const sum = (of) => volumes.reduce((soFar, volume) => soFar + of(volume), 0);
   const total = sum((volume) => volume.total_seconds);
   const causes = Object.keys(volumes[0]?.downtime_seconds ?? {})
     .map((cause) => [cause, sum((volume) => volume.downtime_seconds[cause])])
     .filter(([, seconds]) => seconds > 0);
-  const down = causes.reduce((so_far, [, seconds]) => so_far + seconds, 0);
+  const down = causes.reduce((soFar, [, seconds]) => soFar + seconds, 0);
   const planned = sum((volume) => volume.planned_seconds);
   const last = outages.findLast((outage) => outage.cause !== "planned");
   show("record",
@@ -42,7 +42,7 @@ export function showLedger({ volumes, outages }) {
       make("td", when(Date.parse(outage.began))),
       make("td", outage.volume),
       make("td", make(`span.dot.${outage.cause}`, words(outage.cause))),
-      make("td.quiet", outage.evidence),
+      make("td.quiet", [outage.evidence, outage.note].filter(Boolean).join("; ")),
       make("td.end", duration(outage.seconds), outage.ongoing && " so far"))),
     "None so far."));
 }

@@ -49,11 +49,11 @@ export function size(bytes) {
   return `${value.toFixed(power && value < 100 ? 1 : 0)} ${["B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"][power]}`;
 }
 
-export function duration(seconds) {
+export function duration(seconds, places = seconds < 10 ? 2 : 0) {
   for (const [unit, length] of [["days", 86400], ["h", 3600], ["min", 60]]) {
     if (seconds >= 2 * length) return `${+(seconds / length).toFixed(1)} ${unit}`;
   }
-  return `${seconds.toFixed(seconds < 10 ? 2 : 0)} s`;
+  return `${seconds.toFixed(places)} s`;
 }
 
 // Rounds down, so that any downtime at all keeps it below 100.

@@ -58,17 +58,14 @@ function showVolumes({ volumes, nodes }) {
   const down = new Set(nodes.filter((node) => !node.up).map((node) => node.name));
   const found = filtered(volumes)
     .sort((a, b) => WORST_FIRST.indexOf(a.state) - WORST_FIRST.indexOf(b.state) || a.name.localeCompare(b.name));
-  const rows = found.slice(0, MAX_ROWS).flatMap((volume) => {
-    const row = make("tr",
-      make("td", make("b", volume.name), volume.critical && make("div.quiet", "critical")),
-      make("td", make(`span.pill.dot.${volume.state}`, words(volume.state))),
-      make("td", make("div.row", volume.copies.map((copy) => copyChip(copy, volume, down)))),
-      make("td.end", String(volume.epoch)),
-      make("td.end", size(volume.used_bytes)));
-    const why = make("td.quiet", volume.reason);
-    why.colSpan = row.cells.length;
-    return volume.reason ? [row, make("tr.why", why)] : [row];
-  });
+  const rows = found.slice(0, MAX_ROWS).map((volume) => make("tr",
+    make("td", make("b", volume.name), volume.critical && make("div.quiet", "critical")),
+    make("td", make(`span.pill.dot.${volume.state}`, words(volume.state))),
+    make("td", make("div.row",
+      volume.copies.toSorted((a, b) => b.in_sync - a.in_sync).map((copy) => copyChip(copy, volume, down)),
+      volume.reason && !volume.copies.some((copy) => copy.catch_up) && make("span.quiet", volume.reason))),
+    make("td.end", String(volume.epoch)),
+    make("td.end", size(volume.used_bytes))));
   show("volumes",
     table(["Name", "State", "Copies", ">Epoch", ">Used"], rows, volumes.length ? "No volume has such a name." : "No volumes yet."),
     found.length > MAX_ROWS && make("p.empty", `And ${found.length - MAX_ROWS} more: filter by name to see them.`));
@@ -85,7 +82,7 @@ function copyChip(copy, volume, down) {
   if (down.has(copy.node)) return chip("bad", "down");
   if (copy.catch_up) {
     const { share, moved_bytes: moved, seconds_left: left } = copy.catch_up;
-    const progress = `catching up ${Math.floor(100 * share)}%, ${size(moved)}${left ? `, ${duration(left)} left` : ""}`;
+    const progress = `${Math.floor(100 * share)}% · ${size(moved)}${left ? ` · ${duration(Math.ceil(left), 0)} left` : ""}`;
     return chip("busy", progress, bar([share, "busy"]));
   }
   if (copy.condition === "failed") return chip("bad", "failed");
