@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from tools.simulator.checker.history import NEVER, Blackout, Call
 from tools.simulator.checker.ops import Change, Op, Refusal
 
-MAX_STATES = 300_000
+MAX_STATES = 30_000
 
 Model = Callable[[Any, Op], tuple[object, Hashable]]
 
@@ -85,17 +85,22 @@ class Search:
         self._concurrent: dict[int, list[int]] = {}
 
     def run(self, initial: Hashable, max_states: int = MAX_STATES) -> Impasse | None:
-        stack, visited = [_Point(0, initial)], set()
+        stack, states = [_Point(0, initial)], 0
+        # Having used fewer of the steps that need not happen leaves more ways to go on.
+        visited: dict[_Point, list[int]] = {}
         furthest, impasse = -1, None
         while stack:
             point = self._after_reads(stack.pop())
             first = _first_missing(point.done)
             if first >= self._required:
                 return None
-            if point in visited:
+            optional, required = divmod(point.done, 1 << self._required)
+            earlier = visited.setdefault(point._replace(done=required), [])
+            if any(used & optional == used for used in earlier):
                 continue
-            visited.add(point)
-            if len(visited) > max_states:
+            earlier.append(optional)
+            states += 1
+            if states > max_states:
                 raise TooManyOrders
             if isinstance(step := self._steps[first], Step) and first >= furthest:
                 if impasse is None or first > furthest:

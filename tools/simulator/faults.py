@@ -1,0 +1,285 @@
+"""The faults. Each is a generator: it strikes at once, and yields for as long as it lasts."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from random import Random
+from typing import NamedTuple
+
+import trio
+
+from fom import orders
+from fom.errors import UserError
+from fom.timings import MAX_DRIFT
+from tools.simulator.cluster import Cluster
+from tools.simulator.excuses import Excuses
+from tools.simulator.processes import ProcessDied
+from tools.simulator.workload import Workload
+
+Lasting = Iterator[float]
+
+
+@dataclass(frozen=True)
+class Scene:
+    cluster: Cluster
+    workload: Workload
+    excuses: Excuses
+    random: Random
+
+    def hosts(self) -> list[str]:
+        return sorted({*self.cluster.nodes, *(mount.host for mount in self.workload.mounts)})
+
+
+class Blow(NamedTuple):
+    """A host, another that it was talking to, and how long the fault is to last."""
+
+    host: str
+    other: str
+    seconds: float
+
+
+Fault = Callable[[Scene, Blow], Lasting]
+
+
+def crash(scene: Scene, blow: Blow) -> Lasting:
+    with _down(scene, [blow.host]):
+        scene.cluster.world.host(blow.host).crash()
+        yield from _bury(scene, blow.seconds)
+
+
+def power_cut(scene: Scene, blow: Blow) -> Lasting:
+    yield from _cut_power(scene, [blow.host], blow.seconds)
+
+
+def blackout(scene: Scene, blow: Blow) -> Lasting:
+    yield from _cut_power(scene, list(scene.cluster.service().plexes), blow.seconds)
+
+
+def stop(scene: Scene, blow: Blow) -> Lasting:
+    """As for an upgrade. A node that is slow to stop is killed."""
+    node = scene.cluster.nodes.get(blow.host)
+    if node is not None and node.alive:
+        with _down(scene, [blow.host]):
+            scene.cluster.tell_to_stop(blow.host)
+            yield blow.seconds
+            node.crash()
+
+
+def crash_ahead_of_mirrors(scene: Scene, blow: Blow) -> Lasting:
+    """The primary dies with records, and intents that rest on them, which no mirror has."""
+    cluster, network = scene.cluster, scene.cluster.world.network
+    primary, mirrors = cluster.primary_of(), cluster.mirrors_of()
+    behind = mirrors[: scene.random.choice((1, len(mirrors)))]
+    for mirror in behind:
+        network.block(primary, mirror)
+    scene.workload.rush(scene.random.randint(3, 10))
+    yield scene.random.choice((0.005, 0.15))
+    with _down(scene, [primary]):
+        cluster.world.host(primary).crash()
+        for mirror in behind:
+            network.reset(primary, mirror)
+            network.unblock(primary, mirror)
+        yield from _bury(scene, blow.seconds)
+
+
+def freeze(scene: Scene, blow: Blow) -> Lasting:
+    host = scene.cluster.world.host(blow.host)
+    scene.excuses.out_of_touch([blow.host], blow.seconds, from_all=False)
+    with _hindering_syncs(scene):
+        host.freeze()
+        yield blow.seconds
+        host.thaw()
+
+
+def cut(scene: Scene, blow: Blow) -> Lasting:
+    network = scene.cluster.world.network
+    scene.excuses.out_of_touch([blow.host], blow.seconds, from_all=True)
+    network.cut(blow.host)
+    yield blow.seconds
+    network.plug(blow.host)
+
+
+def one_way(scene: Scene, blow: Blow) -> Lasting:
+    yield from _block(scene, [(blow.host, blow.other)], blow.seconds)
+
+
+def partial_partition(scene: Scene, blow: Blow) -> Lasting:
+    yield from _block(scene, [(blow.host, blow.other), (blow.other, blow.host)], blow.seconds)
+
+
+def island(scene: Scene, blow: Blow) -> Lasting:
+    """The primary is cut off together with a mount, which goes on asking it."""
+    mounts = [mount.host for mount in scene.workload.mounts]
+    inside = sorted({scene.cluster.primary_of(), scene.random.choice(mounts or [blow.host])})
+    pairs = [(a, b) for a in inside for b in scene.hosts() if b not in inside]
+    yield from _block(scene, pairs + [(b, a) for a, b in pairs], blow.seconds)
+
+
+def delay(scene: Scene, blow: Blow) -> Lasting:
+    network, late = scene.cluster.world.network, scene.random.choice((0.01, 0.2, 0.5, 1.0))
+    scene.excuses.out_of_touch([blow.host, blow.other], blow.seconds + late, from_all=False)
+    network.delay(blow.host, blow.other, late)
+    yield blow.seconds
+    network.delay(blow.host, blow.other, 0)
+
+
+def reset(scene: Scene, blow: Blow) -> Lasting:
+    scene.cluster.world.network.reset(blow.host, scene.random.choice((blow.other, None)))
+    yield 0
+
+
+def move(scene: Scene, blow: Blow) -> Lasting:
+    cluster = scene.cluster
+    node = scene.random.choice([*cluster.mirrors_of() * 3, *cluster.nodes])
+
+    async def order() -> None:
+        with suppress(UserError):
+            await cluster.new_admin().execute(orders.Move(cluster.service().name, node))
+
+    cluster.world.trace.note(f"an operator moves the primary to {node}")
+    cluster.world.nursery.start_soon(order)
+    yield 0.05
+
+
+def wrong_clock(scene: Scene, blow: Blow) -> Lasting:
+    clock = scene.cluster.world.host(blow.host).clock
+    share, jump = scene.random.choice((-1, 1)) * MAX_DRIFT / 2, scene.random.uniform(-1e5, 1e5)
+    scene.cluster.world.trace.note(f"{blow.host}'s clock jumps {jump:.0f} s, drifts {share:+.0%}")
+    clock.drift(share)
+    clock.jump(jump)
+    yield 0
+
+
+def store_down(scene: Scene, blow: Blow) -> Lasting:
+    yield from _set(scene, "the store", scene.cluster.store, "down", True, False, blow.seconds)
+
+
+def store_in_doubt(scene: Scene, blow: Blow) -> Lasting:
+    yield from _set(scene, "the store", scene.cluster.store, "doubt", 0.5, 0.0, blow.seconds + 1)
+
+
+def disk_full(scene: Scene, blow: Blow) -> Lasting:
+    disk = scene.cluster.world.host(blow.host).disk
+    capacity = disk.used + scene.random.choice((0, 10_000, 100_000))
+    scene.excuses.disk_full(blow.seconds)
+    yield from _harm_disk(scene, blow, "capacity", capacity, 1 << 36)
+
+
+def disk_hangs(scene: Scene, blow: Blow) -> Lasting:
+    yield from _harm_disk(scene, blow, "hanging", True, False)
+
+
+def disk_slow(scene: Scene, blow: Blow) -> Lasting:
+    yield from _harm_disk(scene, blow, "latency", 0.1, 0.002)
+
+
+def disk_fails(scene: Scene, blow: Blow) -> Lasting:
+    """A sync that fails loses what it was to write, as a power cut does."""
+    if blow.host in scene.cluster.nodes:
+        with _hindering_syncs(scene):
+            how = scene.random.choice(("failing", "failing_syncs"))
+            for seconds in _harm_disk(scene, blow, how, True, False):
+                scene.excuses.tails_lost([blow.host])
+                yield seconds
+                scene.excuses.tails_lost([blow.host])
+
+
+def rot(scene: Scene, blow: Blow) -> Lasting:
+    """Only for a healthy volume, with no fault to follow: no promise covers the last good copy."""
+    cluster, random = scene.cluster, scene.random
+    disk = cluster.world.host(blow.host).disk
+    folder = cluster.config.data_dir(blow.host) / "plexes" / cluster.service().id
+    for _ in range(random.choice((1, 1, 5))):
+        cluster.world.trace.note(f"a byte rots on {blow.host} in {disk.rot(folder)}")
+    yield from random.choice((crash, power_cut, stop))(scene, blow)
+
+
+def new_disk(scene: Scene, blow: Blow) -> Lasting:
+    """Under the same conditions as `rot`."""
+    for seconds in crash(scene, blow):
+        scene.cluster.world.trace.note(f"{blow.host} gets an empty disk")
+        disk = scene.cluster.world.host(blow.host).disk
+        for name in disk.under("/"):
+            disk.name(name, None)
+        yield seconds
+
+
+# A fault is listed as often as it should be likely.
+FAULTS: list[Fault] = [
+    *[crash, crash_ahead_of_mirrors, power_cut] * 3,
+    *[freeze, cut, island, reset, move] * 2,
+    *[blackout, stop, one_way, partial_partition, delay, wrong_clock],
+    *[store_down, store_in_doubt, disk_full, disk_hangs, disk_slow, disk_fails],
+]
+LAST_FAULTS: list[Fault] = [rot, rot, new_disk]
+
+
+@contextmanager
+def _hindering_syncs(scene: Scene) -> Iterator[None]:
+    scene.excuses.syncs_hindered()
+    yield
+    scene.excuses.syncs_unhindered()
+
+
+@contextmanager
+def _down(scene: Scene, hosts: list[str]) -> Iterator[None]:
+    """The nodes that were running on these hosts start again after the block."""
+    nodes = scene.cluster.nodes
+    running = [nodes[host] for host in hosts if host in nodes and nodes[host].alive]
+    with _hindering_syncs(scene):
+        yield
+    for node in running:
+        if nodes[node.name] is node:
+            scene.cluster.world.nursery.start_soon(_start_node, scene.cluster, node.name)
+
+
+async def _start_node(cluster: Cluster, name: str) -> None:
+    """A node refuses to start on a disk that fails, and its service manager tries again."""
+    while not cluster.nodes[name].alive:
+        try:
+            await cluster.start_node(name)
+            return
+        except ProcessDied:
+            await trio.sleep(1)
+
+
+def _bury(scene: Scene, seconds: float) -> Lasting:
+    dead = scene.workload.bury_dead()
+    yield seconds
+    for mount in dead:
+        scene.cluster.world.nursery.start_soon(scene.workload.add_mount, mount.host)
+
+
+def _cut_power(scene: Scene, hosts: list[str], seconds: float) -> Lasting:
+    with _down(scene, hosts):
+        for host in hosts:
+            scene.cluster.world.host(host).power_cut()
+        scene.excuses.tails_lost([host for host in hosts if host in scene.cluster.nodes])
+        yield from _bury(scene, seconds)
+
+
+def _block(scene: Scene, pairs: list[tuple[str, str]], seconds: float) -> Lasting:
+    network = scene.cluster.world.network
+    hosts = {host for pair in pairs for host in pair}
+    scene.excuses.out_of_touch(hosts, seconds, from_all=False)
+    for pair in pairs:
+        network.block(*pair)
+    yield seconds
+    for pair in pairs:
+        network.unblock(*pair)
+
+
+def _harm_disk(scene: Scene, blow: Blow, field: str, bad: object, good: object) -> Lasting:
+    disk = scene.cluster.world.host(blow.host).disk
+    with _hindering_syncs(scene):
+        yield from _set(scene, f"{blow.host}'s disk", disk, field, bad, good, blow.seconds)
+
+
+def _set(
+    scene: Scene, name: str, thing: object, field: str, bad: object, good: object, seconds: float
+) -> Lasting:
+    scene.cluster.world.trace.note(f"{name}: {field} = {bad}")
+    setattr(thing, field, bad)
+    yield seconds
+    scene.cluster.world.trace.note(f"{name}: {field} = {good}")
+    setattr(thing, field, good)

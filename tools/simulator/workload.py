@@ -1,0 +1,119 @@
+"""The mounts and programs of one seed, and their pace: slow, but for a rush around each fault."""
+
+import math
+from collections import Counter
+from contextlib import suppress
+from functools import partial
+
+import trio
+
+from fom.wakeup import Wakeup
+from tools.simulator.checker import ops
+from tools.simulator.checker.history import Call, History, Span
+from tools.simulator.checker.ops import ROOT, File
+from tools.simulator.cluster import Cluster
+from tools.simulator.mounts import RecordedMount
+from tools.simulator.processes import ProcessDied
+from tools.simulator.program import LAST_LOCKED, WHOLE_FILE, Habits, Program
+
+# The longest thought between two calls, in seconds.
+SLOW, FAST = 1.2, 0.002
+
+
+class Workload:
+    def __init__(self, cluster: Cluster, history: History) -> None:
+        self.mounts: list[RecordedMount] = []  # the live ones
+        self.outages: dict[str, list[Span]] = {}  # by host, for the mounts there now or later
+        self._cluster = cluster
+        self._history = history
+        self._random = cluster.world.fork_random()
+        self._habits = Habits.draw(self._random)
+        self._started: Counter[str] = Counter()
+        self._running: Counter[str] = Counter()
+        self._rush = 0
+        self._stopping = False
+        self._wakeup = Wakeup()
+
+    async def add_mount(self, host: str) -> None:
+        random = self._random
+        mount = await self._mount(
+            host,
+            timeout=random.choice([None] * 9 + [1.0]),
+            cache_inodes=random.choice([1000] * 4 + [2]),
+        )
+        for _ in range(random.choice((1, 2, 2, 3))):
+            program = Program(
+                mount, self._habits, self._cluster.world.fork_random(), partial(self._peek, mount)
+            )
+            self._running[mount.name] += 1
+            mount.process.start_soon(self._run, mount, program)
+
+    def rush(self, calls: int) -> None:
+        self._rush = calls
+        self._wakeup.notify()
+
+    def bury_dead(self) -> list[RecordedMount]:
+        dead = [mount for mount in self.mounts if not mount.process.alive]
+        for mount in dead:
+            self.mounts.remove(mount)
+            self._history.deaths[mount.name] = self._history.now()
+        return dead
+
+    def stop(self) -> None:
+        """Programs finish their calls, unlock and close. Their mounts stay."""
+        self._stopping = True
+        self._wakeup.notify()
+
+    def is_over(self) -> bool:
+        return not any(self._running[mount.name] for mount in self.mounts)
+
+    async def audit(self) -> None:
+        """From a new mount read all that there is, and take every lock that was ever asked for."""
+        mount = await self._mount("audit")
+        asked = [call.op for call in self._history.calls if isinstance(call.op, ops.SetLock)]
+        files: list[File] = [ROOT]
+        for file in files:
+            await mount.call(ops.GetXattr(file))
+            if file.is_folder:
+                listing = await mount.call(ops.List(file))
+                files += dict.fromkeys(seen.file for seen in listing.seen if seen.file not in files)
+            else:
+                await mount.call(ops.Read(file, 0, WHOLE_FILE))
+            for flock in sorted({op.flock for op in asked if op.file == file}):
+                for mode in (ops.LockMode.EXCLUSIVE, ops.LockMode.NONE):
+                    await mount.call(ops.SetLock(file, 0, mode, 0, LAST_LOCKED, flock, bool(mode)))
+        await mount.call(ops.Stat(ROOT))
+
+    async def _mount(
+        self, host: str, timeout: float | None = None, cache_inodes: int = 1000
+    ) -> RecordedMount:
+        while True:
+            self._started[host] += 1
+            name = f"{host}.{self._started[host]}"
+            mount = RecordedMount(self._cluster, self._history, name, host)
+            with suppress(ProcessDied):
+                await mount.start(timeout=timeout, cache_inodes=cache_inodes)
+                if mount.process.alive:
+                    self._history.outages[name] = self.outages.setdefault(host, [])
+                    self.mounts.append(mount)
+                    return mount
+
+    async def _run(self, mount: RecordedMount, program: Program) -> None:
+        await program.run(self._next_turn)
+        self._running[mount.name] -= 1
+
+    async def _next_turn(self) -> bool:
+        thought = self._random.random()
+        if self._rush <= 0 and not self._stopping:
+            with trio.move_on_after(thought * SLOW):
+                await self._wakeup.wait()
+        self._rush -= 1
+        await trio.sleep(math.fmod(thought * 1000, 1) * FAST)
+        return not self._stopping
+
+    def _peek(self, changer: RecordedMount, call: Call) -> None:
+        """The moment that a change is answered is the hardest one for the other mounts' caches."""
+        for mount in self.mounts:
+            if mount is not changer:
+                for file in ops.files_of(call.op):
+                    mount.peek(file)
