@@ -13,6 +13,7 @@ from fom.units import format_size, parse_size
 from goldrush.cli.admin import administer
 from goldrush.cli.options import config_option
 from goldrush.cli.output import json_option, print_json, print_table, printable
+from goldrush.cli.status import in_units
 from goldrush.protocol.scrub import DEFAULT_RATE, MIN_RATE, ScrubReport
 
 if TYPE_CHECKING:
@@ -90,7 +91,7 @@ def _print_json(volume: str, report: ScrubReport) -> None:
 
 
 def _print_text(volume: str, report: ScrubReport) -> None:
-    lines = [f"{volume}: read {format_size(report.read_bytes)} on {', '.join(report.checked)}."]
+    lines = [f"{volume}: read {in_units(report.read_bytes)} on {', '.join(report.checked)}."]
     if report.restarts:
         lines.append("The primary changed, so the scrub began again; `goldrush events` says why.")
     if report.repaired_blocks:

@@ -21,6 +21,7 @@ from goldrush.protocol.view import PlexFailure
 from goldrush.volume.plex import Plex, PlexState
 
 MAX_QUEUED = 4 * wire.WINDOW  # a primary keeps to one window, but for its bookkeeping
+BURST = 64  # queued messages that are taken before other tasks get a turn
 
 _decode_record = msgspec.msgpack.Decoder(Record).decode
 
@@ -142,6 +143,8 @@ class Follower:
             while not self._is_over():
                 if self._queue:
                     await self._take_next(chores)
+                    if len(self._queue) % BURST == 1:
+                        await trio.lowlevel.checkpoint()
                 elif self._owes_ack:
                     self._ack()
                 else:

@@ -58,6 +58,11 @@ class Link:
         self._acked = Bell()
         self._ended = trio.Event()
 
+    @property
+    def is_aligned(self) -> bool:
+        """Whether the mirror has said that its records are ours."""
+        return self._ack.received >= 0
+
     def handle(self, request: Request[Any]) -> None:
         ack = request.message
         assert isinstance(ack, Ack)
@@ -143,7 +148,7 @@ class Link:
         if now - self._acked_at > SPACE_AGE and self.sent == ack.taken:
             self._acked_at = now
             self.connection.send(Probe())
-        if ack.received < 0:
+        if not self.is_aligned:
             return None
         return Space(ack.total_bytes, max(0, ack.free_bytes - (self.sent - ack.taken)))
 

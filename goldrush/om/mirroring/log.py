@@ -31,14 +31,15 @@ class Outlet(Protocol):
 class MirroredLog:
     """The `Log` that the front serves from."""
 
+    read_only = False
+
     def __init__(self, host: Host, plex: Plex, epoch: int, old_leases_end: float) -> None:
         self.epoch = epoch
         self.view: View = plex
         self.old_leases_end = old_leases_end
-        self.read_only = False
         self.stable = 0  # records up to here are on every in-sync disk
         self.members: list[Mirror] = []  # the mirrors that bind commits and leases
-        self.links: dict[str, Link] = {}  # by node: those that have been told where to go on from
+        self.links: dict[str, Link] = {}  # by node: those that have been greeted
         self.outlets: list[Outlet] = []
         self.repairer = Repairer(host, plex, self.members, self.links)
         self._host = host

@@ -12,6 +12,7 @@ from goldrush.om.mirroring import rules
 from goldrush.om.mirroring.bell import called_back
 from goldrush.om.mirroring.board import Board
 from goldrush.om.mirroring.history import report_of, standing_of
+from goldrush.om.mirroring.interim import InterimLog, PagesView
 from goldrush.om.mirroring.keeper import Keeper, Term
 from goldrush.om.mirroring.log import MirroredLog
 from goldrush.om.mirroring.scrubber import Scrubber, scrub_row
@@ -24,6 +25,7 @@ from goldrush.volume.plex import Plex, PlexState
 Serve = Callable[[Log, Mapping[str, float]], Awaitable[None]]
 
 EPOCHS_KEPT = 64
+SHORT_REBUILD = 1.0  # seconds: for so long, calls had better wait than be refused
 
 
 class Primary:
@@ -53,7 +55,7 @@ class Primary:
 
     def stop(self) -> None:
         """Like `end`, but first let every plex checkpoint all that it has."""
-        if self.has_served:
+        if self.has_served and self.term.begun:
             self._serving.cancel()
         else:
             self.end()
@@ -89,6 +91,7 @@ class Primary:
         term.board.show(Condition.STARTING, self.epoch)
         if term.service.blank and plex.state is PlexState.EMPTY:
             await plex.format()
+        plex.when_synced(self.synced)  # a drop will need it, so let it overlap
         await plex.promise(self.epoch)
         while term.service.blank:
             await term.ask(Formatted(self.epoch))
@@ -135,10 +138,7 @@ class Primary:
     async def _begin_epoch(self, *, after_loss: bool) -> None:
         term, plex = self.term, self.term.plex
         if plex.state is PlexState.DAMAGED:
-            term.board.show(Condition.STARTING, self.epoch, "rebuilding the metadata")
-            damage = plex.damage
-            await plex.rebuild()
-            term.host.record_event(f"the copy on {term.host.node} was rebuilt in place: {damage}")
+            await self._rebuild()
             # The damage may have taken the plex's promise, so this epoch may have been used.
             await self._give_up_epoch("it has rebuilt its metadata")
         record = _first_record(plex, self.epoch, after_loss)
@@ -152,6 +152,23 @@ class Primary:
             term.host.record_event("the newest changes may be lost: no copy is known to be whole")
         term.may_drop = term.begun = True
         term.bell.notify()
+
+    async def _rebuild(self) -> None:
+        host, plex = self.term.host, self.term.plex
+        host.record_event(f"rebuilding the copy on {host.node} from its objects: {plex.damage}")
+        self.term.board.show(Condition.STARTING, self.epoch, "read-only: rebuilding the metadata")
+        pages = PagesView(plex._drive)
+        await pages.gather(host.machine.clock.wall_ns())
+
+        async def serve_pages() -> None:
+            await trio.sleep(SHORT_REBUILD)
+            self.has_served = True
+            await self._serve(InterimLog(self.log, pages), {})
+
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(serve_pages)
+            await plex.rebuild()
+            nursery.cancel_scope.cancel()
 
     async def _serve_and_scrub(self, steps: Mapping[str, float]) -> None:
         async with trio.open_nursery() as nursery:

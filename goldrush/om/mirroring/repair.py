@@ -7,7 +7,7 @@ from fom.rpc.message import ConnectionLost
 from goldrush.om.mirroring.link import Link
 from goldrush.om.mirroring.rules import Mirror
 from goldrush.protocol import rows
-from goldrush.protocol.mirroring import Checked, Fetch
+from goldrush.protocol.mirroring import Checked, Fetch, Mend
 from goldrush.protocol.view import Cold, Unreadable, View
 from goldrush.volume.plex import Plex
 from goldrush.volume.reader import DamagedBlocks
@@ -48,6 +48,7 @@ class Repairer:
     async def _repair(self, ino: int, block: int) -> bool:
         """Any plex will do, however stale: only data with the present checksum is taken."""
         answered: set[str] = set()
+        damaged: list[Link] = []
         while True:
             for node, link in list(self._links.items()):
                 try:
@@ -55,8 +56,12 @@ class Repairer:
                 except ConnectionLost:
                     continue
                 if found and self._plex.repair(ino, block, data):
+                    for other in damaged:
+                        other.connection.send(Mend(ino, block), data)
                     return True
                 answered.add(node)
+                if not found and link.is_aligned:
+                    damaged.append(link)
             if all(mirror.node in answered for mirror in self._members):
                 return False
             await trio.sleep(self._host.timings.heartbeat)  # it comes back, or is dropped

@@ -1,3 +1,6 @@
+import errno
+import stat
+
 import pytest
 import trio
 
@@ -5,20 +8,24 @@ from fom import orders
 from fom.service import Condition
 from goldrush.om.mirroring.bell import called_back
 from goldrush.protocol import rows
+from goldrush.protocol.calls import CallError
 from goldrush.protocol.records import BLOCK
 from goldrush.protocol.view import Unreadable
 from goldrush.volume.layout import DATABASE, JOURNAL
+from goldrush.volume.plex import Plex
 from goldrush.volume.tree import problems_in
 from tests.om.mirroring.rig import DATA, NAME, run
+from tools.simulator.cluster import start_cluster
+from tools.simulator.world import simulate
 
 
 def test_a_read_that_meets_damage_is_answered_from_another_plex_and_repairs_it():
     async def scenario(rig):
         ino = await rig.make_tree()
         rig.spoil(rig.primary, ino, 1)
-        rig.spoil(rig.mirrors[0], ino, 1)
+        rig.spoil(next(iter((await rig.log()).links)), ino, 1)  # the first to be asked
         assert await rig.read(ino, 0, 3) == DATA
-        assert (await rig.contents(rig.primary))[ino, 1] == DATA[BLOCK : 2 * BLOCK]
+        await rig.assert_alike()
         assert any("/folder/file was damaged" in text for text in await rig.events())
 
     run(scenario, copies=3)
@@ -122,7 +129,7 @@ def test_a_plex_does_not_rebuild_while_one_that_may_be_whole_is_away():
         await rig.start(mirror)
         await rig.log(after=old.epoch)
         assert await rig.get(1) == b"value"
-        assert not any("rebuilt" in text for text in await rig.events())
+        assert not any("rebuilding" in text for text in await rig.events())
 
     run(scenario)
 
@@ -141,3 +148,39 @@ def test_a_plex_at_the_position_of_a_rebuilt_one_is_still_copied():
         await rig.assert_alike()
 
     run(scenario)
+
+
+@pytest.mark.parametrize("copies", [1, 2])
+def test_during_a_long_rebuild_mounts_can_read_but_not_write(copies, monkeypatch):
+    async def scenario(world):
+        async def slow_rebuild(plex):
+            await go_on.wait()
+            await rebuild(plex)
+
+        go_on, rebuild = trio.Event(), Plex.rebuild
+        monkeypatch.setattr(Plex, "rebuild", slow_rebuild)
+        cluster = await start_cluster(world)
+        service = await cluster.create_volume(copies=copies)
+        pm = (await cluster.mount()).pm
+        ino = (await pm.create(rows.ROOT, b"file", stat.S_IFREG | 0o644, 0, 0)).ino
+        await pm.write(ino, 0, bytes(len(DATA)))
+        await trio.sleep(4)
+        await pm.write(ino, 0, DATA)  # which only the journal has
+        for node in service.plexes:
+            cluster.nodes[node].crash()
+            folder = f"{cluster.config.data_dir(node)}/plexes/{service.id}"
+            del world.host(node).disk.files[f"{folder}/{DATABASE}"]
+        for node in service.plexes:
+            await cluster.start_node(node)
+        await trio.sleep(3)
+        assert [each.name for each in await pm.listing(rows.ROOT, 0)] == [b"file"]
+        assert await pm.read(ino, 0, 1 << 20) == DATA
+        with pytest.raises(CallError) as refusal:
+            await pm.write(ino, 0, b"new")
+        assert refusal.value.errno == errno.EROFS and not (await cluster.admin.status()).healthy
+        go_on.set()
+        await cluster.wait_healthy()
+        await pm.write(ino, 0, b"new")
+        assert await pm.read(ino, 0, 1 << 20) == b"new" + DATA[3:]
+
+    simulate(scenario)
