@@ -144,7 +144,7 @@ def _volumes(status: Status) -> Iterator[Sample]:
         for copy in each.copies:
             if copy.catch_up is not None:
                 yield Sample(
-                    "volume_catch_up_ratio", copy.catch_up.share, volume | {"on": copy.node}
+                    "volume_catch_up_ratio", copy.catch_up.share, volume | {"copy": copy.node}
                 )
 
 

@@ -120,10 +120,11 @@ class Ledger:
 
     def _node_down(self, event: Event) -> None:
         book, node = self.book, event.node
-        if book.blackout and self._at_roll_call():
+        since = book.now - outages.lead_time(event)
+        if book.blackout and since <= book.term_began:  # this master has never heard it
             book.absences[node] = Absence(book.dark_since, None)
         else:
-            book.absences[node] = Absence(book.now - outages.lead_time(event), event.cause)
+            book.absences[node] = Absence(since, event.cause)
         if node in book.up:
             book.up.remove(node)
         book.nodes.failures += event.cause is not Cause.PLANNED
@@ -137,7 +138,9 @@ class Ledger:
             return
         absence = book.absences.get(node)
         if absence is None or absence.until is not None:
-            since = book.dark_since if self._at_roll_call() else book.now
+            seen = absence is not None and (absence.until or 0.0) >= book.term_began
+            roll_call = book.now - book.term_began < outages.ROLL_CALL and not seen
+            since = book.dark_since if roll_call else book.now
             absence = book.absences[node] = Absence(since, None)
             book.nodes.failures += 1
         absence.until, absence.back, absence.clean = book.now, event.cause, event.clean
@@ -149,9 +152,6 @@ class Ledger:
         for other, away in book.absences.items():
             if other == node or event.cause is away.back is Cause.REBOOT:
                 self._review(other)
-
-    def _at_roll_call(self) -> bool:
-        return self.book.now - self.book.term_began < outages.ROLL_CALL
 
     def _review(self, node: str) -> None:
         for key, account in self._behind():

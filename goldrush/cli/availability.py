@@ -62,6 +62,12 @@ def availability(
     """Show each volume's availability, its downtime by cause, and its outages.
 
     Planned downtime is shown apart, and does not lower availability.
+
+    \b
+    Examples:
+      goldrush availability --volume shared
+      goldrush availability --outage 3 --cause power --note 'a tripped breaker'
+      goldrush availability --reports site1.csv site2.csv
     """
     if reports != bool(files):
         raise UserError("--reports and its files go together; write --reports FILE...")

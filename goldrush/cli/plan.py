@@ -108,7 +108,12 @@ def metadata(
     as_json: bool,
     plot: Path | None,
 ) -> None:
-    """Mean time until every copy of a file's metadata, and every attributes page, is lost."""
+    """Mean time until every copy of a file's metadata, and every attributes page, is lost.
+
+    \b
+    Example:
+      goldrush plan metadata --copies 3 --pages 2 --mttf 20000 --mttr 24
+    """
     main = Holders(copies, mttf, mttr)
     spare = Holders(
         pages, mttf if page_mttf is None else page_mttf, mttr if page_mttr is None else page_mttr

@@ -223,3 +223,16 @@ async def test_a_broken_link_between_primary_and_mirror_is_measured_by_the_prima
     assert outage.ended - outage.began == pytest.approx(
         rig.kind.longest_pause("v", began), abs=0.15
     )
+
+
+@simulated()
+async def test_a_failure_just_after_a_blackout_is_not_counted_from_the_blackout(rig):
+    await place(rig, "n2", "n3")
+    await unpower(rig, *NODES)
+    await rig.healthy()
+    await trio.sleep(3)
+    await kill(rig, (await rig.service()).primary)
+    await rig.healthy()
+    outage = (await unplanned(rig))[-1]
+    assert outage.blame is Blame.SOFTWARE
+    assert outage.ended - outage.began < 1
