@@ -103,7 +103,12 @@ def add(
     out: Path | None,
     config_path: Path | None,
 ) -> None:
-    """Add a node, and write its bundle. HOST is [NAME=]ADDRESS[:PORT]."""
+    """Add a node, and write its bundle. HOST is [NAME=]ADDRESS[:PORT].
+
+    \b
+    Example:
+      goldrush cluster add n4=10.0.0.4 --zone west --config goldrush-cluster/admin
+    """
     from fom.config.layout import MAX_VOTERS, parse_host
 
     if not zone.isprintable():
@@ -149,7 +154,12 @@ def remove(node: str, config_path: Path | None) -> None:
 @_out_option
 @config_option
 def replace(node: str, address: str | None, out: Path | None, config_path: Path | None) -> None:
-    """Give NODE's name and place to a new, empty machine, and write its bundle."""
+    """Give NODE's name and place to a new, empty machine, and write its bundle.
+
+    \b
+    Example:
+      goldrush cluster replace n2 --address 10.0.0.9 --config goldrush-cluster/admin
+    """
     from fom.config.values import parse_address
 
     def successor(members: list["Member"]) -> "Member":

@@ -111,6 +111,10 @@ def renew(
     """Replace the .pem files in each bundle with ones that have a new key and a new date.
 
     Copy them over the old ones on the bundle's machine. Nothing needs a restart.
+
+    \b
+    Example:
+      goldrush credential renew goldrush-cluster/* --config goldrush-cluster/admin
     """
     from fom.config import load_config
     from fom.pki.bundles import Issuer

@@ -43,6 +43,11 @@ def drill(
     runs, or you pull a cable. Ctrl-C ends the work early.
 
     It exits with 1 if a call failed, was lost or happened twice, or if the fault command failed.
+
+    \b
+    Examples:
+      goldrush drill /mnt/shared --seconds 30
+      goldrush drill lab/a lab/b --fault 'goldrush lab kill lab primary'
     """
     import msgspec
     import trio

@@ -29,7 +29,13 @@ FOLLOW_EVERY = 0.25
 def events(
     volume: str | None, limit: int, follow: bool, config_path: Path | None, as_json: bool
 ) -> None:
-    """Show what the cluster decided and why, with the seconds of each step of a failover."""
+    """Show what the cluster decided and why, with the seconds of each step of a failover.
+
+    \b
+    Examples:
+      goldrush events --volume shared --limit 20
+      goldrush events --follow --json
+    """
     import trio
 
     from fom.admin import Unreachable

@@ -5,6 +5,7 @@ import sys
 from typing import NamedTuple
 
 import click
+from click.shell_completion import CompletionItem
 
 from fom.errors import UserError
 
@@ -49,6 +50,11 @@ class LazyGroup(click.Group):
         command: click.Command = getattr(module, cmd_name)
         return command
 
+    def shell_complete(self, ctx: click.Context, incomplete: str) -> list[CompletionItem]:
+        names = (name for name in COMMANDS if name.startswith(incomplete))
+        commands = [CompletionItem(name, help=COMMANDS[name].summary) for name in names]
+        return commands + click.Command.shell_complete(self, ctx, incomplete)
+
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         with formatter.section("Commands"):
             formatter.write_dl([(name, listed.summary) for name, listed in COMMANDS.items()])
@@ -57,7 +63,13 @@ class LazyGroup(click.Group):
 @click.group(cls=LazyGroup, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(package_name="goldrush", message="goldrush %(version)s")
 def goldrush() -> None:
-    """A shared POSIX file system that survives the loss of any one machine."""
+    """A shared POSIX file system that survives the loss of any one machine.
+
+    \b
+    Examples:
+      goldrush lab up /tmp/lab          # try it on this machine
+      goldrush init alpha beta gamma    # set up three servers
+    """
 
 
 def main() -> None:

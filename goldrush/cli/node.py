@@ -29,6 +29,10 @@ def node(name: str, config_path: Path | None) -> None:
     """Run the node NAME in the foreground, with its etcd member.
 
     On SIGTERM or SIGINT it hands its volumes over, and then stops. It logs to standard error.
+
+    \b
+    Example:
+      goldrush node alpha --config goldrush-cluster/node-alpha
     """
     import trio
 

@@ -22,7 +22,13 @@ COLOURS = {"healthy": "green", "degraded": "yellow", "recovering": "cyan", "unav
 @config_option
 @json_option
 def status(wait: str | None, config_path: Path | None, as_json: bool) -> None:
-    """Show the nodes and volumes, and what any volume is waiting for."""
+    """Show the nodes and volumes, and what any volume is waiting for.
+
+    \b
+    Examples:
+      goldrush status
+      goldrush status --wait 600
+    """
     from fom.units import parse_duration
     from goldrush.cli.cluster_report import cluster_report
 

@@ -57,7 +57,14 @@ def create(
     config_path: Path | None,
     as_json: bool,
 ) -> None:
-    """Create a volume, and return once it can be used."""
+    """Create a volume, and return once it can be used.
+
+    \b
+    Examples:
+      goldrush volume create shared
+      goldrush volume create ledger --copies 3 --durability disk --critical
+      goldrush volume create disk1 --raw 20G
+    """
     import trio
 
     from fom.status import State
@@ -114,7 +121,13 @@ def set_volume(
     config_path: Path | None,
     as_json: bool,
 ) -> None:
-    """Change a volume while it is in use. `status` shows a new copy's progress."""
+    """Change a volume while it is in use. `status` shows a new copy's progress.
+
+    \b
+    Examples:
+      goldrush volume set shared --copies 3
+      goldrush volume set shared --size-limit 500G
+    """
     from fom.orders import Configure
 
     changes: dict[str, object] = {}
@@ -155,6 +168,10 @@ def move(name: str, node: str, no_wait: bool, config_path: Path | None, as_json:
     """Make NODE the volume's primary.
 
     If NODE has no copy it gets one first, in place of the old primary's.
+
+    \b
+    Example:
+      goldrush volume move shared beta
     """
     from fom.orders import Move
     from fom.service import Condition
