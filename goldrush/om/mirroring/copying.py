@@ -6,6 +6,8 @@ was once found equal stays equal, and so does whatever is patched with its prese
 
 from random import Random
 
+import trio
+
 from goldrush.om.mirroring import comparison
 from goldrush.om.mirroring.board import Progress, totals_of
 from goldrush.om.mirroring.link import Link
@@ -17,6 +19,7 @@ from goldrush.protocol.view import Cold
 from goldrush.volume import sums
 
 PATCH_BYTES = 256 << 10  # of rows
+READERS = 4  # reads that wait for the disk at once
 ROWS_PER_INODE = 3  # its own, its entry and its name
 
 
@@ -53,9 +56,15 @@ class Copier:
         self._progress.moved_bytes += len(contrast.hashes) + len(encode(difference))
         lacking = dict(found.rows[place] for place in difference.lacking)
         keys = sorted(key for key in {*lacking, *difference.surplus} if key < difference.end)
-        for key in keys:
-            if key[:1] == sums.SUMS:
+        chunks = (key for key in keys if key[:1] == sums.SUMS)
+
+        async def send_chunks() -> None:
+            for key in chunks:
                 await self._send_chunk(key, lacking.get(key), difference.surplus.get(key))
+
+        async with trio.open_nursery() as nursery:
+            for _ in range(READERS):
+                nursery.start_soon(send_chunks)
         await self._send_rows([key for key in keys if key[:1] != sums.SUMS])
 
     async def _send_rows(self, keys: list[bytes]) -> None:

@@ -109,7 +109,9 @@ def test_with_one_plex_left_mirrored_acts_as_disk(copies):
         for node in rig.mirrors:
             rig.crash(node)
         await rig.until(lambda: len(rig.service.in_sync) == 1)
-        await rig.put(1)
+        await trio.sleep(1)
+        with trio.fail_after(A_WHILE):  # sooner than a sync that nobody asks for
+            await rig.put(1)
         plex = rig.plexes[rig.primary]
         assert plex.synced == plex.position.number
 

@@ -1,5 +1,6 @@
 import pytest
 
+from fom.service import Service
 from fom.timings import MAX_DRIFT
 from goldrush.om.mirroring import rules
 from goldrush.protocol.mirroring import Report, Standing
@@ -57,3 +58,12 @@ def test_a_lease_ends_for_a_slow_holder_before_it_does_for_a_fast_giver():
 def test_a_plex_that_was_forced_to_lead_gave_no_lease_and_waits_out_a_whole_one():
     assert rules.old_leases_end(3.0, now=100.0, lease=0.7, forced=False) == 3.0
     assert rules.old_leases_end(3.0, now=100.0, lease=0.7, forced=True) > 100.7
+
+
+@pytest.mark.parametrize(
+    ("version", "in_sync", "counts"), [(5, ("a",), True), (6, ("a", "b"), True), (6, ("a",), False)]
+)
+def test_a_proposed_mirror_counts_until_a_later_version_is_without_it(version, in_sync, counts):
+    names = {"id": "1", "number": 1, "name": "v", "kind": "volume", "primary": "a"}
+    service = Service(**names, plexes=("a", "b"), in_sync=in_sync, version=version)
+    assert rules.must_count(service, "b", proposed_at=5) == counts
