@@ -102,12 +102,17 @@ class Binding:
     async def _follow(self) -> None:
         while True:
             located = self._directory.located
-            self.fail(located.failed if located else self._directory.unknown)
+            self._fail_as_told(refused=False)
             if located and (
                 located.service.epoch != self._epoch or located.waiting or self._failed
             ):
                 self._attempt.cancel()
             await self._directory.changed()
+
+    def _fail_as_told(self, *, refused: bool) -> None:
+        """A refusal may be the primary's own fault, unless the directory is turned away too."""
+        located, unknown = self._directory.located, self._directory.unknown
+        self.fail(unknown if located is None else located.failed or (unknown if refused else ""))
 
     async def _use(self, located: Located, failures: int) -> bool:
         """Send calls to one primary until the connection ends. Returns whether it was greeted."""
@@ -119,6 +124,7 @@ class Binding:
                 connection = await self._dialer.dial(
                     located.address, self._endpoint, link, target=service.id, node=service.primary
                 )
+            self._fail_as_told(refused=False)
             self._connection, self._quiet = connection, 0
             self._rouse()
             try:
@@ -137,7 +143,7 @@ class Binding:
         except trio.TooSlowError:
             self._directory.report(service.epoch, "no answer to a connection", refused=False)
         except Refused:
-            pass  # the directory hears the same, and knows whether it is final
+            self._fail_as_told(refused=True)
         return greeted
 
     def _rouse(self) -> None:

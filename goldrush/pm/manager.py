@@ -22,13 +22,13 @@ from fom.service import Service
 from goldrush.pm.cache import Copy
 from goldrush.pm.exchanges import Asking, Changing, LookingUp, Reading, ask, make
 from goldrush.pm.kernel import Kernel
-from goldrush.pm.locks import Locking, key_of
+from goldrush.pm.locks import Locking, Lowering, key_of
 from goldrush.pm.options import Options
 from goldrush.pm.read_ahead import ReadAhead
 from goldrush.pm.session import Session
 from goldrush.protocol import calls
 from goldrush.protocol.calls import MAX_TIME, NOW, Answer, CallError, Listed, Once, Usage
-from goldrush.protocol.locks import Lock, LockMode
+from goldrush.protocol.locks import Lock, LockMode, covers, stronger_than
 from goldrush.protocol.records import MAX_IO
 from goldrush.protocol.rows import MAX_NAME, Inode, cookie_of
 from goldrush.protocol.sessions import Detach
@@ -248,14 +248,18 @@ class ProcessManager:
     # Locks
 
     async def lock(self, lock: Lock, wait: bool) -> None:
-        session = self._session
-        held = session.locks.held.get(key_of(lock))
+        """Wins what it lacks before it gives anything up, so a refusal changes nothing."""
+        session, locks, key = self._session, self._session.locks, key_of(lock)
+        held = locks.held.get(key, [])
         if lock.flock and held and held[0].mode < lock.mode:
             # As on Linux. Otherwise two that upgrade would wait for each other for ever.
             await self.lock(replace(lock, mode=LockMode.NONE), False)
-        await ask(
-            session, Locking(session.locks, session.binding.calls, lock, wait, session.take_in)
-        )
+        elif lock.mode == LockMode.NONE or (stronger_than(held, lock) and covers(held, lock)):
+            await ask(session, Lowering(locks, lock, session.take_in))
+            return
+        await ask(session, Locking(locks, session.binding.calls, lock, wait, session.take_in))
+        if stronger_than(locks.held.get(key, []), lock):
+            await ask(session, Lowering(locks, lock, session.take_in))
 
     async def test_lock(self, lock: Lock) -> Lock | None:
         return (await self._ask(calls.TestLock(lock))).lock

@@ -14,6 +14,9 @@ Number = Annotated[int, msgspec.Meta(ge=0, le=(1 << 63) - 1)]
 Word = Annotated[int, msgspec.Meta(ge=0, le=(1 << 32) - 1)]
 Time = Annotated[int, msgspec.Meta(ge=-(1 << 63), le=(1 << 63) - 1)]
 Length = Annotated[int, msgspec.Meta(ge=0, le=MAX_IO)]
+# Above what any kernel sends, so that too long a name still gets its own errno.
+Name = Annotated[bytes, msgspec.Meta(max_length=8 << 10)]
+Value = Annotated[bytes, msgspec.Meta(max_length=128 << 10)]
 
 NOW = -(1 << 63)  # as a time to set: the primary's time of day
 MAX_TIME = (1 << 63) - 1
@@ -95,7 +98,7 @@ class Lookup(Query):
     """A small file's contents come with the answer."""
 
     ino: Number
-    name: bytes
+    name: Name
 
 
 class List(Query):
@@ -149,32 +152,32 @@ class Change(Message[Answer]):
 
 
 class Create(Change):
-    name: bytes
+    name: Name
     mode: Word
     uid: Word
     gid: Word
     rdev: Number = 0
-    target: bytes = b""
+    target: Name = b""
     append: bool = False  # appends will follow
 
 
 class Link(Change):
-    name: bytes
+    name: Name
     source: Number
 
 
 class Unlink(Change):
-    name: bytes
+    name: Name
 
 
 class Rmdir(Change):
-    name: bytes
+    name: Name
 
 
 class Rename(Change):
-    name: bytes
+    name: Name
     new_folder: Number
-    new_name: bytes
+    new_name: Name
     flags: Word = 0
 
 
@@ -220,8 +223,8 @@ class Fallocate(Change):
 
 
 class SetXattr(Change):
-    name: bytes
-    value: bytes | None  # None removes it
+    name: Name
+    value: Value | None  # None removes it
     flags: Word = 0
 
     def needs_intent(self) -> bool:
@@ -229,9 +232,17 @@ class SetXattr(Change):
 
 
 class SetLock(Message[Answer]):
+    """Only ever adds to what its owner holds, so a mount may wait for the answer to note it."""
+
     lock: Lock
     wait: bool
     number: Number  # names it to CancelLock
+
+
+class LowerLock(Message[Answer]):
+    """An unlock or a downgrade. It never waits or fails, so a mount notes it before sending it."""
+
+    lock: Lock
 
 
 class TestLock(Message[Answer]):

@@ -1,6 +1,7 @@
 """A file lock, as mounts and primaries both see it."""
 
 import enum
+from bisect import bisect_right
 
 import msgspec
 
@@ -48,3 +49,44 @@ def with_lock(held: list[Lock], new: Lock) -> list[Lock]:
     if new.mode != LockMode.NONE:
         result.append(msgspec.structs.replace(new, start=start, end=end))
     return sorted(result, key=lambda lock: lock.start)
+
+
+def raised_to(held: list[Lock], new: Lock) -> list[Lock]:
+    """The same, but no byte is held less strongly than before."""
+    stronger = stronger_than(held, new)
+    if not stronger:
+        return with_lock(held, new)
+    start = new.start
+    for old in stronger:
+        if start < old.start:
+            held = with_lock(held, msgspec.structs.replace(new, start=start, end=old.start - 1))
+        start = old.end + 1
+    return with_lock(held, msgspec.structs.replace(new, start=start)) if start <= new.end else held
+
+
+def lowered_to(held: list[Lock], new: Lock) -> list[Lock]:
+    """The same, but no byte is held more strongly than before."""
+    if new.mode == LockMode.NONE:
+        return with_lock(held, new)
+    for old in stronger_than(held, new):
+        start, end = max(old.start, new.start), min(old.end, new.end)
+        held = with_lock(held, msgspec.structs.replace(new, start=start, end=end))
+    return held
+
+
+def stronger_than(held: list[Lock], lock: Lock) -> list[Lock]:
+    return [old for old in held if old.mode > lock.mode and old.overlaps(lock)]
+
+
+def covers(held: list[Lock], lock: Lock) -> bool:
+    """Whether each of its bytes is held at least as strongly already."""
+    start = lock.start
+    first = max(bisect_right(held, start, key=lambda old: old.start) - 1, 0)
+    for index in range(first, len(held)):
+        old = held[index]
+        if old.mode < lock.mode or not old.start <= start <= old.end:
+            return False
+        if old.end >= lock.end:
+            return True
+        start = old.end + 1
+    return False

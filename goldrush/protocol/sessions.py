@@ -117,6 +117,7 @@ FILES = Endpoint(
         calls.Fallocate,
         calls.SetXattr,
         calls.SetLock,
+        calls.LowerLock,
         calls.TestLock,
         calls.CancelLock,
     ),

@@ -19,7 +19,7 @@ STEPS_OF_CALLS = [
     ("Offer reply",),
     ("Ack",),
     ("Recall", "Recall reply", "Orphaned"),
-    ("SetLock", "SetLock reply", "Sync", "Sync reply"),
+    ("SetLock", "SetLock reply", "LowerLock", "LowerLock reply", "Sync", "Sync reply"),
     *[CHANGES, tuple(f"{name} reply" for name in CHANGES)] * 3,
 ]
 STEPS_OF_RECOVERY = [

@@ -146,7 +146,8 @@ class Changing:
                 call.answer(answer)
 
         when_safe = state.log.when_synced if call.message.wants_sync() else state.log.when_committed
-        when_safe(reply if told is None else lambda: told.then(reply))
+        # Only from the log's callback: once the log has ended, `reply` must make no intent.
+        when_safe(reply if told is None else lambda: told.then(lambda: when_safe(reply)))
 
     def _add_standing_intents(self, answer: Answer) -> None:
         state, session = self._state, self._call.session

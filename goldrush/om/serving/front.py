@@ -24,6 +24,8 @@ from goldrush.protocol.sessions import FILES, Attach, Detach, Renew
 from goldrush.protocol.settings import Settings
 from goldrush.protocol.view import Cold, PlexFailure, Unreadable
 
+MAX_ATTACHES = 2  # on one connection: the second follows the news of an expiry
+
 
 class Front:
     def __init__(self, host: Host) -> None:
@@ -100,6 +102,7 @@ class _Link:
         self._connection = connection
         self._held: tuple[Request[Any], Attach] | None = None
         self._session: Session | None = None
+        self._attaches = 0
         front.links[self] = None
 
     def handle(self, request: Request[Any]) -> None:
@@ -107,7 +110,8 @@ class _Link:
         self._front.counts[type(message).__name__] += 1
         if isinstance(message, Ping):
             request.reply(None)
-        elif isinstance(message, Attach) and session is None:
+        elif isinstance(message, Attach) and session is None and self._attaches < MAX_ATTACHES:
+            self._attaches += 1
             self._held = request, message
             self.attach()
         elif session is None or serving is None or not serving[1].resumed.is_set():
@@ -150,6 +154,8 @@ class _Link:
             state.log.when_synced(lambda: call.answer(answer))
         elif isinstance(message, calls.SetLock | calls.TestLock):
             state.locks.request(session, request, message)
+        elif isinstance(message, calls.LowerLock):
+            state.locks.lower(session, request, message)
         elif isinstance(message, calls.CancelLock):
             state.locks.cancel(session, message)
         elif isinstance(message, Renew):

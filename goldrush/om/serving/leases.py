@@ -16,6 +16,7 @@ from goldrush.protocol.sessions import Recall
 QUIET = 0.25  # seconds without a change, after which others may cache an inode again
 COURTESY = 0.1  # the wait for a mount that has no lease, but may have pages mapped
 MAX_RECALL = 4096  # inodes
+MAX_UNHEEDED = 1 << 14  # recalls that one connection has not acknowledged
 # A program that changes file after file of another mount's making usually goes on to the next.
 STREAK_GAP, STREAK_START, NEIGHBOURS = 0.05, 3, 128
 
@@ -27,6 +28,7 @@ class _Holder:
         self.held: dict[int, int] = {}  # ino -> the grant's token; least recently asked for first
         self.watched: dict[int, None] = {}  # files that it has read without a lease
         self.recalls: dict[int, Callable[[], None]] = {}  # not yet acknowledged
+        self.unheeded = 0  # those, and the ones given up on, which the connection still remembers
         self.streak = 0
         self.recalled_at = 0.0
 
@@ -138,16 +140,23 @@ class Leases:
         assert session.connection is not None
         holder.recalls[token] = done
 
-        def finish(*_: object) -> None:
+        def finish() -> None:
             if holder.recalls.pop(token, None):
                 done()
+
+        def acknowledged(*_: object) -> None:
+            holder.unheeded -= 1
+            finish()
 
         def give_up() -> None:
             session.silent |= token in holder.recalls
             finish()
 
         self._counts["recalls"] += 1
-        session.connection.start(Recall(inos), finish)
+        holder.unheeded += 1
+        if holder.unheeded > MAX_UNHEEDED:
+            session.connection.close("it does not acknowledge recalls")
+        session.connection.start(Recall(inos), acknowledged)
         if session.connection.is_open and not session.silent:
             deadline = max(deadline, self._agenda.now() + COURTESY)
         self._agenda.at(deadline, give_up)

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from goldrush.protocol.locks import Lock, LockMode, with_lock
+from goldrush.protocol.locks import Lock, LockMode
 
 
 class Owner(NamedTuple):
@@ -28,9 +28,8 @@ class LockTable:
                 if other != owner:
                     yield from ((other, lock) for lock in locks if lock.excludes(wanted))
 
-    def set(self, owner: Owner, lock: Lock) -> None:
-        held = self._on_inode.get(lock.ino, {}).get(owner, [])
-        self.replace(owner, lock.ino, with_lock(held, lock))
+    def held(self, owner: Owner, ino: int) -> list[Lock]:
+        return self._on_inode.get(ino, {}).get(owner, [])
 
     def replace(self, owner: Owner, ino: int, locks: list[Lock]) -> None:
         owners = self._on_inode.setdefault(ino, {})

@@ -5,26 +5,39 @@ session may hold locks on which inode, so that those of an absent session go to 
 """
 
 import errno
+from collections import Counter
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 from msgspec.structs import replace
 
+from fom.identity import Identity
 from fom.rpc.connection import Request
 from goldrush.om.log import Log
 from goldrush.om.serving.agenda import Agenda, Chore
 from goldrush.om.serving.lock_table import LockTable, Owner, owner_of
 from goldrush.om.serving.session import Session
 from goldrush.protocol import client_rows
-from goldrush.protocol.calls import Answer, CancelLock, SetLock, TestLock
+from goldrush.protocol.calls import Answer, CancelLock, LowerLock, SetLock, TestLock
 from goldrush.protocol.client_rows import LOCK_MARKS
-from goldrush.protocol.locks import MAX_LOCKS, TO_THE_END, Lock, LockMode
+from goldrush.protocol.locks import (
+    MAX_LOCKS,
+    TO_THE_END,
+    Lock,
+    LockMode,
+    covers,
+    lowered_to,
+    raised_to,
+)
 from goldrush.protocol.records import Record
 
-MAX_WAITERS = 1 << 14  # per volume
+MAX_WAITERS = 1 << 12  # per mount, so that none can use up another's
+MAX_PIECES = 2 * MAX_LOCKS  # unlocks, which cannot be refused, may split locks
 UNMARK_AFTER = 1.0  # seconds, so that a program which locks over and over costs few records
 
 
 class _Waiter(NamedTuple):
+    session: Session
     owner: Owner
     request: Request[Answer]
     message: SetLock | TestLock
@@ -36,7 +49,7 @@ class Locks:
         self._table = LockTable()
         self._waiters: dict[int, list[_Waiter]] = {}  # by inode, in order of arrival
         self._waiting: dict[Owner, list[Lock]] = {}
-        self._waiter_count = 0
+        self._waiter_counts: Counter[int] = Counter()  # by session
         self._marks: dict[tuple[int, int], bool] = {}  # session and ino -> used lately
         self._reserved: dict[int, set[int]] = {}  # ino -> the absent sessions that have marked it
         self._unmark = Chore(agenda, UNMARK_AFTER, self._unmark_unused)
@@ -45,20 +58,33 @@ class Locks:
             self._reserved.setdefault(ino, set()).add(session)
 
     def request(self, session: Session, request: Request[Any], message: SetLock | TestLock) -> None:
-        waiter = _Waiter(owner_of(session.id, message.lock), request, message)
-        if not is_valid(message.lock):
-            self._answer(waiter, errno.EINVAL)
+        lock = message.lock
+        waiter = _Waiter(session, owner_of(session.id, lock), request, message)
+        sets = isinstance(message, SetLock)
+        if not is_valid(lock) or (sets and lock.mode == LockMode.NONE):
+            self._answer(session, request, errno.EINVAL)
+        elif sets and not may_hold(request.connection.peer, lock):
+            self._answer(session, request, errno.EBADF)
         elif self._try(waiter):
-            if isinstance(message, SetLock):
-                self._wake(message.lock.ino)
+            pass
         elif self._would_deadlock(waiter):
-            self._answer(waiter, errno.EDEADLK)
-        elif self._waiter_count >= MAX_WAITERS:
-            self._answer(waiter, errno.ENOLCK)
+            self._answer(session, request, errno.EDEADLK)
+        elif self._waiter_counts[session.id] >= MAX_WAITERS:
+            self._answer(session, request, errno.ENOLCK)
         else:
-            self._waiters.setdefault(message.lock.ino, []).append(waiter)
-            self._waiting.setdefault(waiter.owner, []).append(message.lock)
-            self._waiter_count += 1
+            self._waiters.setdefault(lock.ino, []).append(waiter)
+            self._waiting.setdefault(waiter.owner, []).append(lock)
+            self._waiter_counts[session.id] += 1
+
+    def lower(self, session: Session, request: Request[Any], message: LowerLock) -> None:
+        lock, owner = message.lock, owner_of(session.id, message.lock)
+        if not is_valid(lock):
+            self._answer(session, request, errno.EINVAL)
+        else:
+            self._answer(session, request)  # before the grants that it allows
+            self._shrink(
+                session, owner, lock.ino, lowered_to(self._table.held(owner, lock.ino), lock)
+            )
 
     def cancel(self, session: Session, message: CancelLock) -> None:
         owner, ino = owner_of(session.id, message.lock), message.lock.ino
@@ -70,19 +96,25 @@ class Locks:
                 and asked.number == message.number
             ):
                 self._dequeue(waiter)
-                self._answer(waiter, errno.EINTR)
+                self._answer(session, waiter.request, errno.EINTR)
                 return
-        if message.restore is not None and all(map(is_valid, message.restore)):
-            self._table.replace(owner, ino, message.restore)
-            self._unmark.ask()
-            self._wake(ino)
+        if message.restore is not None and is_tidy(message.restore):
+            held = self._table.held(owner, ino)
+            if all(
+                (owner_of(session.id, lock), lock.ino) == (owner, ino) and covers(held, lock)
+                for lock in message.restore
+            ):
+                self._shrink(session, owner, ino, message.restore)
+
+    def were_granted(self, session: int, locks: list[Lock]) -> bool:
+        """Whether the journal bears out a mount's report."""
+        return all((session, lock.ino) in self._marks for lock in locks)
 
     def restore(self, session: Session, locks: list[Lock]) -> None:
         """Take a mount's word for all that it holds."""
         inos = self._clear(session)
-        for lock in locks:
-            self._mark(session.id, lock.ino)
-            self._table.set(owner_of(session.id, lock), lock)
+        for (owner, ino), held in by_holder(session.id, locks).items():
+            self._table.replace(owner, ino, held)
         self._unmark.ask()
         for ino in inos:
             self._wake(ino)
@@ -95,12 +127,20 @@ class Locks:
         """The rows to delete with the session's own."""
         return {client_rows.key(LOCK_MARKS, *m): None for m in self._marks if m[0] == session.id}
 
+    def _shrink(self, session: Session, owner: Owner, ino: int, locks: list[Lock]) -> None:
+        self._table.replace(owner, ino, locks)
+        if self._table.count(session.id) > MAX_PIECES and session.connection:
+            session.connection.close("it holds too many locks")
+        self._unmark.ask()
+        self._wake(ino)
+
     def _clear(self, session: Session) -> list[int]:
         """Forget a session's locks and waits. Returns the inodes that it may have locked."""
         for waiter in [w for queue in self._waiters.values() for w in queue]:
             if waiter.owner.session == session.id:
                 self._dequeue(waiter)
         self._table.clear(session.id)
+        del self._waiter_counts[session.id]
         inos = [ino for marker, ino in self._marks if marker == session.id]
         for ino in inos:
             if ino in self._reserved:
@@ -111,7 +151,7 @@ class Locks:
 
     def _try(self, waiter: _Waiter) -> bool:
         """Answer a request, unless it has to wait."""
-        owner, _, message = waiter
+        session, owner, request, message = waiter
         lock = message.lock
         other, conflict = next(self._table.conflicts(owner, lock), (None, None))
         if (
@@ -123,33 +163,28 @@ class Locks:
         if isinstance(message, TestLock):
             if other and conflict and other.session != owner.session:
                 conflict = replace(conflict, pid=0)  # it would name some other process here
-            self._answer(waiter, lock=conflict)
+            self._answer(session, request, lock=conflict)
         elif conflict is not None:
             if message.wait:
                 return False
-            self._answer(waiter, errno.EAGAIN)
-        elif lock.mode != LockMode.NONE and self._table.count(owner.session) >= MAX_LOCKS:
-            self._answer(waiter, errno.ENOLCK)
+            self._answer(session, request, errno.EAGAIN)
+        elif self._table.count(owner.session) >= MAX_LOCKS:
+            self._answer(session, request, errno.ENOLCK)
         else:
-            if lock.mode != LockMode.NONE:
-                self._mark(owner.session, lock.ino)
-            self._table.set(owner, lock)
+            self._mark(owner.session, lock.ino)
+            self._table.replace(owner, lock.ino, raised_to(self._table.held(owner, lock.ino), lock))
             self._unmark.ask()
-            self._answer(waiter)
+            self._answer(session, request)
         return True
 
     def _wake(self, ino: int) -> None:
-        again = ino in self._waiters
-        while again:  # a granted downgrade can let in one that was passed over
-            again = False
-            for waiter in list(self._waiters.get(ino, ())):
-                if not waiter.request.connection.is_open or self._try(waiter):
-                    self._dequeue(waiter)
-                    again |= waiter.message.lock.mode == LockMode.SHARED
+        for waiter in list(self._waiters.get(ino, ())):
+            if not waiter.request.connection.is_open or self._try(waiter):
+                self._dequeue(waiter)
 
     def _dequeue(self, waiter: _Waiter) -> None:
         lock = waiter.message.lock
-        self._waiter_count -= 1
+        self._waiter_counts[waiter.session.id] -= 1
         self._waiters[lock.ino].remove(waiter)
         if not self._waiters[lock.ino]:
             del self._waiters[lock.ino]
@@ -170,9 +205,11 @@ class Locks:
                     todo += [(blocker, lock) for lock in self._waiting.get(blocker, ())]
         return False
 
-    def _answer(self, waiter: _Waiter, error: int = 0, lock: Lock | None = None) -> None:
+    def _answer(
+        self, session: Session, request: Request[Any], error: int = 0, lock: Lock | None = None
+    ) -> None:
         answer = Answer(self._log.position.number, error, lock=lock)
-        self._log.when_readable(lambda: waiter.request.reply(answer))
+        session.when_readable(self._log, request, lambda: request.reply(answer))
 
     def _mark(self, session: int, ino: int) -> None:
         if (session, ino) not in self._marks:
@@ -198,6 +235,33 @@ class Locks:
 def is_reserved(reserved: dict[int, set[int]], ino: int) -> bool:
     """Whether a session that has not reported in this epoch may hold locks on the inode."""
     return ino in reserved
+
+
+def may_hold(peer: Identity, lock: Lock) -> bool:
+    return not (peer.read_only and lock.mode == LockMode.EXCLUSIVE)
+
+
+def is_report(peer: Identity, locks: list[Lock]) -> bool:
+    """Whether a mount with this credential could hold all these."""
+    return (
+        len(locks) <= MAX_PIECES
+        and all(may_hold(peer, lock) for lock in locks)
+        and all(map(is_tidy, by_holder(0, locks).values()))
+    )
+
+
+def by_holder(session: int, locks: list[Lock]) -> dict[tuple[Owner, int], list[Lock]]:
+    found: dict[tuple[Owner, int], list[Lock]] = {}
+    for lock in locks:
+        found.setdefault((owner_of(session, lock), lock.ino), []).append(lock)
+    return found
+
+
+def is_tidy(held: list[Lock]) -> bool:
+    """Whether these can be one owner's locks on one inode: real ones, in order, and apart."""
+    return all(is_valid(lock) and lock.mode != LockMode.NONE for lock in held) and all(
+        one.end < other.start for one, other in pairwise(held)
+    )
 
 
 def is_valid(lock: Lock) -> bool:

@@ -13,7 +13,6 @@ from goldrush.om.serving.session import Session
 from goldrush.om.serving.state import State
 from goldrush.protocol import client_rows, rows
 from goldrush.protocol.client_rows import SessionRow
-from goldrush.protocol.locks import MAX_LOCKS
 from goldrush.protocol.records import Position, Record
 from goldrush.protocol.sessions import (
     KEEP_ALIVES,
@@ -94,7 +93,7 @@ class Roster:
         elif state.log.lease_left() > 0:
             reply()
         else:
-            state.log.when_readable(reply)
+            session.when_readable(state.log, request, reply)
 
     def end(self, session: Session) -> None:
         """One record ends it, and stands in the log before any that gives its locks away."""
@@ -119,6 +118,8 @@ class Roster:
             return Attached(Verdict.LOST)
         if message.born and (session is None or session.row.born != message.born):
             return Attached(Verdict.EXPIRED)
+        if not self._state.locks.were_granted(message.session, message.locks):
+            return Attached(Verdict.LOST)
         return None
 
     def _refusal(self, peer: Identity, message: Attach, session: Session | None) -> str:
@@ -128,7 +129,7 @@ class Roster:
         if is_raw != (message.claim != Claim.NONE):
             kind, command = ("raw", "attach") if is_raw else ("file", "mount")
             return f"{name} is a {kind} volume: use `goldrush {command}`"
-        if len(message.locks) > 2 * MAX_LOCKS or not all(map(locks.is_valid, message.locks)):
+        if not locks.is_report(peer, message.locks):
             return "the mount reported locks that it cannot hold"
         if len(message.host) > MAX_HOST:
             return f"a host's name may have at most {MAX_HOST} characters"

@@ -1,5 +1,6 @@
 """What a primary knows of one mount, and of one of its calls."""
 
+from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
 from msgspec.structs import replace
@@ -7,11 +8,14 @@ from msgspec.structs import replace
 from fom.calls import LEAST_WEIGHT, WINDOW
 from fom.rpc.connection import Connection, Request
 from fom.rpc.message import Buffer, Message
+from goldrush.om.log import Log
 from goldrush.protocol import client_rows, rows
 from goldrush.protocol.calls import Answer, Once
 from goldrush.protocol.client_rows import SessionRow
 
 M = TypeVar("M", bound=Message[Answer])
+
+MAX_OWED = 1 << 14  # answers to one mount, outside its window, that wait for the log
 
 
 class Session:
@@ -24,6 +28,19 @@ class Session:
         self.cache_inodes = 0
         self.load = 0  # the weight of its unanswered calls
         self.silent = False  # it has let a deadline pass, so nobody waits for it out of courtesy
+        self._owed = 0
+
+    def when_readable(self, log: Log, request: Request[Any], reply: Callable[[], None]) -> None:
+        """For a call that has no weight. The count outlives connections, as the callbacks do."""
+        if self._owed >= MAX_OWED:
+            return request.connection.close("too many calls at once")
+        self._owed += 1
+
+        def run() -> None:
+            self._owed -= 1
+            reply()
+
+        return log.when_readable(run)
 
     def has_applied(self, number: int) -> bool:
         bit = number - self.row.floor

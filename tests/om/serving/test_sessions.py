@@ -5,6 +5,7 @@ import trio
 
 from fom.errors import UserError
 from fom.identity import Identity, Role
+from fom.orders import Revoke
 from goldrush.protocol.locks import Lock, LockMode
 from goldrush.protocol.records import BLOCK
 from goldrush.protocol.rows import RAW_DISK, ROOT
@@ -119,6 +120,18 @@ async def test_the_primary_holds_a_read_only_credential_to_reading(stage):
     mount = await stage.cluster.mount(host="d", identity=reader, read_only=True)
     assert await errno_of(make(mount.pm, b"file")) == errno.EROFS
     assert await names_in(mount.pm) == {}
+
+
+@staged()
+async def test_the_calls_of_a_mount_whose_credential_is_revoked_fail(stage):
+    mount = await stage.cluster.mount(host="c", identity=Identity("c", Role.MOUNT, serial=7))
+    file = await make(stage.a, b"file")
+    await stage.a.lock(Lock(file, 1, LockMode.EXCLUSIVE), False)
+    waiter = stage.start(mount.pm.lock, Lock(file, 1, LockMode.SHARED), True)
+    await stage.cluster.admin.execute(Revoke((7,), "c"))
+    await trio.sleep(4)
+    assert waiter.errno == errno.EIO
+    assert await errno_of(mount.pm.getattr(file)) == errno.EIO
 
 
 @staged(settings=Settings(size_limit=8 * BLOCK))
