@@ -5,6 +5,7 @@ in the journal it is invisible, and dropping the frame undoes it. The mark lists
 may hold such data, so that after a crash the rest can be punched out again.
 """
 
+import contextlib
 import errno
 from collections.abc import Iterable
 
@@ -16,11 +17,22 @@ from goldrush.volume.drive import Steps
 from goldrush.volume.leaves import Leaves
 from goldrush.volume.limits import Limits
 from goldrush.volume.live import LiveRows
-from goldrush.volume.objects import object_name, offset_of, read_blocks, remove_object, stored_runs
+from goldrush.volume.objects import PAGE, object_name, offset_of, read_blocks, remove_object
 from goldrush.volume.overlay import Piece
-from goldrush.volume.sums import CHUNK, SUMS, data_blocks, padded, runs, sums_key, sums_of
+from goldrush.volume.sums import (
+    CHUNK,
+    SUMS,
+    count_data,
+    data_blocks,
+    padded,
+    place_of,
+    runs,
+    sums_of,
+)
 
 MAX_STREAMS = 16
+
+_ROWS_PER_STEP = 4096
 
 
 class Streams:
@@ -68,23 +80,26 @@ def streamed_data(folder: Folder, record: Record, sums: bytes) -> bytes | None:
 def sweep(
     folder: Folder, leaves: Leaves, ino: int, kept: Iterable[Piece], changed: list[str]
 ) -> Steps[None]:
-    """Punch out of an object all that is neither in the checkpoint nor among `kept`."""
-    streamed = {block for piece in kept for block in range(piece.first, piece.first + piece.count)}
-    if streamed or has_object(leaves, ino):
-        changed.append(object_name(ino))
-        file = folder.open(changed[-1], create=True)
-        for first, count in stored_runs(file):
-            for chunk in range(first // CHUNK, -(-(first + count) // CHUNK)):
-                start = chunk * CHUNK
-                stray = set(range(max(first, start), min(first + count, start + CHUNK)))
-                stray.difference_update(data_blocks(start, leaves.get(sums_key(ino, chunk)) or b""))
-                for block, length in runs(sorted(stray - streamed)):
-                    file.punch(offset_of(block), length * BLOCK)
-                if chunk % 1024 == 1023:
-                    yield None
-        file.close()
-    else:
+    """Punch out of an object all that is neither in the checkpoint nor among `kept`.
+
+    Even what reads as a hole is punched again: the last attempt's sync may have failed.
+    """
+    filled = [(piece.first, piece.count) for piece in kept]
+    if not filled and not has_object(leaves, ino):
         remove_object(folder, ino, changed)
+        return
+    for count, (key, row) in enumerate(leaves.scan(*span(SUMS, ino)), 1):
+        first = place_of(key)[1]
+        filled += [(first, CHUNK)] if count_data(row) == CHUNK else runs(data_blocks(first, row))
+        if count % _ROWS_PER_STEP == 0:
+            yield None
+    changed.append(object_name(ino))
+    with contextlib.closing(folder.open(changed[-1], create=True)) as file:
+        end = 0
+        for first, count in sorted([*filled, (blocks_in(file.size() - PAGE), 0)]):
+            if first > end:
+                file.punch(offset_of(end), (first - end) * BLOCK)
+            end = max(end, first + count)
 
 
 def has_object(leaves: Leaves, ino: int) -> bool:

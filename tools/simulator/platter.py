@@ -51,8 +51,9 @@ class Content:
 
     def punch(self, offset: int, length: int) -> None:
         assert offset % PAGE == length % PAGE == 0
-        for number in [n for n in self.pages if offset <= n * PAGE < offset + length]:
-            self._set(number, None)
+        for number in sorted({*self.pages, *self.stranded}):
+            if offset <= number * PAGE < offset + length:
+                self._set(number, None)
 
     def extents(self) -> list[tuple[int, int]]:
         found: list[tuple[int, int]] = []
@@ -121,7 +122,7 @@ class Content:
         self.versions.setdefault(number, []).append(self.pages.get(number))
         self.stranded.discard(number)
         if page is None:
-            del self.pages[number]
+            self.pages.pop(number, None)
         else:
             self.pages[number] = page
 
