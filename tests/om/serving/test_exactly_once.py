@@ -140,7 +140,7 @@ def interrupted(kind, step, *, failovers=1):
     async def scenario(stage):
         await subject.prepare(stage.b)
         await subject.rival(stage.b, b"before")
-        await trio.sleep(10)
+        await trio.sleep(1)
         primary = stage.cluster.primary_of()
         crashed = crash_at(stage, step, message)
         job = stage.start(subject.call, stage.a)
