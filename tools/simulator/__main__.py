@@ -1,5 +1,6 @@
 """The command line of `tools/simulate`."""
 
+import gc
 import multiprocessing
 import signal
 import sys
@@ -79,6 +80,9 @@ def simulate(
 
     It exits with 1 if a seed fails, or if a planted bug is not found.
     """
+    # A world's objects live until it ends, so looking for garbage among them often is in vain.
+    gc.freeze()
+    gc.set_threshold(100_000)
     first = seed or 0
     if seed is not None and seeds is None and plant != EVERY_PLANT and not as_json:
         ok = _replay(seed, plant, frames)

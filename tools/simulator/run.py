@@ -24,7 +24,7 @@ from tools.simulator.workload import Workload
 from tools.simulator.world import World, simulate
 
 # Idle time costs heartbeats, so these are slower than the defaults and the long waits shorter.
-TIMINGS = Timings(heartbeat=0.15, session=5.0, disk=2.0)
+TIMINGS = Timings(heartbeat=0.2, session=5.0, disk=2.0)
 # A mount speaks five times in a session's timeout, so it may have been silent before a fault.
 SHORTEST_EXPIRY = 0.7 * TIMINGS.session
 PATIENCE = 60.0
