@@ -19,6 +19,7 @@ END = b"\xff"  # above every key
 _HEAD = b"H"
 _LEAF = b"L"
 _LEAVES_PER_STEP = 256
+_ROW_OVERHEAD = 4
 
 
 class Leaf(msgspec.Struct, array_like=True, gc=False):
@@ -26,6 +27,18 @@ class Leaf(msgspec.Struct, array_like=True, gc=False):
     high: bytes
     keys: list[bytes]
     values: list[bytes]
+
+    def set(self, key: bytes, value: bytes | None) -> None:
+        index = bisect_left(self.keys, key)
+        if index < len(self.keys) and self.keys[index] == key:
+            del self.keys[index], self.values[index]
+        if value is not None:
+            self.keys.insert(index, key)
+            self.values.insert(index, value)
+
+    def size(self) -> int:
+        stored = sum(map(len, self.keys)) + sum(map(len, self.values))
+        return stored + _ROW_OVERHEAD * len(self.keys)
 
 
 class Leaves:
@@ -80,29 +93,25 @@ class Leaves:
 
     def merge(self, changes: Mapping[bytes, bytes | None], leaf_bytes: int) -> Steps[int]:
         """Change rows, and return what to XOR the digest with."""
-        keys = sorted(changes)
+        changed = sorted(changes)
         done = digest = count = 0
-        while done < len(keys):
-            leaf, checksum = self._fetch(keys[done])
-            low = leaf.low
-            rows: dict[bytes, bytes] = {}
+        while done < len(changed):
+            leaf, checksum = self._fetch(changed[done])
+            digest ^= checksum
             while True:
-                digest ^= checksum
-                rows.update(zip(leaf.keys, leaf.values, strict=True))
-                upto = bisect_left(keys, leaf.high, done)
-                for key in keys[done:upto]:
-                    value = changes[key]
-                    if value is None:
-                        rows.pop(key, None)
-                    else:
-                        rows[key] = value
-                done = upto
-                size = sum(map(len, rows)) + sum(map(len, rows.values())) + 4 * len(rows)
+                upto = bisect_left(changed, leaf.high, done)
+                for key in changed[done:upto]:
+                    leaf.set(key, changes[key])
+                done, size = upto, leaf.size()
                 if size >= leaf_bytes // 4 or leaf.high == END:
                     break
-                leaf, checksum = self._fetch(leaf.high)  # too small to stand alone
-                self.table.delete(_LEAF + leaf.low)
-            for part in _split(low, leaf.high, rows, size, leaf_bytes):
+                following, checksum = self._fetch(leaf.high)  # it is too small to stand alone
+                self.table.delete(_LEAF + following.low)
+                digest ^= checksum
+                leaf.high = following.high
+                leaf.keys += following.keys
+                leaf.values += following.values
+            for part in _split(leaf, size, leaf_bytes):
                 digest ^= self._put(part)
                 count += 1
                 if count % _LEAVES_PER_STEP == 0:
@@ -117,7 +126,7 @@ class Leaves:
         while start != END:
             leaf, checksum = self._fetch(start)
             digest, start, count = digest ^ checksum, leaf.high, count + 1
-            size += sum(map(len, leaf.keys)) + sum(map(len, leaf.values))
+            size += leaf.size()
             if count % _LEAVES_PER_STEP == 0:
                 yield None
         if digest and head == self.head():  # else a checkpoint came in between
@@ -170,11 +179,8 @@ def remove_database(folder: Folder, name: str) -> None:
         folder.sync(names)
 
 
-def _split(
-    low: bytes, high: bytes, rows: dict[bytes, bytes], size: int, leaf_bytes: int
-) -> Iterator[Leaf]:
-    keys = sorted(rows)
-    values = [rows[key] for key in keys]
+def _split(leaf: Leaf, size: int, leaf_bytes: int) -> Iterator[Leaf]:
+    low, keys, values = leaf.low, leaf.keys, leaf.values
     first = filled = 0
     if size > leaf_bytes:
         share = size // -(-size // leaf_bytes)
@@ -182,5 +188,5 @@ def _split(
             if filled >= share:
                 yield Leaf(low, key, keys[first:index], values[first:index])
                 low, first, filled = key, index, 0
-            filled += len(key) + len(values[index]) + 4
-    yield Leaf(low, high, keys[first:], values[first:])
+            filled += len(key) + len(values[index]) + _ROW_OVERHEAD
+    yield Leaf(low, leaf.high, keys[first:], values[first:])

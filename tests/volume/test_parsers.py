@@ -118,7 +118,9 @@ def test_leaves_are_an_ordered_map_however_they_split_and_join(batches, start):
         following = [key for key in sorted(expected) if key >= start][:3]
         assert [key for key, _ in islice(leaves.scan(start, END), 3)] == following
     leaves.commit(Head(Cursor(0, 0, 0, 0), Cursor(0, 0, 0, 0), 0, digest))
-    assert finish(leaves.verify()) == sum(len(key) + len(value) for key, value in expected.items())
+    assert finish(leaves.verify()) == sum(
+        len(key) + len(value) + 4 for key, value in expected.items()
+    )
 
 
 @examples
