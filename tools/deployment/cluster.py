@@ -1,7 +1,6 @@
 """What is asked of a deployed cluster that has the volume `shared`."""
 
 import json
-import re
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
@@ -37,8 +36,7 @@ def survives(client: Host, what: str, fault: Callable[[], object]) -> None:
             client.run("touch /run/done")
         report = drill.result()
     expect(mount_line(client) == line, "the line in /proc/mounts stays the same")
-    pause = re.search(r".*pause.*", report, re.IGNORECASE)
-    passed(f"{what}: {' '.join(pause[0].split()) if pause else report}")
+    passed(f"{what}. {report.splitlines()[-1]}")
 
 
 def check_locks(holder: Host, other: Host) -> None:
