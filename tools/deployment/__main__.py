@@ -10,12 +10,12 @@ from pathlib import Path
 import click
 
 from tools.deployment.image import make_image
-from tools.deployment.installs import check_installs
+from tools.deployment.installs import check_deb, check_pip
 from tools.deployment.manual import check_manual
 from tools.deployment.shell import TOP, Failed, run
 from tools.deployment.vagrant import check_vagrant
 
-CHECKS = {"installs": check_installs, "manual": check_manual, "vagrant": check_vagrant}
+CHECKS = {"pip": check_pip, "deb": check_deb, "manual": check_manual, "vagrant": check_vagrant}
 NEEDED = {
     "debootstrap": "debootstrap",
     "systemd-nspawn": "systemd-container",
@@ -44,6 +44,7 @@ def main(checks: tuple[str, ...], package: Path | None, image: Path) -> None:
         raise click.ClickException("containers need root; use sudo")
     if missing := [name for program, name in NEEDED.items() if not shutil.which(program)]:
         raise click.ClickException(f"programs are missing; run apt install {' '.join(missing)}")
+    os.environ.pop("PYTHONPATH", None)  # or pip would take the checkout for an install
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))  # so that the hosts are removed
     with tempfile.TemporaryDirectory(dir="/var/tmp", prefix="goldrush-check-") as work:
         try:

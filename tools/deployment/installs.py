@@ -1,6 +1,7 @@
 """Tries each way of installing in a clean place, away from the checkout."""
 
 import zipfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from tools.deployment.hosts import fresh_hosts
@@ -9,7 +10,7 @@ from tools.deployment.shell import TOP, expect, passed, run
 TRY_LAB = Path(__file__).with_name("try-lab")
 
 
-def check_installs(package: Path, image: Path, work: Path) -> None:
+def check_deb(package: Path, image: Path, work: Path) -> None:
     with fresh_hosts(image, work, {"solo": "10.74.40.1"}) as hosts:
         host = hosts["solo"]
         host.put(package, "/tmp/goldrush.deb")
@@ -19,10 +20,15 @@ def check_installs(package: Path, image: Path, work: Path) -> None:
         host.run("runuser -u vagrant /tmp/try-lab")
         host.run("goldrush plan metadata --copies 2 --pages 2 --mttf 900 --mttr 9 --plot a.png")
         passed("the Debian package, with a lab run by a user who is not root")
-    sdist, wheel = _build(work)
-    for name, source in (("wheel", wheel), ("sdist", sdist), ("git", f"git+file://{TOP}")):
-        programs = _environment(work / name, source)
-        run("env", "-i", f"PATH={programs}:/usr/bin:/bin", TRY_LAB)
+
+
+def check_pip(_package: Path, _image: Path, work: Path) -> None:
+    with ThreadPoolExecutor() as pool:
+        installs = {"git": pool.submit(_environment, work / "git", f"git+file://{TOP}")}
+        for name, file in zip(("sdist", "wheel"), _build(work), strict=True):
+            installs[name] = pool.submit(_environment, work / name, file)
+    for name, programs in installs.items():
+        run("env", "-i", f"PATH={programs.result()}:/usr/bin:/bin", TRY_LAB)
         passed(f"the install from {name}")
 
 
