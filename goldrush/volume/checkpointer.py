@@ -31,8 +31,9 @@ class Checkpointer:
         marks: MarkFile,
         streams: Streams,
         syncer: Syncer,
-        on_room: Callable[[], None],
+        on_tried: Callable[[bool], None],
     ) -> None:
+        """`on_tried` hears of each attempt: whether not even all the records together would fit."""
         self.head = head
         self.lock = trio.Lock()  # held while it changes objects or the database
         self.copying = False  # then no record needs leave: nobody relies on this plex
@@ -48,7 +49,7 @@ class Checkpointer:
         self._marks = marks
         self._streams = streams
         self._syncer = syncer
-        self._on_room = on_room
+        self._on_tried = on_tried
         self._alarm = Alarm()
         self._working = self._disk_full = False
         self._due = trio.current_time() + limits.checkpoint_delay  # new streams cannot put it off
@@ -103,6 +104,7 @@ class Checkpointer:
         )
         self._disk_full = done is None
         if done is None:
+            self._on_tried(count == len(pending))
             return
         self.head = done
         self._live.checkpoint().forget()
@@ -110,7 +112,7 @@ class Checkpointer:
         journal.keep_from = mark.done = end.offset
         journal.forget_before(done.oldest)
         self._marks.write()
-        self._on_room()
+        self._on_tried(False)
         await self.close_streams()
 
     async def catch_up(self) -> None:

@@ -23,7 +23,7 @@ from goldrush.volume.layout import (
     PlexId,
     PlexState,
 )
-from goldrush.volume.sealed import TooNew, read_register, write_register
+from goldrush.volume.sealed import LostRecords, TooNew, read_register, write_register
 
 _LAST_WORDS = 1.0  # seconds that a failed plex spends on noting why
 _MAX_DAMAGE = 120  # characters; the control record must fit in a sector
@@ -67,6 +67,10 @@ def read_control(folder: Folder, path: Path, plex_id: PlexId) -> Control:
     return Control(plex_id, PlexState.WHOLE, "its control file is damaged or missing")
 
 
+def with_damage(control: Control, cause: Exception) -> Control:
+    return replace(control, damage=explain(cause), lost_records=isinstance(cause, LostRecords))
+
+
 class ControlFile:
     def __init__(self, drive: Drive, control: Control) -> None:
         self.control = control
@@ -88,7 +92,7 @@ class ControlFile:
         if self._lock.locked() or cause is None:
             return
         if isinstance(cause, DAMAGE):
-            control = replace(self.control, damage=explain(cause))
+            control = with_damage(self.control, cause)
         elif isinstance(cause, OSError) and cause.errno != errno.ENOSPC:
             control = replace(self.control, suspect=self.control.state is PlexState.WHOLE)
         else:

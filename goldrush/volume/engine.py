@@ -18,7 +18,7 @@ from goldrush.volume.leaves import Leaves
 from goldrush.volume.limits import MIB, Limits
 from goldrush.volume.live import LiveRows
 from goldrush.volume.recovery import Recovered, decode_record
-from goldrush.volume.sealed import Damaged
+from goldrush.volume.sealed import LostRecords
 from goldrush.volume.streams import Streams, streamed_data, sweep
 from goldrush.volume.syncer import MarkFile, Syncer
 
@@ -40,6 +40,7 @@ class Engine:
         live: LiveRows,
         found: Recovered,
         on_synced: Callable[[], None],
+        on_stuck: Callable[[], None],
     ) -> None:
         live.leaves, live.overlay = found.leaves, found.overlay
         self.journal = journal = found.journal
@@ -48,11 +49,12 @@ class Engine:
         self._limits = limits
         self._live = live
         self._on_synced = on_synced
+        self._on_stuck = on_stuck
         self._streams = streams = Streams(live, limits)
         streams.files.update(found.streams)
         self.syncer = syncer = Syncer(drive, journal, marks, streams, limits, self._synced)
         self.checkpointer = Checkpointer(
-            drive, plex_id, limits, found.head, live, journal, marks, streams, syncer, self._roomier
+            drive, plex_id, limits, found.head, live, journal, marks, streams, syncer, self._tried
         )
         self._rooms: deque[Callable[[], None]] = deque()
         self._running = trio.CancelScope()
@@ -163,7 +165,8 @@ class Engine:
         if cursor.offset >= self.journal.keep_from:
             await self.checkpointer.catch_up()
         if cursor.offset >= self.journal.keep_from:
-            raise self._drive.fail(Damaged(f"the journal is damaged after record {cursor.number}"))
+            lost = LostRecords(f"the journal is damaged after record {cursor.number}")
+            raise self._drive.fail(lost)
         if cursor.number >= self.journal.oldest - 1:
             self.journal.forget_before(self.checkpointer.head.end)
 
@@ -217,6 +220,11 @@ class Engine:
     def _synced(self) -> None:
         self.checkpointer.consider()
         self._on_synced()
+
+    def _tried(self, hopeless: bool) -> None:
+        if hopeless and not self.has_room():
+            self._on_stuck()
+        self._roomier()
 
     def _roomier(self) -> None:
         while self._rooms and self.has_room():

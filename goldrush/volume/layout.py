@@ -35,6 +35,7 @@ class Control(msgspec.Struct, frozen=True):
     promised: int = 0
     suspect: bool = False
     running_in: str = ""  # a boot id; nothing after a clean stop
+    lost_records: bool = False  # the damage is that synced records are gone from the journal
 
 
 class Cursor(msgspec.Struct, array_like=True, frozen=True, gc=False):

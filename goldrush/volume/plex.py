@@ -1,28 +1,30 @@
 """One plex of a volume: its rows and blocks, its journal, and the states that it can be in."""
 
+import errno
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 from functools import partial
 from pathlib import Path
 
 import trio
-from msgspec.structs import replace
 
 from fom.machine import Machine
 from fom.rpc.message import Buffer
 from goldrush.protocol.records import Position, Record
 from goldrush.protocol.rows import INODES, encode
 from goldrush.protocol.view import PlexFailure
-from goldrush.volume.control import ControlFile, lock_folder, read_control
-from goldrush.volume.drive import DAMAGE, Drive, Steps, explain
+from goldrush.volume.control import ControlFile, lock_folder, read_control, with_damage
+from goldrush.volume.drive import DAMAGE, Drive, Steps
 from goldrush.volume.engine import Engine, JournalEntry
 from goldrush.volume.journal import PATCH
 from goldrush.volume.layout import Control, PlexId, PlexState
 from goldrush.volume.limits import MIB, Limits
 from goldrush.volume.live import LiveRows
+from goldrush.volume.pages import PagesView
 from goldrush.volume.reader import BlockReader, DamagedBlocks
 from goldrush.volume.rebuild import rebuild
 from goldrush.volume.recovery import Recovered, new_database, recover, start_journal
+from goldrush.volume.remains import reach_of
 from goldrush.volume.sift import sift
 from goldrush.volume.verify import Verified, verify_blocks, verify_metadata, verify_pages
 
@@ -93,6 +95,9 @@ class Plex:
         nursery: trio.Nursery,
     ) -> None:
         self.on_synced: Callback = lambda: None
+        # Asked while a full disk keeps it from taking any record: it then fails, or else waits.
+        self.is_dispensable: Callable[[], bool] = lambda: False
+        self.reach = Position(0, 0)  # while it `can_rebuild`: the last record that is left of it
         self._machine = machine
         self._drive = drive
         self._file = control
@@ -118,6 +123,11 @@ class Plex:
     def can_rebuild(self) -> bool:
         """Whether it is DAMAGED, and was not half copied when that happened."""
         return bool(self._control.damage) and self._control.state is PlexState.WHOLE
+
+    @property
+    def lost_records(self) -> bool:
+        """Whether its damage is in the journal, so that a rebuild gives up synced records."""
+        return self._control.lost_records
 
     @property
     def suspect(self) -> bool:
@@ -253,6 +263,12 @@ class Plex:
             checkpointer.copying, checkpointer.allowed = False, checkpointer.begun
             await self._file.change(state=PlexState.WHOLE)
 
+    async def pages(self) -> PagesView:
+        """What a rebuild will find, for reading while that is under way."""
+        pages = PagesView(self._drive)
+        await pages.gather(self._machine.clock.wall_ns())
+        return pages
+
     async def rebuild(self) -> None:
         """DAMAGED becomes WHOLE and suspect, from what is left: at worst, the objects alone."""
         if not self.can_rebuild:
@@ -287,11 +303,15 @@ class Plex:
         return self._engine
 
     async def _start(self) -> None:
-        if self.state in (PlexState.EMPTY, PlexState.DAMAGED):
-            return
-        found = await self._drive.steps(self._recover_or_explain())
-        if isinstance(found, str):
-            self._file.control = replace(self._control, damage=found)
+        if self.state in (PlexState.WHOLE, PlexState.COPYING):
+            await self._reopen()
+        if self.can_rebuild:
+            self.reach = await self._drive.steps(reach_of(self._drive.folder))
+
+    async def _reopen(self) -> None:
+        found = await self._drive.steps(self._recover_or_blame())
+        if isinstance(found, Exception):
+            self._file.control = with_damage(self._control, found)
             return
         boot = self._machine.boot_id
         lost_power = self._control.running_in not in ("", boot)
@@ -317,6 +337,7 @@ class Plex:
             await self._file.change(
                 state=state,
                 damage="",
+                lost_records=False,
                 suspect=suspect,
                 running_in=self._machine.boot_id,
                 promised=max(self.promised, found.journal.tail.epoch),
@@ -326,15 +347,25 @@ class Plex:
     def _recover(self) -> Steps[Recovered]:
         return recover(self._drive.folder, self._limits, self._machine.random.getrandbits(32))
 
-    def _recover_or_explain(self) -> Steps[Recovered | str]:
+    def _recover_or_blame(self) -> Steps[Recovered | Exception]:
         try:
             return (yield from self._recover())
         except DAMAGE as error:
-            return explain(error)
+            return error
 
     def _run(self, found: Recovered) -> None:
         self._engine = Engine(
-            self._drive, self._control.id, self._limits, self._live, found, lambda: self.on_synced()
+            self._drive,
+            self._control.id,
+            self._limits,
+            self._live,
+            found,
+            lambda: self.on_synced(),
+            self._stuck,
         )
         self._engine.checkpointer.copying = self.state is PlexState.COPYING
         self._nursery.start_soon(self._engine.run)
+
+    def _stuck(self) -> None:
+        if self.is_dispensable():
+            raise self._drive.fail(OSError(errno.ENOSPC, "no space left for a checkpoint"))

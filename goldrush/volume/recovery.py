@@ -15,7 +15,7 @@ from goldrush.volume.limits import MIB, Limits
 from goldrush.volume.live import LiveRows
 from goldrush.volume.objects import object_name, write_blocks
 from goldrush.volume.overlay import Overlay
-from goldrush.volume.sealed import Damaged, read_register, write_register
+from goldrush.volume.sealed import Damaged, LostRecords, read_register, write_register
 from goldrush.volume.streams import streamed_data, sweep
 from goldrush.volume.sums import padded
 
@@ -43,16 +43,17 @@ def recover(folder: Folder, limits: Limits, salt: int) -> Steps[Recovered]:
     mark = read_register(folder, MARK, Mark)
     if mark is None:
         raise Damaged("the journal's mark is damaged or missing")
-    try:
-        file = folder.open(JOURNAL)
-    except FileNotFoundError:
-        raise Damaged("the journal is missing") from None
     live = LiveRows(lambda error: error)
     live.leaves = leaves = Leaves.open(folder, limits.cached_leaves)
     try:
         head = leaves.head()
         if head.end.offset < mark.done:
             raise Damaged("the metadata has lost a checkpoint")
+        try:
+            file = folder.open(JOURNAL)
+        except FileNotFoundError:
+            harm = LostRecords if head.end.offset < mark.synced else Damaged
+            raise harm("the journal is missing") from None
         journal = yield from _history(Ring(file, head.ring), head, limits, salt)
         for count, frame in enumerate(journal.ring.frames(head.end), 1):
             record = decode_record(frame.body)
@@ -64,7 +65,7 @@ def recover(folder: Folder, limits: Limits, salt: int) -> Steps[Recovered]:
             if count % FRAMES_PER_STEP == 0:
                 yield None
         if journal.tail.offset < mark.synced:
-            raise Damaged(f"the journal is damaged after record {journal.tail.number}")
+            raise LostRecords(f"the journal is damaged after record {journal.tail.number}")
         changed: list[str] = []
         pieces = live.overlay.blocks.streamed
         for ino in mark.streams:

@@ -90,6 +90,19 @@ def gather(folder: Folder, now: int) -> Steps[Remains]:
     return remains
 
 
+def reach_of(folder: Folder) -> Steps[Position]:
+    """The last record that `gather` would find the effect of, without reading the objects."""
+    label, mark = read_register(folder, LABEL, Label), read_register(folder, MARK, Mark) or Mark()
+    if label is None:
+        return Position(0, 0)
+    end = label.end
+    for count, frame in enumerate(journal_frames(folder, label.ring, end, mark.synced), 1):
+        end = frame.end
+        if count % FRAMES_PER_STEP == 0:
+            yield None
+    return end.position
+
+
 def journal_frames(folder: Folder, ring: int, start: Cursor, synced: int) -> Iterator[Frame]:
     """As far as they read back. Past the offset `synced`, streamed data must do so too."""
     with contextlib.suppress(FileNotFoundError), contextlib.closing(folder.open(JOURNAL)) as file:

@@ -24,6 +24,10 @@ class Damaged(Exception):
     """What the disk gave is not what was written."""
 
 
+class LostRecords(Damaged):
+    """The journal lacks records that were synced, and that the checkpoint does not have."""
+
+
 class TooNew(Exception):
     """It was written in a format newer than this program's."""
 

@@ -158,7 +158,9 @@ class Follower:
         if isinstance(request.message, wire.Append | wire.Patch) and not self._plex.has_room():
             await self._wait_for_room()
             return
-        if isinstance(request.message, wire.BeginCopy) or not self._aligned:
+        if isinstance(request.message, wire.Fetch):  # aligned or not: its checksum vouches for it
+            chores.start_soon(self._send_block, request)
+        elif isinstance(request.message, wire.BeginCopy) or not self._aligned:
             await self._align(request)
         elif isinstance(request.message, wire.FinishCopy):
             await self._finish_copy(request)
@@ -186,8 +188,6 @@ class Follower:
                 self._acked_sync = 0
                 await plex.begin_copy(position)
                 self._begin(request)
-            case wire.Fetch():
-                request.reply(False)
             case _:
                 self._connection.close("the primary and the plex are not aligned")
 
@@ -219,8 +219,6 @@ class Follower:
                 request.reply(comparison.contrast(plex, message))
             case wire.Mend(ino, block):
                 request.reply(plex.repair(ino, block, data))
-            case wire.Fetch():
-                chores.start_soon(self._send_block, request)
             case wire.Verify() if plex.state is PlexState.WHOLE:
                 chores.start_soon(self._verify, request)
             case wire.Trust() if plex.state is PlexState.WHOLE:
@@ -319,6 +317,6 @@ class Follower:
     async def _send_block(self, request: Request[bool]) -> None:
         assert isinstance(request.message, wire.Fetch)
         data = None
-        with suppress(PlexFailure):  # it also has no rows while a copy is being begun
+        with suppress(PlexFailure):  # it has no rows while it is empty, damaged or being sifted
             data = await repair.sound_block(self._plex, request.message.ino, request.message.block)
         request.reply(data is not None, data or b"")

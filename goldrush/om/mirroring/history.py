@@ -12,14 +12,15 @@ def standing_of(plex: Plex, *, forced: bool = False) -> Standing:
     if plex.state is PlexState.WHOLE:
         return Standing.SUSPECT if plex.suspect else Standing.TRUSTED
     # To go on from a damaged journal is to give up synced records, and only an operator may.
-    if plex.can_rebuild and (forced or not plex.damage.startswith("the journal is damaged")):
+    if plex.can_rebuild and (forced or not plex.lost_records):
         return Standing.REBUILDABLE
     return Standing.USELESS
 
 
 def report_of(plex: Plex, *, forced: bool = False) -> Report:
     if plex.state is not PlexState.WHOLE:
-        return Report(standing_of(plex, forced=forced), plex.promised, Position(0, 0))
+        reach = plex.reach if plex.can_rebuild else Position(0, 0)
+        return Report(standing_of(plex, forced=forced), plex.promised, reach)
     ends = []
     number = plex.position.number
     while number >= plex.checkpointed:

@@ -1,91 +1,12 @@
 """The volume, read-only and straight from its attributes pages, while its metadata is rebuilt."""
 
-from collections import deque
-from functools import partial
-from itertools import islice
-
-from sortedcontainers import SortedDict
-
 from fom.rpc.message import Buffer
 from goldrush.om.log import Callback, Log, Space
 from goldrush.om.mirroring.board import totals_of
 from goldrush.protocol import rows
-from goldrush.protocol.records import BLOCK, Position, Record, blocks_in
-from goldrush.protocol.view import Cold, View
-from goldrush.volume.drive import Drive, Steps
-from goldrush.volume.mend import mend
-from goldrush.volume.objects import read_blocks
-from goldrush.volume.overlay import Blocks
-from goldrush.volume.remains import gather
-
-NODES_PER_STEP = 2048
-LOADS_KEPT = 16
-
-
-class PagesView:
-    """The checksums went with the metadata, so blocks are taken as they are, and none is a hole."""
-
-    def __init__(self, drive: Drive) -> None:
-        self.rows: SortedDict[bytes, bytes] = SortedDict()
-        self._drive = drive
-        self._journal = Blocks()  # what it has, and the objects do not yet
-        self._loaded: deque[tuple[tuple[int, int, int], Buffer]] = deque(maxlen=LOADS_KEPT)
-
-    async def gather(self, wall_ns: int) -> None:
-        await self._drive.steps(self._gather(wall_ns))
-
-    def get(self, key: bytes) -> bytes | None:
-        return self.rows.get(key)
-
-    def scan(self, start: bytes, end: bytes, limit: int) -> list[tuple[bytes, bytes]]:
-        keys = self.rows.irange(start, end, inclusive=(True, False))
-        return [(key, self.rows[key]) for key in islice(keys, limit)]
-
-    def read(self, ino: int, first: int, count: int) -> Buffer:
-        for place, data in self._loaded:
-            if place == (ino, first, count):
-                return data
-        raise Cold(ino, first, count)
-
-    def allocated(self, ino: int, first: int, count: int) -> int:
-        return max(0, min(count, self._end_of(ino) - first))
-
-    def seek(self, ino: int, first: int, *, data: bool) -> int | None:
-        end = self._end_of(ino)
-        return (first if first < end else None) if data else max(first, end)
-
-    async def load(self, ino: int, first: int, count: int) -> None:
-        stored = await self._drive.read(partial(read_blocks, self._drive.folder, ino, first, count))
-        data = bytearray(stored.ljust(count * BLOCK, b"\0"))
-        holes, written = self._journal.punched.get(ino, ()), self._journal.written.get(ino, {})
-        for index, block in enumerate(range(first, first + count)):
-            place = slice(index * BLOCK, (index + 1) * BLOCK)
-            if block in written:
-                data[place] = written[block].blocks(block, 1)
-            elif any(hole.first <= block < hole.first + hole.count for hole in holes):
-                data[place] = bytes(BLOCK)
-        self._loaded.append(((ino, first, count), data))
-
-    def _end_of(self, ino: int) -> int:
-        stored = self.get(rows.key_of(rows.INODES, ino))
-        return blocks_in(rows.decode_inode(stored).size) if stored else 0
-
-    def _gather(self, wall_ns: int) -> Steps[None]:
-        remains = yield from gather(self._drive.folder, wall_ns)
-        yield from mend(remains, wall_ns)
-        self._journal = remains.blocks
-        found, blocks = {}, 0
-        for count, (ino, node) in enumerate(remains.nodes.items(), 1):
-            blocks += node.inode.blocks
-            found[rows.key_of(rows.INODES, ino)] = rows.encode(node.inode)
-            for name in node.names:
-                found[rows.name_key(ino, name.folder, name.name)] = b""
-                found[rows.entry_key(name.folder, name.name)] = rows.encode(rows.Entry(ino))
-            found.update((rows.xattr_key(ino, key), value) for key, value in node.xattrs.items())
-            if count % NODES_PER_STEP == 0:
-                yield None
-        found[rows.TOTALS] = rows.encode(rows.Totals(remains.next_ino, len(remains.nodes), blocks))
-        self.rows.update(found)
+from goldrush.protocol.records import BLOCK, Position, Record
+from goldrush.protocol.view import View
+from goldrush.volume.pages import PagesView
 
 
 class InterimLog:

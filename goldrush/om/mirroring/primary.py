@@ -12,7 +12,7 @@ from goldrush.om.mirroring import rules
 from goldrush.om.mirroring.bell import called_back
 from goldrush.om.mirroring.board import Board
 from goldrush.om.mirroring.history import report_of, standing_of
-from goldrush.om.mirroring.interim import InterimLog, PagesView
+from goldrush.om.mirroring.interim import InterimLog
 from goldrush.om.mirroring.keeper import Keeper, Term
 from goldrush.om.mirroring.log import MirroredLog
 from goldrush.om.mirroring.scrubber import Scrubber, scrub_row
@@ -59,6 +59,10 @@ class Primary:
             self._serving.cancel()
         else:
             self.end()
+
+    def has_successor(self) -> bool:
+        """Whether a mirror is at hand that could take over."""
+        return any(keeper.level and keeper.mirror.staying for keeper in self.keepers.values())
 
     def synced(self) -> None:
         self.log.advance()
@@ -157,8 +161,7 @@ class Primary:
         host, plex = self.term.host, self.term.plex
         host.record_event(f"rebuilding the copy on {host.node} from its objects: {plex.damage}")
         self.term.board.show(Condition.STARTING, self.epoch, "read-only: rebuilding the metadata")
-        pages = PagesView(plex._drive)
-        await pages.gather(host.machine.clock.wall_ns())
+        pages = await plex.pages()
 
         async def serve_pages() -> None:
             await trio.sleep(SHORT_REBUILD)

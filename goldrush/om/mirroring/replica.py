@@ -31,6 +31,7 @@ class Replica:
         host, plex = self._host, self._plex
         await plex.sync()  # what the last run left in memory may be shown from now on
         plex.on_synced = self._synced
+        plex.is_dispensable = self._is_dispensable
         host.listen(MIRRORING, self._accept)
         host.listen(SCRUBBING, lambda _: ScrubCaller(self._scrubber))
         async with trio.open_nursery() as nursery:
@@ -82,6 +83,11 @@ class Replica:
         self._next = follower
         self._bell.notify()
         return None
+
+    def _is_dispensable(self) -> bool:
+        """A plex that takes no records holds up every change, but the last one still has reads."""
+        role = self.role
+        return role.has_successor() if isinstance(role, Primary) else role is not None
 
     def _synced(self) -> None:
         self.board.touch()

@@ -120,10 +120,13 @@ def choose_leader(own: Report, others: Mapping[str, Report | None]) -> Lead | Yi
     silent = sorted(others.keys() - heard.keys())
     whole = [report for report in (own, *heard.values()) if report.is_whole]
     floor = max((report.checkpointed for report in whole), default=0)
+    furthest = max(report.position for report in (own, *heard.values()))
 
     def rank(report: Report) -> tuple[Standing, int, int]:
         if report.is_whole and report.position.number < floor:
             return Standing.USELESS, 0, 0  # it lacks what was on every disk: an old image
+        if report.standing is Standing.REBUILDABLE and report.position < furthest:
+            return Standing.USELESS, 0, 0  # it would be copied over a plex of which more is left
         if report.standing is Standing.SUSPECT:
             return report.standing, *report.position
         return report.standing, 0, 0

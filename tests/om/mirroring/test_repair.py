@@ -11,7 +11,7 @@ from goldrush.protocol import rows
 from goldrush.protocol.calls import CallError
 from goldrush.protocol.records import BLOCK
 from goldrush.protocol.view import Unreadable
-from goldrush.volume.layout import DATABASE, JOURNAL
+from goldrush.volume.layout import DATABASE, JOURNAL, OBJECTS
 from goldrush.volume.plex import Plex
 from goldrush.volume.tree import problems_in
 from tests.om.mirroring.rig import DATA, NAME, run
@@ -58,7 +58,20 @@ def test_a_repair_outlasts_a_broken_connection():
     run(scenario)
 
 
-async def spoil_the_journal(rig, node):
+def test_a_mirror_that_waits_to_be_copied_afresh_still_gives_its_good_blocks():
+    async def scenario(rig):
+        ino, log = await rig.make_tree(), await rig.log()
+        old = log.links[rig.mirror]
+        rig.cluster.store.down = True  # so it stays in sync, greeted but not aligned
+        rig.replicas[rig.primary].role.keepers[rig.mirror].distrust("it differs")
+        await rig.until(lambda: log.links.get(rig.mirror, old) is not old)
+        rig.spoil(rig.primary, ino, 1)
+        assert await rig.read(ino, 0, 3) == DATA
+
+    run(scenario)
+
+
+async def spoil_the_journal(rig, node, *, remove=False):
     """Kill every node, with damage in a synced record that no checkpoint has."""
     await rig.put(1, b"needle")
     await called_back((await rig.log()).when_synced)
@@ -68,13 +81,15 @@ async def spoil_the_journal(rig, node):
         rig.crash(each)
     journal = rig.disk(node).files[f"{rig.folder(node)}/{JOURNAL}"]
     journal.flip(journal.read(0, 1 << 20).index(b"needle"))
-    await rig.start(*rig.cluster.nodes)
+    if remove:
+        del rig.disk(node).files[f"{rig.folder(node)}/{JOURNAL}"]
 
 
 def test_a_primary_with_a_damaged_journal_yields_and_is_copied():
     async def scenario(rig):
         old = await rig.log()
         await spoil_the_journal(rig, rig.primary)
+        await rig.start(*rig.cluster.nodes)
         await rig.log(after=old.epoch)
         assert await rig.get(1) == b"needle"
         await rig.assert_alike()
@@ -82,13 +97,15 @@ def test_a_primary_with_a_damaged_journal_yields_and_is_copied():
     run(scenario)
 
 
-def test_the_last_copy_goes_on_from_a_damaged_journal_only_when_an_operator_says_so():
+@pytest.mark.parametrize("harm", ["damaged", "missing"])
+def test_the_last_copy_goes_on_from_a_damaged_journal_only_when_an_operator_says_so(harm):
     async def scenario(rig):
         old, ino = await rig.log(), await rig.make_tree()
-        await spoil_the_journal(rig, rig.primary)
+        await spoil_the_journal(rig, rig.primary, remove=harm == "missing")
+        await rig.start(*rig.cluster.nodes)
         await trio.sleep(3)
         (copy,) = (await rig.cluster.admin.service(NAME)).copies
-        assert copy.condition is Condition.WAITING and "journal is damaged" in copy.detail
+        assert copy.condition is Condition.WAITING and f"journal is {harm}" in copy.detail
         assert len(rig.served) == 1
         await rig.cluster.admin.execute(orders.ForcePromote(NAME, rig.primary, rig.service.epoch))
         await rig.log(after=old.epoch)
@@ -115,6 +132,42 @@ def test_metadata_that_is_lost_on_every_plex_is_rebuilt_in_place(copies, lost):
         await rig.assert_alike()
 
     run(scenario, copies=copies)
+
+
+@pytest.mark.parametrize("also", [JOURNAL, OBJECTS])
+def test_the_plex_of_which_most_is_left_is_the_one_that_is_rebuilt(also):
+    async def scenario(rig):
+        ino, old, primary = await rig.make_tree(), await rig.log(), rig.primary
+        await rig.put_file(ino, DATA[::-1])
+        await called_back(old.when_synced)
+        for node in rig.service.plexes:
+            rig.crash(node)
+            rig.remove(node, DATABASE)
+        rig.remove(primary, also)
+        await rig.start(*rig.service.plexes)
+        await rig.log(after=old.epoch)
+        assert await rig.read(ino, 0, 3) == DATA[::-1]
+        await rig.assert_alike()
+
+    run(scenario)
+
+
+def test_a_gutted_plex_is_not_rebuilt_and_copied_over_one_with_a_damaged_journal():
+    async def scenario(rig):
+        ino, old = await rig.make_tree(), await rig.log()
+        primary, mirror = rig.primary, rig.mirror
+        await spoil_the_journal(rig, mirror)
+        rig.remove(primary, DATABASE)
+        rig.remove(primary, OBJECTS)
+        await rig.start(*rig.cluster.nodes)
+        await trio.sleep(5)
+        assert len(rig.served) == 1
+        await rig.cluster.admin.execute(orders.ForcePromote(NAME, mirror, rig.service.epoch))
+        await rig.log(after=old.epoch)
+        assert await rig.read(ino, 0, 3) == DATA
+        await rig.assert_alike()
+
+    run(scenario)
 
 
 def test_a_plex_does_not_rebuild_while_one_that_may_be_whole_is_away():
