@@ -6,6 +6,7 @@ import os
 import subprocess
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import pytest
 
@@ -112,3 +113,27 @@ def test_a_file_that_another_mount_has_only_looked_at_is_freed_when_removed(pair
     assert inodes() == before + 1
     (a / "f").unlink()
     eventually(lambda: inodes() == before)
+
+
+def test_one_crowd_of_blocked_calls_after_another_is_served(pair):
+    a, b = pair
+    (a / "f").touch()
+
+    def wait_for_lock(_):
+        with open(b / "f") as file:
+            fcntl.flock(file, fcntl.LOCK_SH)
+
+    def waiting():
+        return sum(
+            entry.read_text() == "request_wait_answer"
+            for entry in Path("/proc/self/task").glob("*/wchan")
+        )
+
+    with ThreadPoolExecutor(100) as pool:
+        for _ in range(3):
+            with open(a / "f") as holder:
+                fcntl.flock(holder, fcntl.LOCK_EX)
+                results = pool.map(wait_for_lock, range(100))
+                eventually(lambda: waiting() == 100)
+                assert os.statvfs(b).f_blocks
+            assert len(list(results)) == 100

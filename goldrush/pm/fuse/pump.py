@@ -26,10 +26,10 @@ Work = Coroutine[Any, Any, None]
 
 
 class Pump:
-    _loop: Callable[[], Work]
     _nursery: trio.Nursery
 
     def __init__(self) -> None:
+        self._loop: Callable[[], Work] | None = None
         self._reader: Task | None = None
         self._polling = False
         self._run = 0
@@ -48,15 +48,17 @@ class Pump:
                 wait_readable=self._next_request,
             ),
         )
-        await pyfuse3.main(min_tasks=_NEVER, max_tasks=0)  # so it neither ends nor starts loops
+        await pyfuse3.main(min_tasks=_NEVER, max_tasks=0)
 
     def defer(self, work: Work) -> None:
         """From a screened request's handler: start `work` before the next request is read."""
         self._deferred = work
 
     def start_soon(self, loop: Callable[..., Work], *args: object, name: str) -> None:
-        self._loop = partial(loop, *args)
-        self._nursery.start_soon(self._work)
+        """pyfuse3 asks for more loops after some have ended, but only one may read."""
+        if self._loop is None:
+            self._loop = partial(loop, *args)
+            self._nursery.start_soon(self._work)
 
     @contextlib.asynccontextmanager
     async def _open_nursery(self) -> AsyncIterator["Pump"]:
@@ -64,6 +66,7 @@ class Pump:
             yield self
 
     async def _work(self) -> None:
+        assert self._loop is not None
         task = self._reader = current_task()
         await self._drive(self._loop(), task)
         if self._reader is task:  # it read that the mount has ended

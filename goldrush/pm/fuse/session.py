@@ -120,7 +120,7 @@ def _mount(
         except RuntimeError:
             complaints.seek(0)
             reason = " ".join(complaints.read().decode(errors="replace").split())
-            raise UserError(f"cannot mount at {path}: {reason}; check FUSE here") from None
+            raise UserError(f"cannot mount at {path}: {reason}") from None
         finally:
             os.dup2(standard_error, 2)
             os.close(standard_error)
