@@ -17,6 +17,7 @@ from fom.store.etcd.messages import (
     MoveLeader,
     OneMember,
     Peer,
+    Range,
     Reply,
     Sent,
     StatusReply,
@@ -37,7 +38,12 @@ def is_of(peer: Peer, member: Member) -> bool:
 
 
 async def listed(gateway: Gateway) -> list[Listed]:
-    return (await gateway.call("/v3/cluster/member/list", Sent(), MembersReply)).members
+    """etcd 3.4 lists from one member's memory, so that member must first pass a quorum's read."""
+    while True:
+        read = await gateway.call("/v3/kv/range", Range(b"/goldrush/"), Reply)
+        reply = await gateway.call("/v3/cluster/member/list", Sent(), MembersReply)
+        if reply.header.member_id == read.header.member_id:
+            return reply.members
 
 
 async def learn_endpoints(gateway: Gateway) -> None:
@@ -47,8 +53,8 @@ async def learn_endpoints(gateway: Gateway) -> None:
         gateway.endpoints = sorted(now, key=lambda each: each not in gateway.endpoints[:1])
 
 
-async def probe(http: Http, members: Iterable[Member]) -> list[Peer] | None:
-    """The members as the best informed of these knows them. Peers tell even with no quorum."""
+async def probe(http: Http, members: Iterable[Member]) -> list[list[Peer]]:
+    """The members as each of these that answers knows them. Peers tell even with no quorum."""
     answers: list[list[Peer]] = []
 
     async def ask(member: Member) -> None:
@@ -58,7 +64,7 @@ async def probe(http: Http, members: Iterable[Member]) -> list[Peer] | None:
     async with trio.open_nursery() as nursery:
         for member in members:
             nursery.start_soon(ask, member)
-    return max(answers, key=lambda peers: sum(len(p.client_urls) for p in peers), default=None)
+    return answers
 
 
 async def add(gateway: Gateway, member: Member) -> None:

@@ -17,6 +17,7 @@ from fom.errors import UserError
 from fom.machine.network import Address
 from fom.store.etcd import cluster
 from fom.store.etcd.cluster import is_of, url
+from fom.store.etcd.founding import is_new_cluster
 from fom.store.etcd.gateway import Gateway
 from fom.store.etcd.http import Rejected
 from fom.store.etcd.messages import Peer
@@ -106,9 +107,11 @@ class OwnMember:
 
     async def _first_start(self) -> dict[str, object]:
         me, gateway = self._member, self._gateway
-        peers = await cluster.probe(gateway.http, (each for each in self._voters if each != me))
-        if peers is None or not any(peer.client_urls for peer in peers):
+        address = listening(me.etcd_peer)
+        if await is_new_cluster(gateway.http, self._credential, me, self._voters, address):
             return self._initial("new", [Peer([url(each.etcd_peer)]) for each in self._voters])
+        # Only a quorum knows whether this member has run before.
+        peers = await cluster.listed(gateway)
         mine = next((peer for peer in peers if is_of(peer, me)), None)
         replacing = self._folder / "replacing"  # so that a crash midway does not strand it
         if mine is not None and mine.client_urls:
@@ -119,7 +122,7 @@ class OwnMember:
         if replacing.exists():
             await cluster.add(gateway, me)
             replacing.unlink()
-            peers = list(await cluster.listed(gateway))
+            peers = await cluster.listed(gateway)
         if not any(is_of(peer, me) for peer in peers):
             raise StoreUnavailable(f"{me.name} has not been added to the cluster yet")
         return self._initial("existing", peers)

@@ -8,6 +8,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import time
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
@@ -80,6 +81,7 @@ class EtcdCluster:
             for pid in map(self.etcd_pid, names):
                 os.kill(pid, signal.SIGSTOP)
                 stack.callback(os.kill, pid, signal.SIGCONT)
+                _wait_stopped(pid)
             yield
 
     @contextmanager
@@ -105,6 +107,13 @@ async def _votes(store, member):
     except StoreUnavailable:
         return False
     return any(cluster.is_of(peer, member) and not peer.is_learner for peer in peers)
+
+
+def _wait_stopped(pid):
+    """A process's other threads run on until one of them has taken the signal."""
+    threads = Path(f"/proc/{pid}/task")
+    while not all("\nState:\tT" in each.read_text() for each in threads.glob("*/status")):
+        time.sleep(0.005)
 
 
 def _wait_ended(handle):

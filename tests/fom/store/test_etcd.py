@@ -9,6 +9,7 @@ from contextlib import closing
 
 import msgspec
 import pytest
+import trio
 
 from fom.config import ExistingEtcd
 from fom.errors import UserError
@@ -157,13 +158,24 @@ async def test_a_member_that_crashes_is_restarted(etcd):
     assert etcd.etcd_pid("n3") != crashed
 
 
-async def test_a_member_that_lost_its_disk_returns_as_a_new_one(etcd):
+async def test_a_member_that_lost_its_disk_waits_for_a_quorum_and_returns_as_a_new_one(etcd):
     with etcd.store() as store:
         before = {peer.id for peer in await cluster.listed(store.gateway)}
+        etcd.kill("n2")
+        revision = await store.swap({}, {"unknown to n2": b"v"})
+        etcd.kill("n1")
         etcd.kill("n3")
         shutil.rmtree(etcd.config.data_dir("n3"))
         etcd.start("n3")
+        while not (answers := await cluster.probe(store.gateway.http, etcd.config.members)):
+            await trio.sleep(0.05)
+        assert [len(peers) for peers in answers] == [1]  # an etcd would list all three
+        etcd.start("n2")
+        with pytest.raises(StoreUnavailable):
+            await store.get("unknown to n2")
+        etcd.start("n1")
         await etcd.settled()
+        assert await store.get("unknown to n2") == Stored(b"v", revision)
         after = {peer.id for peer in await cluster.listed(store.gateway)}
     assert (len(after), len(after & before)) == (3, 2)
 
