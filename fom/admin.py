@@ -37,7 +37,7 @@ ATTEMPT = 5  # before another node is tried
 
 
 class Unreachable(UserError):
-    """No node answers, or no master does."""
+    """No node answers, or no master or store does."""
 
 
 class Admin:
@@ -80,13 +80,20 @@ class Admin:
             await trio.sleep(self._timings.heartbeat)
 
     async def events(self, *, after: int | None = None, limit: int = 100) -> list[Event]:
-        """The first `limit` events after that number; with None, the last `limit` of all."""
+        """The first `limit` events after that number; with None, the last `limit` of all.
+
+        A store that has lost its data counts from 1 again, and then so does this.
+        """
+        newest = await self._call(GetEvents(None, 1), refusal=Unreachable)
+        last = newest[0].number if newest else 0
         if after is None:
-            newest = await self._call(GetEvents(None, 1))
-            after = max(0, newest[0].number - limit) if newest else 0
+            after = max(0, last - limit)
+        elif after > last:
+            after = 0
         events: list[Event] = []
-        while len(events) < limit:
-            if not (page := await self._call(GetEvents(after, limit - len(events)))):
+        while len(events) < limit and after < last:
+            more = GetEvents(after, limit - len(events))
+            if not (page := await self._call(more, refusal=Unreachable)):
                 break
             events += page
             after = page[-1].number
@@ -141,7 +148,9 @@ class Admin:
         """Have the master carry out a command, once."""
         await self._call(Execute(self._random.getrandbits(63), command))
 
-    async def _call(self, message: Message[R], *, slow: bool = False) -> R:
+    async def _call(
+        self, message: Message[R], *, slow: bool = False, refusal: type[UserError] = UserError
+    ) -> R:
         extra = VOTER_CHANGE if slow else 0.0
         attempt = self._first_attempt
         with trio.move_on_after(PATIENCE * self._timings.failure + extra):
@@ -151,8 +160,8 @@ class Admin:
                 try:
                     with trio.fail_after(attempt * self._timings.failure + extra):
                         return await self._link.call(message)
-                except Refused as refusal:
-                    raise UserError(str(refusal)) from None
+                except Refused as reason:
+                    raise refusal(str(reason)) from None
                 except (ConnectionLost, trio.TooSlowError):
                     attempt = ATTEMPT
                     self._hang_up()

@@ -13,6 +13,7 @@ from fom.manager.plex_host import Surroundings
 from fom.manager.plexes import Plexes
 from fom.manager.shelf import Shelf
 from fom.master.books import read_events
+from fom.orders import Barrier
 from fom.readings import Readings
 from fom.records import Entry
 from fom.rpc.connection import Connection, Request
@@ -54,7 +55,9 @@ class _Visitor:
     async def _answer(self, request: Request[Any], scope: trio.CancelScope) -> None:
         with scope:
             try:
-                request.reply(await self._desk.answer(request.message))
+                request.reply(
+                    await self._desk.answer(request.message, self._connection.peer.serial)
+                )
             except Refused as refusal:
                 request.refuse(str(refusal))
         del self._calls[scope]
@@ -109,12 +112,12 @@ class Desk:
                 return False
         return True
 
-    async def answer(self, message: Message[Any]) -> object:
+    async def answer(self, message: Message[Any], serial: int) -> object:
         match message:
             case messages.Submit():
                 return await self._around.uplink.forward(message)
             case messages.Execute(token, command):
-                await self._around.uplink.submit(command, token)
+                await self._around.uplink.submit(command, token, serial)
                 return Verdict(decided=True)
             case messages.Inspect():
                 await self._plexes.recount()
@@ -127,6 +130,7 @@ class Desk:
             case messages.GetSurvey():
                 return await self._survey()
             case messages.ChangeVoter(member, joining):
+                await self._around.uplink.submit(Barrier(), serial=serial)  # refused if revoked
                 change = membership.add_member if joining else membership.remove_member
                 try:
                     await change(self._around.config, self._store, member)

@@ -82,6 +82,7 @@ class Verdict(msgspec.Struct, frozen=True):
 class Submit(Message[Verdict]):
     token: int  # the same in a retry, so that the order takes effect once
     order: Order
+    serial: int | None = None  # of the operator's certificate
 
 
 class PlexDetail(msgspec.Struct, frozen=True):

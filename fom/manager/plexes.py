@@ -90,7 +90,11 @@ class Plexes:
         """The only task that touches this folder, so a removal never meets a running plex."""
         entries = self._around.replica.entries
         while not self._closing and (self._is_wanted(entries[key]) or key in self._shelf.entries):
-            if self._is_wanted(entries[key]):
+            if key in self._shelf.removing:
+                # Even if it is wanted again: what is left could pass for a whole copy.
+                if not await self._erase(key):
+                    await trio.sleep(REMOVAL_RETRY)
+            elif self._is_wanted(entries[key]):
                 self._shelf.keep(None, [entries[key]])
                 await self._run(key)
             elif not await self._remove(key):
@@ -118,19 +122,23 @@ class Plexes:
     async def _remove(self, key: str) -> bool:
         """Only on the store's own word: this node's records may be stale."""
         known = self._around.replica.entries[key]
+        if not known.deleted:
+            try:
+                stored = await read_entry(self._store, key)
+            except StoreUnavailable:
+                return False
+            if stored is None or stored.serial < known.serial or self._is_wanted(stored):
+                return False
+        return await self._erase(key)
+
+    async def _erase(self, key: str) -> bool:
+        name = self._around.replica.entries[key].service.name
         path = Path(plex_path(self._around.config, self._node, key))
         try:
-            if not known.deleted:
-                stored = await read_entry(self._store, key)
-                if stored is None or stored.serial < known.serial or self._is_wanted(stored):
-                    return False
-            await self._around.machine.disk.remove_tree(path)
-        except StoreUnavailable:
-            return False
+            await self._shelf.remove(key, path)
         except OSError as error:
             log.error("cannot remove %s: %s", path, error.strerror)
             return False
-        log.info("%s: removed the copy in %s", known.service.name, path)
-        self._shelf.forget(key)
+        log.info("%s: removed the copy in %s", name, path)
         self._around.on_status()
         return True

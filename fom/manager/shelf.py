@@ -2,6 +2,8 @@
 
 import logging
 from collections.abc import Collection
+from contextlib import suppress
+from pathlib import Path
 
 import msgspec
 import trio
@@ -22,6 +24,7 @@ class _Saved(msgspec.Struct, frozen=True):
     cluster: Cluster
     entries: tuple[Entry, ...]
     format: int = FORMAT
+    removing: tuple[str, ...] = ()
 
 
 def plex_path(config: Config, node: str, service_id: str) -> str:
@@ -37,6 +40,7 @@ class Shelf:
     def __init__(self, machine: Machine, config: Config, node: str) -> None:
         self.cluster = Cluster()
         self.entries: dict[str, Entry] = {}  # of the plexes that may have a folder here
+        self.removing: set[str] = set()  # ids of plexes whose folders may be half removed
         self.total_bytes = self.free_bytes = 0
         self.clean_start = False  # the last run ended on request
         self._disk = machine.disk
@@ -45,6 +49,7 @@ class Shelf:
         self._file = self._folder / "records"
         self._farewell = self._folder / "stopped"
         self._unsaved = trio.Event()
+        self._saving = trio.Lock()
 
     async def load(self) -> None:
         try:
@@ -81,6 +86,7 @@ class Shelf:
             )
         self.cluster = saved.cluster
         self.entries = {entry.service.id: entry for entry in saved.entries}
+        self.removing = set(saved.removing)
 
     def keep(self, cluster: Cluster | None, entries: Collection[Entry]) -> None:
         if cluster is not None:
@@ -92,9 +98,20 @@ class Shelf:
         if cluster is not None or entries:
             self._unsaved.set()
 
-    def forget(self, service_id: str) -> None:
-        del self.entries[service_id]
-        self._unsaved.set()
+    async def remove(self, service_id: str, path: Path) -> None:
+        """Remove a plex's folder. It stays in `removing`, on disk too, until none of it is left."""
+        self.removing.add(service_id)
+        with suppress(OSError):  # on a full disk, this removal may be what makes room
+            await self._save()
+        await self._disk.remove_tree(path)
+        self.removing.remove(service_id)
+        entry = self.entries.pop(service_id)
+        try:
+            await self._save()
+        except OSError:
+            self.removing.add(service_id)
+            self.entries.setdefault(service_id, entry)
+            raise
 
     async def note_stop(self) -> None:
         """Leave word that the stop was asked for: there may be no master left to tell."""
@@ -119,5 +136,7 @@ class Shelf:
                 await trio.sleep(SAVE_RETRY)
 
     async def _save(self) -> None:
-        saved = _Saved(self._cluster_id, self.cluster, tuple(self.entries.values()))
-        await self._disk.replace_file(self._file, msgspec.msgpack.encode(saved))
+        async with self._saving:
+            entries, removing = tuple(self.entries.values()), tuple(sorted(self.removing))
+            saved = _Saved(self._cluster_id, self.cluster, entries, removing=removing)
+            await self._disk.replace_file(self._file, msgspec.msgpack.encode(saved))

@@ -77,13 +77,15 @@ class Uplink:
         elif not report.relay and (link := self._direct_link()) is not None:
             link.send(replace(report, relay=self._heartbeats.name))
 
-    async def submit(self, order: Order, token: int | None = None) -> None:
+    async def submit(
+        self, order: Order, token: int | None = None, serial: int | None = None
+    ) -> None:
         """Have an order carried out once, waiting for a master if need be. Raises Refused."""
         token = self._random.getrandbits(63) if token is None else token
         while True:
             while self._route is None:
                 await self._rerouted.wait()
-            verdict = await self._attempt(self._route, Submit(token, order))
+            verdict = await self._attempt(self._route, Submit(token, order, serial))
             if verdict.refusal:
                 raise Refused(verdict.refusal)
             if verdict.decided:
@@ -106,7 +108,7 @@ class Uplink:
             try:
                 try:
                     if isinstance(route, Master):
-                        verdict = await route.submit(submit.token, submit.order)
+                        verdict = await route.submit(submit.token, submit.order, submit.serial)
                     else:
                         verdict = await route.call(submit)
                     if verdict.decided:

@@ -27,6 +27,9 @@ def decide_copies(entry: Entry, view: View, load: Load) -> Change | None:
     if len(staying) >= service.copies:
         return _trim(entry, staying, unwanted, view, load)
     node = place_mirror(view, load, service.primary, staying, (*service.plexes, *service.in_sync))
+    if node is None and entry.retiring:
+        text = f"no node can take over the copy on {' and '.join(entry.retiring)}, so it stays"
+        return Change(replace(entry, retiring=()), about(service, EventKind.PLACED, text))
     if node is None:
         return None
     why = "; ".join(unwanted.values()) or f"it should have {service.copies} copies"

@@ -40,6 +40,7 @@ MAX_UNREAD = 32_768
 class _Waiting:
     token: int
     order: orders.Order
+    serial: int | None
     verdict: Verdict = field(default=Verdict(decided=False))
     answered: trio.Event = field(default_factory=trio.Event)
 
@@ -81,10 +82,10 @@ class Master:
         self._observer.hear(report)
         self.poke()
 
-    async def submit(self, token: int, order: orders.Order) -> Verdict:
+    async def submit(self, token: int, order: orders.Order, serial: int | None) -> Verdict:
         if len(self._queue) >= MAX_WAITING_ORDERS:
             return Verdict(decided=False)
-        waiting = _Waiting(token, order)
+        waiting = _Waiting(token, order, serial)
         self._queue.append(waiting)
         self.poke()
         try:
@@ -149,6 +150,9 @@ class Master:
                 continue
             try:
                 if waiting.token not in done:
+                    # The node that took the order may not have heard of the revocation.
+                    if waiting.serial is not None and waiting.serial in draft.cluster.revoked:
+                        raise Refused("this credential has been revoked; use another")
                     self._execute(draft, waiting.order)
             except Refused as refusal:
                 taken[waiting] = Verdict(True, str(refusal))

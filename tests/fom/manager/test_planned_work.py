@@ -1,4 +1,6 @@
 import dataclasses
+import errno
+from pathlib import Path
 
 import pytest
 import trio
@@ -6,6 +8,7 @@ import trio
 from fom.errors import UserError
 from fom.events import Cause, EventKind
 from fom.identity import Identity, Role
+from fom.manager.shelf import plex_path
 from fom.node import run_node
 from fom.orders import Configure, Delete, Drain, Move, Revoke
 from fom.status import State
@@ -247,3 +250,57 @@ async def test_a_node_that_loses_power_while_stopping_is_heard_again(rig):
     assert (await rig.events(EventKind.NODE_DOWN))[-1].cause is Cause.PLANNED
     await rig.start("n2")
     await rig.healthy()
+
+
+@simulated()
+async def test_a_move_that_no_node_can_take_is_called_off(rig):
+    before = await rig.create()
+    rig.kind.broken["n3"] = OSError("the disk")
+    await rig.admin.execute(Move("v", "n3"))
+    await rig.admin.remove_node("n3")
+    assert (await rig.healthy()).services[0].service.plexes == before.plexes
+    assert "so it stays" in (await rig.events(EventKind.PLACED))[-1].text
+
+
+@simulated()
+async def test_a_half_removed_folder_is_never_used_again(rig):
+    service = await rig.create(copies=3)
+    await rig.admin.execute(Drain("n3", True))
+    disk = rig.processes["n3"].machine.disk
+    remnant = Path(plex_path(rig.config, "n3", service.id)) / "remnant"
+    await disk.replace_file(remnant, b"of the old copy")
+    tries = []
+
+    async def break_off(path):
+        tries.append(path)
+        raise OSError(errno.EIO, "Input/output error")
+
+    disk.remove_tree = break_off
+    await rig.admin.execute(Configure("v", copies=2))
+    await until(lambda: tries)
+    rig.kill("n3")
+    await rig.start("n3")
+    await rig.admin.execute(Drain("n3", False))
+    await rig.admin.execute(Configure("v", copies=3))
+    await trio.sleep(1)
+    del disk.remove_tree
+    await rig.healthy()
+    assert await rig.processes["n3"].machine.disk.read_file(remnant) is None
+
+
+@simulated(seeds=3)
+async def test_a_revoked_credential_cannot_act_through_a_node_that_has_not_heard(rig):
+    await rig.create()
+    rig.network.partition(["n3"], ["n1", "n2"])
+    await rig.admin.execute(Revoke((7,), "thief"))
+    thief = rig.admin_as(Identity("thief", Role.ADMIN, serial=7))
+    rig.network.partition(["desk"], ["n1", "n2"])
+
+    async def heal():
+        await trio.sleep(2.5)
+        rig.network.heal()
+
+    rig.world.nursery.start_soon(heal)
+    with pytest.raises(UserError, match="revoked"):
+        await thief.execute(Delete("v"))
+    assert [each.service.name for each in (await rig.healthy()).services] == ["v"]

@@ -1,6 +1,7 @@
 import pytest
 import trio
 
+from fom.admin import Unreachable
 from fom.errors import UserError
 from fom.events import EventKind
 from fom.master import books
@@ -98,6 +99,19 @@ async def test_only_the_newest_events_are_kept(rig, monkeypatch):
     assert numbers == list(range(numbers[-1] - 79, numbers[-1] + 1))
     assert numbers[-1] > 100
     assert sum(key.startswith(books.EVENTS) for key in rig.store.records) == 80
+
+
+@simulated()
+async def test_events_can_be_followed_through_an_outage_and_a_loss_of_the_store(rig):
+    await rig.create()
+    last = (await rig.admin.events())[-1].number
+    rig.store.down = True
+    with pytest.raises(Unreachable, match="in the store, which is unavailable"):
+        await rig.admin.events(after=last)
+    rig.store.records.clear()
+    rig.store.down = False
+    await rig.admin.rebuild()
+    assert (await rig.admin.events(after=last))[0].number == 1
 
 
 @simulated(nodes=5, seeds=6, remirror=4)
