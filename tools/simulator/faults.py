@@ -82,6 +82,36 @@ def crash_ahead_of_mirrors(scene: Scene, blow: Blow) -> Lasting:
         yield from _bury(scene, blow.seconds)
 
 
+def lose_mirrors_then_power(scene: Scene, blow: Blow) -> Lasting:
+    """The power goes just after the primary has answered calls alone."""
+    primary, mirrors = scene.cluster.primary_of(), scene.cluster.mirrors_of()
+    with _down(scene, mirrors):
+        for mirror in mirrors:
+            scene.cluster.world.host(mirror).crash()
+        for _ in _bury(scene, 0):
+            scene.workload.rush(scene.random.randint(5, 15))
+            yield scene.random.choice((0.01, 0.05, 0.15))
+            yield from _cut_power(scene, [primary], blow.seconds)
+
+
+def failovers_while_away(scene: Scene, blow: Blow) -> Lasting:
+    """A mount misses whole epochs, in which others change what its unanswered calls were about."""
+    hosts = [host for host in scene.hosts() if host not in scene.cluster.nodes]
+    if not hosts:
+        return
+    away = next(host for host in (blow.host, blow.other, hosts[0]) if host in hosts)
+    network, pause = scene.cluster.world.network, scene.cluster.config.timings.lease + 0.25
+    scene.excuses.out_of_touch([away], 2 * pause + 0.4, from_all=False)
+    network.cut(away)
+    for _ in range(2):
+        primary = scene.cluster.primary_of()
+        yield from crash(scene, Blow(primary, primary, 0.1))
+        yield pause
+        scene.workload.rush(scene.random.randint(3, 10))
+        yield 0.1
+    network.plug(away)
+
+
 def freeze(scene: Scene, blow: Blow) -> Lasting:
     host = scene.cluster.world.host(blow.host)
     scene.excuses.out_of_touch([blow.host], blow.seconds, from_all=False)
@@ -207,7 +237,7 @@ def new_disk(scene: Scene, blow: Blow) -> Lasting:
 # A fault is listed as often as it should be likely.
 FAULTS: list[Fault] = [
     *[crash, crash_ahead_of_mirrors, power_cut] * 3,
-    *[freeze, cut, island, reset, move] * 2,
+    *[freeze, cut, island, reset, move, lose_mirrors_then_power, failovers_while_away] * 2,
     *[blackout, stop, one_way, partial_partition, delay, wrong_clock],
     *[store_down, store_in_doubt, disk_full, disk_hangs, disk_slow, disk_fails],
 ]

@@ -7,7 +7,11 @@ from random import Random
 
 import trio
 
+from fom.identity import Identity, Role
+from fom.rpc.dialer import Dialer
 from fom.timings import MAX_DRIFT, Timings
+from goldrush.om.mirroring.scrub_client import scrub_volume
+from goldrush.protocol.scrub import DEFAULT_RATE
 from goldrush.protocol.settings import Durability, Settings
 from goldrush.volume.limits import TINY, Limits
 from goldrush.volume.plex import Plex
@@ -91,11 +95,14 @@ class _Run:
         workload.rush(15)
         await trio.sleep(0.05)
         excuses = Excuses(cluster, self.history, workload, self.plexes)
-        await Schedule(Scene(cluster, workload, excuses, random)).run()
+        damaged = await Schedule(Scene(cluster, workload, excuses, random)).run()
         world.trace.note("the faults are over")
         workload.rush(15)
         await trio.sleep(0.05)
         await self._finish(cluster, workload)
+        if damaged or random.random() < 0.1:
+            await _scrub(cluster, damaged)
+        await self._check_copies(cluster, len(workload.mounts))
 
     async def _finish(self, cluster: Cluster, workload: Workload) -> None:
         def unanswered() -> list[str]:
@@ -113,7 +120,6 @@ class _Run:
             await workload.audit()
         if auditing.cancelled_caught:
             raise _Broken("everything finishes", f"the last look hangs in {unanswered()[-1]}")
-        await self._check_copies(cluster, len(workload.mounts))
 
     async def _check_copies(self, cluster: Cluster, mounts: int) -> None:
         def copies() -> list[Plex]:
@@ -134,6 +140,16 @@ class _Run:
             raise _Broken("identical copies", repr(damage)) from None
         if differences := plexes.differences(contents):
             raise _Broken("identical copies", f"they differ in {', '.join(differences)}")
+
+
+async def _scrub(cluster: Cluster, damaged: bool) -> None:
+    name, admin = cluster.service().name, cluster.admin
+    machine = cluster.world.machine("admin", Identity("admin", Role.ADMIN))
+    dialer = Dialer(machine, cluster.world.nursery)
+    report = await scrub_volume(admin, dialer, name, DEFAULT_RATE, lambda _: None)
+    repaired = report.repaired_blocks or report.repaired_other or report.recopied
+    if not report.is_clean or (repaired and not damaged):
+        raise _Broken("identical copies", str(report))
 
 
 async def _eventually(promise: str, complaints: Callable[[], list[str]]) -> None:

@@ -40,8 +40,8 @@ class Schedule:
         # Few kinds in one seed, so that the same two meet again and again.
         self._kinds = random.sample(faults.FAULTS, random.choice((1, 2, 3, 4, 8)))
 
-    async def run(self) -> None:
-        """Returns once every fault is over."""
+    async def run(self) -> bool:
+        """Returns once every fault is over: whether stored data was damaged."""
         random, scene = self._random, self._scene
         await trio.sleep(random.choice((0.0, 0.05, 0.4)))
         async with trio.open_nursery() as nursery:
@@ -52,12 +52,20 @@ class Schedule:
                 await trio.sleep(random.choice((0.0, 0.1, 0.4, 1.5)) * random.random())
                 scene.workload.rush(random.randint(5, 25))
                 await self._strike(nursery, random.choice(STEPS_OF_CALLS), within=0.03)
-        if random.random() < 0.15:
+        # A swap in doubt may yet drop the copy that the damage would be repaired from.
+        if random.random() < 0.15 and faults.store_in_doubt not in self._kinds:
             await self._strike_last()
+            return True
+        return False
 
     async def _strike_last(self) -> None:
         scene, random = self._scene, self._random
-        await scene.cluster.wait_healthy()
+        # A request to drop a copy may still be on its way while the volume looks healthy.
+        version = 0
+        while version != scene.cluster.service().version:
+            await scene.cluster.wait_healthy()
+            version = scene.cluster.service().version
+            await trio.sleep(1)
         victim = random.choice(scene.cluster.service().in_sync)
         scene.workload.rush(random.randint(5, 25))
         await trio.sleep(0.01 * random.random())
