@@ -41,9 +41,6 @@ def _drop(entry: Entry, ask: DropPlex, view: View) -> Change:
         raise Refused("a primary cannot go on without itself")
     if ask.node not in service.in_sync:
         return Change(entry, None)
-    # The request may have waited for the store, and that plex may be the only one left by now.
-    if (own := view.loss(service, service.primary)) is not None and own.cause is not Cause.SILENCE:
-        raise Refused(f"the primary {service.primary} {own.text}")
     text = f"{service.primary} goes on without {ask.node}: {ask.reason}"
     loss = view.loss(service, ask.node)
     cause = loss.cause if loss else None
