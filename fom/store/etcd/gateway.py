@@ -76,7 +76,7 @@ class _Race(Generic[R]):
     async def _ask(self, address: Address, patience: float) -> None:
         http = self._gateway.http
         while True:
-            with trio.move_on_after(patience):
+            with trio.move_on_after(patience) as attempt:
                 try:
                     self.outcome = await http.call(address, self._path, self._request, self._reply)
                     break
@@ -86,6 +86,11 @@ class _Race(Generic[R]):
                 except NoAnswer as error:
                     self.causes[address] = str(error)
                     self._head_start.cancel()
-            await trio.sleep(RETRY if trio.current_time() < self._hurry_until else SLOW_RETRY)
+            if trio.current_time() < self._hurry_until:
+                await trio.sleep(RETRY)
+            elif attempt.cancelled_caught:
+                patience *= 2  # a far or busy member needs longer, the more so for a new connection
+            else:
+                await trio.sleep(SLOW_RETRY)
         self.winner = address
         self._over.cancel()
