@@ -37,7 +37,8 @@ def administer(config_path: Path | None, work: Callable[["Admin"], Awaitable[T]]
     try:
         return trio.run(main)
     except* KeyboardInterrupt:
-        sys.exit(130)
+        pass  # Python 3.11.2 would wrap an exit from here in a group, and print it
+    sys.exit(130)
 
 
 def confirm(warning: str, name: str, *, yes: bool) -> None:

@@ -3,8 +3,12 @@
 import json
 import os
 import shutil
+import signal
 import socket
 import subprocess
+import time
+from contextlib import contextmanager
+from functools import partial
 
 import pytest
 
@@ -14,14 +18,19 @@ pytestmark = pytest.mark.skipif(shutil.which("etcd") is None, reason="needs etcd
 
 
 class Cluster:
-    """Each node has a loopback address of its own, picked by this process's id."""
+    """Two servers and a witness, each on a loopback address picked by this process's id."""
 
     def __init__(self, folder):
         self.folder = folder
+        self.admin = folder / "bundles" / "admin"
         self.nodes = {}
         self._network = f"127.{os.getpid() % 200 + 20}.{os.getpid() // 200 % 250}"
-        hosts = [f"n{n}={self.address(n)}" for n in (1, 2, 3)]
-        goldrush("init", *hosts, "--out", folder / "bundles", "--data", folder / "data")
+        n1, n2, n3 = (f"n{n}={self.address(n)}" for n in (1, 2, 3))
+        places = ("--out", folder / "bundles", "--data", folder / "data")
+        goldrush("init", n1, n2, "--witness", n3, *places)
+        hook = f"""hook = 'echo "$GOLDRUSH_EVENT $GOLDRUSH_REASON" >> {folder / "hook"}'\n"""
+        for config in folder.glob("bundles/node-*/cluster.toml"):
+            config.write_text(hook + config.read_text())
 
     def address(self, number):
         return f"{self._network}.{number}"
@@ -38,13 +47,25 @@ class Cluster:
         return [self.nodes.pop(name).wait(30) for name in names]
 
     def run(self, *arguments, **options):
-        config = ("--config", self.folder / "bundles" / "admin")
-        return goldrush(*arguments, *config, stdin=subprocess.DEVNULL, **options)
+        return goldrush(*arguments, "--config", self.admin, stdin=subprocess.DEVNULL, **options)
 
     def refusal(self, *arguments):
         done = self.run(*arguments, check=False)
         assert done.returncode == 1
         return done.stderr.splitlines()[-1]
+
+    @contextmanager
+    def following(self):
+        """Gives a function that reads `events --follow` up to the next event of a kind."""
+        command = [*GOLDRUSH, "events", "--follow", "--json", "--config", self.admin]
+        interruptible = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+        with subprocess.Popen(command, stdout=subprocess.PIPE, preexec_fn=interruptible) as process:
+            events = map(json.loads, process.stdout)
+            try:
+                yield lambda kind: next(event for event in events if event["kind"] == kind)
+            finally:
+                process.send_signal(signal.SIGINT)
+        assert process.returncode == 130
 
     def healthy(self):
         return json.loads(self.run("status", "--wait", 40, "--json").stdout)
@@ -67,12 +88,57 @@ def cluster(tmp_path_factory):
     assert not any(statuses), logs
 
 
+# etcd takes a new member only five seconds after the last one connected, so other tests fill
+# the time before each such change.
+def test_records_are_rebuilt_after_etcd_has_lost_its_data(cluster):
+    before = cluster.healthy()["volumes"]
+    names = list(cluster.nodes)
+    cluster.stop(*names)
+    for name in names:
+        shutil.rmtree(cluster.folder / "data" / name / "etcd")
+        cluster.start(name)
+    while "cluster rebuild" not in (told := cluster.refusal("status", "--wait", 1)):
+        assert "master" in told or "no node answers" in told
+    cluster.run("cluster", "rebuild")
+    assert [each["id"] for each in cluster.healthy()["volumes"]] == [each["id"] for each in before]
+
+
+def test_a_critical_volume_pauses_the_cluster_until_its_node_is_ready_and_alive(cluster):
+    cluster.run("volume", "create", "vital", "--copies", 1, "--critical")
+    (node,) = (each["primary"] for each in cluster.healthy()["volumes"] if each["name"] == "vital")
+    with cluster.following() as wait_for:
+        assert cluster.stop(node) == [0]
+        assert f"it needs {node}" in wait_for("paused")["reason"]
+        start_under_systemd(cluster, node)
+        wait_for("unpaused")
+    hook = cluster.folder / "hook"
+    while not hook.exists() or len(told := hook.read_text().splitlines()) < 2:
+        time.sleep(0.05)
+    assert told == [
+        f"paused vital is critical and has no copy in sync; it needs {node}",
+        "resumed ",
+    ]
+    cluster.run("volume", "delete", "vital", "--yes")
+
+
+def start_under_systemd(cluster, node):
+    path = str(cluster.folder / "notify")
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
+        systemd.bind(path)
+        systemd.settimeout(30)
+        cluster.start(node, env=os.environ | {"NOTIFY_SOCKET": path, "WATCHDOG_USEC": "3000000"})
+        assert [systemd.recv(100), systemd.recv(100)] == [b"READY=1", b"WATCHDOG=1"]
+
+
 def test_a_volume_is_changed_moved_and_deleted(cluster):
     cluster.run("volume", "create", "w", "--copies", 1, "--raw", "8M")
+    (target,) = {"n1", "n2"} - {
+        v["primary"] for v in cluster.healthy()["volumes"] if v["name"] == "w"
+    }
     cluster.run("volume", "set", "w", "--raw", "16M", "--durability", "disk")
     assert "would lose data" in cluster.refusal("volume", "set", "w", "--raw", "4M")
-    moved = json.loads(cluster.run("volume", "move", "w", "n1", "--json").stdout)
-    assert (moved["primary"], moved["raw_size"], moved["durability"]) == ("n1", 16 << 20, "disk")
+    moved = json.loads(cluster.run("volume", "move", "w", target, "--json").stdout)
+    assert (moved["primary"], moved["raw_size"], moved["durability"]) == (target, 16 << 20, "disk")
     (copy,) = moved["copies"]
     assert copy["in_sync"] and os.path.isdir(copy["path"])
     assert "add --yes" in cluster.refusal("volume", "delete", "w")
@@ -84,40 +150,17 @@ def test_a_volume_is_changed_moved_and_deleted(cluster):
     ]
 
 
-def test_a_node_tells_systemd_that_it_is_ready_and_alive(cluster):
-    assert cluster.stop("n3") == [0]
-    path = str(cluster.folder / "notify")
-    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
-        systemd.bind(path)
-        systemd.settimeout(30)
-        cluster.start("n3", env=os.environ | {"NOTIFY_SOCKET": path, "WATCHDOG_USEC": "3000000"})
-        assert [systemd.recv(100), systemd.recv(100)] == [b"READY=1", b"WATCHDOG=1"]
-
-
-def test_records_are_rebuilt_after_etcd_has_lost_its_data(cluster):
-    before = cluster.healthy()["volumes"]
-    names = list(cluster.nodes)
-    cluster.stop(*names)
-    for name in names:
-        shutil.rmtree(cluster.folder / "data" / name / "etcd")
-        cluster.start(name)
-    assert "cluster rebuild" in cluster.refusal("status", "--wait", 5)
-    cluster.run("cluster", "rebuild")
-    assert [each["id"] for each in cluster.healthy()["volumes"]] == [each["id"] for each in before]
-
-
 def test_a_node_is_drained_and_replaced_with_its_etcd_member(cluster):
     primary = cluster.healthy()["volumes"][0]["primary"]
     assert f"drain {primary}" in cluster.refusal("cluster", "remove", primary)
-    assert cluster.run("cluster", "drain", primary).stdout == f"{primary} is drained.\n"
+    assert f"{primary} is drained. No other" in cluster.run("cluster", "drain", primary).stdout
     cluster.stop(primary)
     shutil.rmtree(cluster.folder / "data" / primary)
     bundle = cluster.folder / "new"
     cluster.run("cluster", "replace", primary, "--address", cluster.address(4), "--out", bundle)
     cluster.start(primary, bundle)
-    cluster.run("volume", "set", "v", "--copies", 3)
     (volume,) = cluster.healthy()["volumes"]
-    assert [copy["in_sync"] for copy in volume["copies"]] == [True] * 3
+    assert {copy["node"]: copy["in_sync"] for copy in volume["copies"]} == {"n1": True, "n2": True}
 
 
 @pytest.mark.parametrize(
@@ -131,3 +174,16 @@ def test_a_node_is_drained_and_replaced_with_its_etcd_member(cluster):
 )
 def test_bad_settings_are_refused_before_the_cluster_is_asked(arguments, reason):
     assert reason in goldrush("volume", "create", "v", *arguments, check=False).stderr
+
+
+def test_an_added_node_takes_copies_once_undrained_and_a_witness_never_does(cluster):
+    assert "there are 2" in cluster.refusal("volume", "set", "v", "--copies", 3)
+    bundle = cluster.folder / "added"
+    cluster.run("cluster", "add", f"n4={cluster.address(5)}", "--out", bundle)
+    cluster.start("n4", bundle)
+    cluster.run("cluster", "drain", "n4", "--no-wait")
+    cluster.run("volume", "set", "v", "--copies", 3)
+    assert "being drained" in cluster.refusal("volume", "move", "v", "n4")
+    cluster.run("cluster", "undrain", "n4")
+    (volume,) = cluster.healthy()["volumes"]
+    assert sorted(copy["node"] for copy in volume["copies"]) == ["n1", "n2", "n4"]
