@@ -115,25 +115,21 @@ def test_a_file_that_another_mount_has_only_looked_at_is_freed_when_removed(pair
     eventually(lambda: inodes() == before)
 
 
-def test_one_crowd_of_blocked_calls_after_another_is_served(pair):
-    a, b = pair
-    (a / "f").touch()
-
-    def wait_for_lock(_):
-        with open(b / "f") as file:
-            fcntl.flock(file, fcntl.LOCK_SH)
-
+def test_one_crowd_of_blocked_calls_after_another_is_served(lab):
     def waiting():
-        return sum(
-            entry.read_text() == "request_wait_answer"
-            for entry in Path("/proc/self/task").glob("*/wchan")
-        )
+        states = Path("/proc/self/task").glob("*/wchan")
+        return sum(state.read_text() == "request_wait_answer" for state in states)
 
-    with ThreadPoolExecutor(100) as pool:
-        for _ in range(3):
-            with open(a / "f") as holder:
-                fcntl.flock(holder, fcntl.LOCK_EX)
-                results = pool.map(wait_for_lock, range(100))
-                eventually(lambda: waiting() == 100)
-                assert os.statvfs(b).f_blocks
-            assert len(list(results)) == 100
+    nodes = [copy["node"] for copy in lab.status()["volumes"][0]["copies"]]
+    with ThreadPoolExecutor(60) as pool:
+        for crowd in (60, 33):
+            try:
+                for node in nodes:
+                    lab.do("freeze", node)
+                calls = [pool.submit(os.statvfs, lab.b) for _ in range(crowd)]
+                eventually(lambda crowd=crowd: waiting() == crowd)
+            finally:
+                for node in nodes:
+                    lab.do("thaw", node)
+            assert all(call.result().f_blocks for call in calls)
+    lab.wait_healthy()
