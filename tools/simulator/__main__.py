@@ -80,9 +80,6 @@ def simulate(
 
     It exits with 1 if a seed fails, or if a planted bug is not found.
     """
-    # A world's objects live until it ends, so looking for garbage among them often is in vain.
-    gc.freeze()
-    gc.set_threshold(100_000)
     first = seed or 0
     if seed is not None and seeds is None and plant != EVERY_PLANT and not as_json:
         ok = _replay(seed, plant, frames)
@@ -172,4 +169,7 @@ def _run(plant: str | None, seed: int) -> Outcome:
 
 
 if __name__ == "__main__":
+    # A world's objects live until it ends, so looking for garbage among them often is in vain.
+    gc.freeze()
+    gc.set_threshold(100_000)
     launch(simulate, "tools/simulate")

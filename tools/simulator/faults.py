@@ -17,6 +17,7 @@ from tools.simulator.processes import ProcessDied
 from tools.simulator.workload import Workload
 
 Lasting = Iterator[float]
+FLOWS_WITHIN = 1.2
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,14 @@ class Blow(NamedTuple):
 
 
 Fault = Callable[[Scene, Blow], Lasting]
+
+
+def flowing(scene: Scene) -> Lasting:
+    """Wait a while for a change to be answered: a fault in an outage meets no calls."""
+    answered, deadline = scene.workload.changes, trio.current_time() + FLOWS_WITHIN
+    scene.workload.rush(4)
+    while scene.workload.changes == answered and trio.current_time() < deadline:
+        yield 0.03
 
 
 def crash(scene: Scene, blow: Blow) -> Lasting:
@@ -89,8 +98,9 @@ def lose_mirrors_then_power(scene: Scene, blow: Blow) -> Lasting:
         for mirror in mirrors:
             scene.cluster.world.host(mirror).crash()
         for _ in _bury(scene, 0):
+            yield from flowing(scene)
             scene.workload.rush(scene.random.randint(5, 15))
-            yield scene.random.choice((0.01, 0.05, 0.15))
+            yield scene.random.choice((0.01, 0.05))
             yield from _cut_power(scene, [primary], blow.seconds)
 
 
@@ -100,16 +110,17 @@ def failovers_while_away(scene: Scene, blow: Blow) -> Lasting:
     if not hosts:
         return
     away = next(host for host in (blow.host, blow.other, hosts[0]) if host in hosts)
-    network, pause = scene.cluster.world.network, scene.cluster.config.timings.lease + 0.25
-    scene.excuses.out_of_touch([away], 2 * pause + 0.4, from_all=False)
-    network.cut(away)
-    for _ in range(2):
+    network, count = scene.cluster.world.network, scene.random.choice((1, 2, 2))
+    scene.excuses.out_of_touch([away], count * (FLOWS_WITHIN + 0.1), from_all=False)
+    host, frozen = scene.cluster.world.host(away), scene.random.random() < 0.4
+    host.freeze() if frozen else network.cut(away)
+    for _ in range(count):
         primary = scene.cluster.primary_of()
-        yield from crash(scene, Blow(primary, primary, 0.1))
-        yield pause
-        scene.workload.rush(scene.random.randint(3, 10))
-        yield 0.1
-    network.plug(away)
+        yield from crash(scene, Blow(primary, primary, 0.03))
+        yield from flowing(scene)
+        scene.workload.rush(scene.random.randint(5, 15))
+        yield 0.05
+    host.thaw() if frozen else network.plug(away)
 
 
 def freeze(scene: Scene, blow: Blow) -> Lasting:
@@ -142,7 +153,7 @@ def island(scene: Scene, blow: Blow) -> Lasting:
     mounts = [mount.host for mount in scene.workload.mounts]
     inside = sorted({scene.cluster.primary_of(), scene.random.choice(mounts or [blow.host])})
     pairs = [(a, b) for a in inside for b in scene.hosts() if b not in inside]
-    yield from _block(scene, pairs + [(b, a) for a, b in pairs], blow.seconds)
+    yield from _block(scene, pairs + [(b, a) for a, b in pairs], blow.seconds + 1)
 
 
 def delay(scene: Scene, blow: Blow) -> Lasting:

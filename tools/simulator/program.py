@@ -19,6 +19,7 @@ MAX_OPEN = 3
 # Around the edges of blocks, and far enough in for long writes to bypass the journal.
 _PLACES = (0, 0, 0, 3, 10, 4090, 4096, 8192, 12_288)
 _TOPICS = ("names", "folders", "appends", "writes", "attributes", "looks", "locks", "syncs")
+_MAIN_TOPICS = ("names", "names", "appends", "appends", "writes", "writes", "locks")
 
 
 @dataclass
@@ -29,12 +30,13 @@ class Habits:
     names: tuple[bytes, ...]
     long_share: float
     impatience: float
+    may_create: bool = True
     tags: Iterator[int] = field(default_factory=lambda: itertools.count(1))
 
     @classmethod
     def draw(cls, random: Random) -> "Habits":
         weights = [random.choice((0, 0, 1, 4)) for _ in _TOPICS]
-        weights[_TOPICS.index(random.choice(("names", "appends", "appends", "writes")))] += 5
+        weights[_TOPICS.index(random.choice(_MAIN_TOPICS))] += 5
         weights[_TOPICS.index("looks")] += 1
         return cls(
             weights,
@@ -42,6 +44,9 @@ class Habits:
             long_share=random.choice((0, 0, 0.1, 0.5)),
             impatience=random.choice((0, 0, 0, 0.04)),
         )
+
+    def only_looking(self) -> "Habits":
+        return replace(self, weights=[topic == "looks" for topic in _TOPICS], may_create=False)
 
 
 class Program:
@@ -105,7 +110,9 @@ class Program:
             return self._on_names(file, folders=topic == "folders")
         if file is None:
             lookup = ops.Lookup(self._folder(), self._name())
-            return self._create(False) if random.random() < 0.3 else lookup
+            return (
+                self._create(False) if self._habits.may_create and random.random() < 0.3 else lookup
+            )
         if topic == "locks":
             return self._take_lock(file) if self._lock is None else ops.Stat(file)
         return self._on_file(topic, file)

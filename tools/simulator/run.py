@@ -88,8 +88,10 @@ class _Run:
         await cluster.create_volume(settings=Settings(durability), copies=copies)
         world.trace.note(f"{copies} copies, {durability.value}, {cluster.primary_of()} is primary")
         workload = Workload(cluster, self.history)
-        for host in ["a", "b", *random.choice([[], ["c"], [cluster.primary_of()]])]:
-            await workload.add_mount(host)
+        await workload.add_mount("a")
+        await workload.add_mount("b", only_looks=random.random() < 0.2)
+        if third := random.choice([None, "c", "c", cluster.primary_of()]):
+            await workload.add_mount(third, only_looks=random.random() < 0.5)
         for place in world.hosts.values():
             place.clock.drift(random.uniform(-MAX_DRIFT, MAX_DRIFT) / 2)
         workload.rush(15)

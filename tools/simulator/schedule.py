@@ -14,13 +14,15 @@ from tools.simulator.frames import Frame
 Strike = Callable[[str, str], None]
 
 CHANGES = ("Create", "Link", "Unlink", "Rmdir", "Rename", "Append", "Write", "SetAttr", "SetXattr")
+# Here a mount cannot tell whether its call has happened.
+IN_DOUBT = [("Offer reply",), tuple(f"{name} reply" for name in CHANGES)]
 STEPS_OF_CALLS = [
+    *IN_DOUBT * 2,
+    *[CHANGES] * 3,
     ("Offer",),
-    ("Offer reply",),
     ("Ack",),
     ("Recall", "Recall reply", "Orphaned"),
     ("SetLock", "SetLock reply", "LowerLock", "LowerLock reply", "Sync", "Sync reply"),
-    *[CHANGES, tuple(f"{name} reply" for name in CHANGES)] * 3,
 ]
 STEPS_OF_RECOVERY = [
     ("Greet", "Greet reply"),
@@ -46,12 +48,22 @@ class Schedule:
         await trio.sleep(random.choice((0.0, 0.05, 0.4)))
         async with trio.open_nursery() as nursery:
             for number in range(random.randint(2, 7)):
-                if number and random.random() < 0.35:
-                    await self._strike(nursery, random.choice(STEPS_OF_RECOVERY), within=1.5)
+                kind = random.choice(self._kinds)
+                if number and random.random() < 0.3:
+                    await self._strike(nursery, kind, random.choice(STEPS_OF_RECOVERY), within=1.5)
                     continue
-                await trio.sleep(random.choice((0.0, 0.1, 0.4, 1.5)) * random.random())
-                scene.workload.rush(random.randint(5, 25))
-                await self._strike(nursery, random.choice(STEPS_OF_CALLS), within=0.03)
+                await trio.sleep(random.choice((0.0, 0.1, 0.4, 1.0)) * random.random())
+                if random.random() < 0.7:
+                    await _outlast(0, faults.flowing(scene))
+                if random.random() < 0.25:
+                    # Nobody caches what is being changed, so the quiet has faults of its own.
+                    await scene.workload.warm_caches()
+                    await self._strike(nursery, kind, (), within=0)
+                    scene.workload.rush(random.randint(8, 20))
+                    continue
+                scene.workload.rush(random.randint(8, 30))
+                steps = IN_DOUBT if kind is faults.failovers_while_away else STEPS_OF_CALLS
+                await self._strike(nursery, kind, random.choice(steps), within=0.03)
         # A swap in doubt may yet drop the copy that the damage would be repaired from.
         if random.random() < 0.15 and faults.store_in_doubt not in self._kinds:
             await self._strike_last()
@@ -69,12 +81,12 @@ class Schedule:
         victim = random.choice(scene.cluster.service().in_sync)
         scene.workload.rush(random.randint(5, 25))
         await trio.sleep(0.01 * random.random())
-        for seconds in random.choice(faults.LAST_FAULTS)(scene, Blow(victim, victim, 0.1)):
-            await trio.sleep(seconds)
+        await _outlast(0, random.choice(faults.LAST_FAULTS)(scene, Blow(victim, victim, 0.1)))
 
-    async def _strike(self, nursery: trio.Nursery, steps: tuple[str, ...], within: float) -> None:
+    async def _strike(
+        self, nursery: trio.Nursery, kind: Fault, steps: tuple[str, ...], within: float
+    ) -> None:
         random, struck = self._random, trio.Event()
-        kind = random.choice(self._kinds)
 
         # Hooks run inside a simulated process, and a task started there would die with it.
         outside = contextvars.copy_context()

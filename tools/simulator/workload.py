@@ -8,6 +8,7 @@ from functools import partial
 import trio
 
 from fom.wakeup import Wakeup
+from goldrush.om.serving.leases import QUIET
 from tools.simulator.checker import ops
 from tools.simulator.checker.history import Call, History, Span
 from tools.simulator.checker.ops import ROOT, File
@@ -24,6 +25,7 @@ class Workload:
     def __init__(self, cluster: Cluster, history: History) -> None:
         self.mounts: list[RecordedMount] = []  # the live ones
         self.outages: dict[str, list[Span]] = {}  # by host, for the mounts there now or later
+        self.changes = 0  # that have been answered
         self._cluster = cluster
         self._history = history
         self._random = cluster.world.fork_random()
@@ -31,10 +33,12 @@ class Workload:
         self._started: Counter[str] = Counter()
         self._running: Counter[str] = Counter()
         self._rush = 0
+        self._quiet_until = 0.0
         self._stopping = False
         self._wakeup = Wakeup()
 
-    async def add_mount(self, host: str) -> None:
+    async def add_mount(self, host: str, *, only_looks: bool = False) -> None:
+        """A mount that changes nothing keeps its cache, and its programs go on when cut off."""
         random = self._random
         mount = await self._mount(
             host,
@@ -43,7 +47,10 @@ class Workload:
         )
         for _ in range(random.choice((1, 2, 2, 3))):
             program = Program(
-                mount, self._habits, self._cluster.world.fork_random(), partial(self._peek, mount)
+                mount,
+                self._habits.only_looking() if only_looks else self._habits,
+                self._cluster.world.fork_random(),
+                partial(self._on_change, mount),
             )
             self._running[mount.name] += 1
             mount.process.start_soon(self._run, mount, program)
@@ -51,6 +58,16 @@ class Workload:
     def rush(self, calls: int) -> None:
         self._rush = calls
         self._wakeup.notify()
+
+    async def warm_caches(self) -> None:
+        """Keep the programs quiet until all may be cached, and then have every mount look."""
+        self._quiet_until = trio.current_time() + QUIET + 0.05
+        await trio.sleep(QUIET + 0.02)
+        for mount in self.mounts:
+            for name in self._habits.names:
+                mount.process.start_soon(mount.call, ops.Lookup(ROOT, name))
+            mount.process.start_soon(mount.call, ops.Stat(ROOT))
+        await trio.sleep(0.02)
 
     def bury_dead(self) -> list[RecordedMount]:
         dead = [mount for mount in self.mounts if not mount.process.alive]
@@ -108,11 +125,14 @@ class Workload:
             with trio.move_on_after(thought * SLOW):
                 await self._wakeup.wait()
         self._rush -= 1
+        if trio.current_time() < self._quiet_until:
+            await trio.sleep_until(self._quiet_until)
         await trio.sleep(math.fmod(thought * 1000, 1) * FAST)
         return not self._stopping
 
-    def _peek(self, changer: RecordedMount, call: Call) -> None:
+    def _on_change(self, changer: RecordedMount, call: Call) -> None:
         """The moment that a change is answered is the hardest one for the other mounts' caches."""
+        self.changes += 1
         for mount in self.mounts:
             if mount is not changer:
                 for file in ops.files_of(call.op):

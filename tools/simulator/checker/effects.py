@@ -57,8 +57,8 @@ def _steps(history: History) -> Iterator[Step]:
         if isinstance(op, ops.Change):
             # Its first attempt may have been seen, and then lost, before its retry was answered.
             for blackout in history.blackouts:
-                if call.begin < blackout.at < call.end:
-                    yield Step(call, first, call.begin, NEVER, doomed=True)
+                if call.begin < blackout.at < min(call.end, history.deaths.get(call.mount, NEVER)):
+                    yield Step(call, first, call.begin, NEVER, undone_by=blackout)
 
 
 def _sightings(call: Call) -> Iterator[Step]:

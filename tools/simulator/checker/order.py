@@ -5,6 +5,8 @@ instants: one at which the disks stop keeping up, and one at which the state fal
 """
 
 import enum
+import heapq
+import itertools
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -12,7 +14,10 @@ from typing import Any, NamedTuple
 from tools.simulator.checker.history import NEVER, Blackout, Call
 from tools.simulator.checker.ops import Change, Op, Refusal
 
-MAX_STATES = 30_000
+MAX_STATES = 200_000
+# In steps of progress. Calls with no answer can be permuted without end, so the search goes back
+# this far to try another order before it supposes that one more of them has happened.
+_COST_OF_A_GUESS = 15
 
 Model = Callable[[Any, Op], tuple[object, Hashable]]
 
@@ -29,8 +34,8 @@ class Step:
     error: int = 0
     # No blackout may undo it.
     durable: bool = False
-    # It happens only if a blackout then undoes it.
-    doomed: bool = False
+    # It happens only if this blackout then undoes it.
+    undone_by: Blackout | None = None
 
     @property
     def changes(self) -> bool:
@@ -85,12 +90,12 @@ class Search:
         self._concurrent: dict[int, list[int]] = {}
 
     def run(self, initial: Hashable, max_states: int = MAX_STATES) -> Impasse | None:
-        stack, states = [_Point(0, initial)], 0
+        queue, states, order = [(0, 0, _Point(0, initial))], 0, itertools.count(-1, -1)
         # Having used fewer of the steps that need not happen leaves more ways to go on.
         visited: dict[_Point, list[int]] = {}
         furthest, impasse = -1, None
-        while stack:
-            point = self._after_reads(stack.pop())
+        while queue:
+            point = self._after_reads(heapq.heappop(queue)[2])
             first = _first_missing(point.done)
             if first >= self._required:
                 return None
@@ -106,7 +111,9 @@ class Search:
                 if impasse is None or first > furthest:
                     furthest, impasse = first, Impasse(step)
                 impasse.possible.append(self._model(point.state, step.op)[0])
-            stack.extend(reversed(list(self._successors(point))))
+            for after in reversed(list(self._successors(point))):
+                guesses = (after.done >> self._required).bit_count()
+                heapq.heappush(queue, (guesses * _COST_OF_A_GUESS - first, next(order), after))
         assert impasse is not None
         return impasse
 
@@ -150,9 +157,10 @@ class Search:
 
 
 def _fits_blackouts(step: Step, point: _Point) -> bool:
-    if not point.on_disk:
-        return not step.doomed
-    return not step.durable and any(step.begin < blackout.at for blackout, _ in point.on_disk)
+    looming = [blackout for blackout, _ in point.on_disk]
+    if step.undone_by is not None:
+        return step.undone_by in looming
+    return not looming or (not step.durable and any(step.begin < each.at for each in looming))
 
 
 def _first_missing(done: int) -> int:
