@@ -28,6 +28,7 @@ class Habits:
 
     weights: list[int]
     names: tuple[bytes, ...]
+    places: list[int]
     long_share: float
     impatience: float
     may_create: bool = True
@@ -41,6 +42,7 @@ class Habits:
         return cls(
             weights,
             NAMES[: random.choice((1, 2, 2, 3))],
+            places=random.sample(_PLACES, random.choice((1, 2, 4, 9))),
             long_share=random.choice((0, 0, 0.1, 0.5)),
             impatience=random.choice((0, 0, 0, 0.04)),
         )
@@ -68,7 +70,15 @@ class Program:
 
     async def run(self, next_turn: Callable[[], Awaitable[bool]]) -> None:
         while await next_turn():
-            await self._call(self._choose())
+            op = self._choose()
+            await self._call(op)
+            # A change that is overwritten before anyone has looked can hide any mistake.
+            if (
+                isinstance(op, ops.Write | ops.Truncate | ops.Punch)
+                and op.file in self._files
+                and self._random.random() < 0.5
+            ):
+                await self._call(ops.Read(op.file, 0, WHOLE_FILE))
             spare = [f for f in self._files if self._lock is None or f != self._lock.file]
             if len(self._files) > MAX_OPEN or (spare and self._random.random() < 0.08):
                 self._mount.close(self._files, spare[0])
@@ -134,7 +144,7 @@ class Program:
 
     def _on_file(self, topic: str, file: File) -> ops.Op:
         random = self._random
-        place, anything = random.choice(_PLACES), random.choice([ROOT, *self._files])
+        place, anything = random.choice(self._habits.places), random.choice([ROOT, *self._files])
         choices: list[ops.Op]
         if topic == "appends":
             choices = [ops.Append(file, self._data())]
