@@ -38,6 +38,7 @@ class KernelCache:
         self._shrinking = False
         self._stand_ins = itertools.count(1 << 63)
         self._unchecked: set[Node] = set()
+        self._nameless: list[Node] = []
 
     def attributes(self, node: Node, inode: Inode) -> EntryAttributes:
         answer = _attributes(inode)
@@ -123,7 +124,9 @@ class KernelCache:
     def unlinked(self, ino: int) -> None:
         node = self.nodes.get(ino)
         if node is not None and node.names:
-            self._nursery.start_soon(self.coherence.in_thread, partial(self._unname, node))
+            if not self._nameless:
+                self._nursery.start_soon(self._unname_all)
+            self._nameless.append(node)
 
     def session_lost(self, inos: frozenset[int] | None) -> None:
         self.handles.break_on(inos)
@@ -150,6 +153,15 @@ class KernelCache:
                 if inode.data_version != node.told.data_version or not self.pm.attr_lease(inode):
                     self.coherence.drop([node], lambda: None)
             self._unchecked.remove(node)
+
+    async def _unname_all(self) -> None:
+        nodes, self._nameless = self._nameless, []
+
+        def work() -> None:
+            for node in nodes:
+                self._unname(node)
+
+        await self.coherence.in_thread(work)
 
     async def _shrink(self) -> None:
         while (excess := len(self.nodes) - self._most_inodes) > 0:

@@ -37,6 +37,7 @@ def _load_shim() -> ctypes.CDLL:
 # The request that is being handled. It is valid until the handler's first await.
 request = mmap.mmap(-1, wire.MAX_TRANSFER + 2 * mmap.PAGESIZE, flags=mmap.MAP_PRIVATE)
 _shim = _load_shim()
+may_linger = ctypes.c_int.in_dll(_shim, "goldrush_may_linger")
 
 
 class Channel:
@@ -123,7 +124,7 @@ class Channel:
             features & 0xFFFFFFFF,
             MAX_BACKGROUND,
             MAX_BACKGROUND * 3 // 4,
-            wire.MAX_TRANSFER,
+            wire.MAX_TRANSFER - mmap.PAGESIZE,  # any buffer's pages fit, so cuts fall on blocks
             1,  # times are exact to the nanosecond
             wire.MAX_TRANSFER // mmap.PAGESIZE,
             0,

@@ -2,7 +2,8 @@
 
 pyfuse3 reaches trio through one replaceable name (that is how it runs on asyncio), and a `Pump`
 takes that name. Left to itself, pyfuse3 wakes another task for each request, which costs more
-than most handlers do. Here one task reads, and hands the job on only when its handler blocks.
+than most handlers do. Here one task waits for requests, and hands that job on if its handler
+blocks. A task that has just answered takes the next request itself, if there is one.
 There is no limit on blocked handlers, so unlocks and interrupts always get in.
 """
 
@@ -16,7 +17,7 @@ import pyfuse3
 import trio
 from trio.lowlevel import Task, current_task
 
-from goldrush.pm.fuse.channel import request
+from goldrush.pm.fuse.channel import may_linger, request
 
 MOST_IDLE = 32
 LONGEST_RUN = 16  # requests in a row before other tasks get their turn
@@ -31,7 +32,9 @@ class Pump:
     def __init__(self) -> None:
         self._loop: Callable[[], Work] | None = None
         self._reader: Task | None = None
-        self._polling = False
+        self._last: Task | None = None  # that read
+        self._waiting = False  # whether the task that is running waits for a request
+        self._blocked = 0  # handlers
         self._run = 0
         self._idle = trio.lowlevel.ParkingLot()
         self._deferred: Work | None = None
@@ -79,28 +82,31 @@ class Pump:
         with contextlib.suppress(StopIteration):
             while True:
                 trap = loop.send(outcome)
-                if self._reader is task and not self._polling:
+                blocks, self._waiting, self._run = not self._waiting, False, 0
+                if blocks and self._reader is task:
                     self._reader = None
                     if not self._idle.unpark():
                         self._nursery.start_soon(self._work)
+                self._blocked += blocks
                 outcome = yield trap
+                self._blocked -= blocks
 
     async def _next_request(self, fd: int) -> None:
         if self._deferred is not None:
             work, self._deferred = self._deferred, None
             await work
         task = current_task()
-        if self._reader is not task:
-            if len(self._idle) >= MOST_IDLE:
-                raise trio.ClosedResourceError  # ends this loop
-            await self._idle.park()
-            self._reader = task
-        elif request[4] and self._run < LONGEST_RUN:  # the last read found a request
+        has_answered = request[4] or self._last is not task  # else its last read found nothing
+        if has_answered and self._run < LONGEST_RUN:
             self._run += 1
-            return
-        self._run = 0
-        self._polling = True
-        try:
+        else:
+            if self._reader is not task:
+                if len(self._idle) >= MOST_IDLE:
+                    raise trio.ClosedResourceError  # ends this loop
+                self._waiting = True
+                await self._idle.park()
+                self._reader = task
+            self._waiting = True
             await trio.lowlevel.wait_readable(fd)
-        finally:
-            self._polling = False
+        self._last = task
+        may_linger.value = not self._blocked

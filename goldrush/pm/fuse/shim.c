@@ -11,8 +11,18 @@
 #include <dlfcn.h>
 #include <errno.h>
 #include <fuse3/fuse_lowlevel.h>
+#include <sched.h>
 #include <stdint.h>
+#include <time.h>
 #include <unistd.h>
+
+#define MICROSECOND 1000
+#define LINGER (60 * MICROSECOND)      /* for a program's next request, before going to sleep */
+#define LONG_YIELD (1000 * MICROSECOND) /* other work wanted the core */
+#define LEAST_REST (20000 * MICROSECOND)
+#define MOST_REST (64 * LEAST_REST)
+
+int goldrush_may_linger; /* set while the event loop has no other request to look after */
 
 static uint32_t *request;
 static size_t capacity;
@@ -31,9 +41,38 @@ int goldrush_screen(void *buffer, size_t size, uint64_t opcodes, int (*callback)
     return process != NULL;
 }
 
+static int64_t now(void)
+{
+    struct timespec time;
+
+    clock_gettime(CLOCK_MONOTONIC, &time);
+    return time.tv_sec * (int64_t)1000000000 + time.tv_nsec;
+}
+
+/* Sleeping and being woken costs more than most requests do. But on a busy machine a yield gives
+ * the core away for a whole time slice, so each of those makes it rest for longer. */
+static ssize_t read_lingering(int fd)
+{
+    static int64_t rests_until, rest = LEAST_REST;
+    ssize_t length = read(fd, request, capacity);
+    int64_t began, before, after;
+
+    if (length >= 0 || errno != EAGAIN || !goldrush_may_linger || (began = now()) < rests_until)
+        return length;
+    for (before = began; length < 0 && errno == EAGAIN && before < began + LINGER; before = after) {
+        sched_yield();
+        if ((after = now()) > before + LONG_YIELD) {
+            rest = after > rests_until + rest ? LEAST_REST : rest < MOST_REST ? 2 * rest : rest;
+            rests_until = after + rest;
+        }
+        length = read(fd, request, capacity);
+    }
+    return length;
+}
+
 int fuse_session_receive_buf(struct fuse_session *session, struct fuse_buf *unused)
 {
-    ssize_t length = read(fuse_session_fd(session), request, capacity);
+    ssize_t length = read_lingering(fuse_session_fd(session));
 
     if (length >= 0)
         return length;
