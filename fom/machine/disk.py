@@ -68,6 +68,9 @@ class Folder(Protocol):
     async def run(self, work: Callable[[], T], timeout: float) -> T:
         """Call `work` off the event loop. After TimeoutError or a cancellation it may go on."""
 
+    async def sync_file(self, file: File, timeout: float) -> None:
+        """As running `file.sync`, but cheaper. One task at a time, and not across `close`."""
+
     def open(self, name: str, *, create: bool = False) -> File:
         """Creating a file also makes the folders above it."""
 

@@ -17,13 +17,13 @@ import trio
 
 from fom.machine.disk import File, Table
 from fom.machine.real_file import RealFile, sync_file_system
+from fom.machine.real_sync import WAITS, sync_data
 
 T = TypeVar("T")
 
 _SYNC_ONE_BY_ONE = 24  # for more files than this, syncing their whole file system is cheaper
 _SYNCFS_REPORTS_ERRORS = [int(n) for n in re.findall(r"\d+", os.uname().release)[:2]] >= [5, 8]
 _LOCK_PATIENCE = 0.5  # seconds for the last holder of a lock to finish dying
-_WAITS = 4
 _FEW_INODES = 65536
 
 
@@ -88,6 +88,7 @@ class RealFolder:
         self._guard = threading.Lock()
         self._users = 1  # the owner, and each piece of work that is running
         self._closed = False
+        self._synced: int | None = None  # an eventfd
 
     async def run(self, work: Callable[[], T], timeout: float) -> T:
         if self._closed:
@@ -103,6 +104,15 @@ class RealFolder:
         with self._guard:
             self._users += 1
         return await _in_thread(counted, timeout)
+
+    async def sync_file(self, file: File, timeout: float) -> None:
+        assert isinstance(file, RealFile)
+        if not self._closed:
+            if self._synced is None:
+                self._synced = os.eventfd(0, os.EFD_CLOEXEC | os.EFD_NONBLOCK)
+            if await sync_data(file.fileno(), self._synced, timeout):
+                return
+        await self.run(file.sync, timeout)
 
     def open(self, name: str, *, create: bool = False) -> File:
         flags = self._flags | os.O_CREAT if create else self._flags
@@ -153,6 +163,8 @@ class RealFolder:
     def close(self) -> None:
         if not self._closed:
             self._closed = True
+            if self._synced is not None:
+                os.close(self._synced)
             self._leave()
 
     def _leave(self) -> None:
@@ -199,9 +211,8 @@ async def _in_thread(
 
     trio.lowlevel.start_thread_soon(call, deliver)
     try:
-        # A process that was stopped for a while loses one of these waits, not all of them.
-        for _ in range(_WAITS):
-            with trio.move_on_after(timeout / _WAITS):
+        for _ in range(WAITS):
+            with trio.move_on_after(timeout / WAITS):
                 await done.wait()
                 break
         else:

@@ -21,6 +21,9 @@ class RealFile:
         self._fd = fd
         self._on_close = on_close
 
+    def fileno(self) -> int:
+        return self._fd
+
     def read(self, offset: int, length: int) -> bytes:
         data = os.pread(self._fd, length, offset)
         while len(data) < length:

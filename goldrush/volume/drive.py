@@ -8,7 +8,7 @@ from typing import TypeVar
 
 import trio
 
-from fom.machine.disk import Folder, TableDamaged
+from fom.machine.disk import File, Folder, TableDamaged
 from goldrush.protocol.view import PlexFailure
 from goldrush.volume.sealed import Damaged, TooNew
 
@@ -67,6 +67,10 @@ class Drive:
         running = partial(self.folder.run, work, self.timeout * patience)
         return await self._unless_failed(running, shield=True)
 
+    async def sync(self, file: File) -> None:
+        """As `run`, for the one task that syncs all the time."""
+        await self._unless_failed(partial(self.folder.sync_file, file, self.timeout), shield=True)
+
     async def steps(self, work: Steps[T]) -> T:
         results: list[T] = []
 
@@ -105,16 +109,18 @@ class Alarm:
 
     def __init__(self) -> None:
         self._scope = trio.CancelScope()
+        self._sleeper = trio.lowlevel.ParkingLot()
 
     def set(self, delay: float = 0.0) -> None:
         if not delay:
-            self._scope.cancel()
+            if not self._sleeper.unpark():  # which is much cheaper than a cancellation
+                self._scope.cancel()
         elif self._scope.deadline == math.inf:
             self._scope.deadline = trio.current_time() + delay
 
     async def wait(self) -> None:
         with self._scope:
-            await trio.sleep_forever()
+            await self._sleeper.park()
         self._scope = trio.CancelScope()
 
 

@@ -110,12 +110,8 @@ class Syncer:
         if not advances or now - self._mark_synced_at >= 2 * self._delay:
             files.append(self._marks.file)
             self._mark_synced_at = now
-
-        def work() -> None:
-            for file in files:
-                file.sync()
-
-        await self._drive.run(work)
+        for file in files:
+            await self._drive.sync(file)
         if advances:
             self.synced = tail
             self._marks.mark.synced = tail.offset

@@ -191,6 +191,9 @@ class SimFolder:
         self.live()
         return result
 
+    async def sync_file(self, file: File, timeout: float) -> None:
+        await self.run(file.sync, timeout)
+
     def open(self, name: str, *, create: bool = False) -> File:
         return SimFile(self, self._content(name, create))
 

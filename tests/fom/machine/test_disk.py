@@ -1,5 +1,7 @@
 """The real disk and the simulated one keep the same promises."""
 
+import os
+import subprocess
 import threading
 from random import Random
 
@@ -86,3 +88,31 @@ async def test_a_simulated_power_cut_tears_and_reorders_only_what_is_not_synced(
     disk.power_cut()
     with pytest.raises(OSError, match="Bad file descriptor"):
         file.write(0, b"late")
+
+
+@pytest.fixture
+def thin_disk(tmp_path):
+    """An ext4 that claims 64 MiB, on a device whose writes fail after the first few."""
+    if os.geteuid() != 0:
+        pytest.skip("needs root")
+    below, above = tmp_path / "below", tmp_path / "above"
+    script = """mkdir below above; mount -t tmpfs -o size=8M none below; truncate -s 64M below/image
+        mkfs.ext4 -q -O ^has_journal below/image; mount -o loop below/image above"""
+    try:
+        subprocess.run(["sh", "-ec", script], cwd=tmp_path, check=True, timeout=60)
+        yield above
+    finally:
+        subprocess.run(["umount", "-l", above, below], timeout=60)
+
+
+async def test_a_sync_that_the_device_fails_is_reported(thin_disk):
+    folder = await RealDisk().open_folder(thin_disk / "plex", 10)
+    try:
+        file = folder.open("file", create=True)
+        file.write(0, b"fits")
+        await folder.sync_file(file, 30)
+        file.write(0, b"x" * (16 << 20))
+        with pytest.raises(OSError, match=r"Input/output error|No space left"):
+            await folder.sync_file(file, 30)
+    finally:
+        folder.close()
