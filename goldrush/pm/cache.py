@@ -8,7 +8,7 @@ from collections.abc import Iterable
 
 from sortedcontainers import SortedList
 
-from goldrush.protocol.calls import LISTING_PAGE, Answer, Listed, Named
+from goldrush.protocol.calls import Answer, Listed, Named
 from goldrush.protocol.rows import Inode, cookie_of
 
 NAMES_PER_INODE = 8  # of the cache's size, so that one huge folder fits whole
@@ -63,7 +63,7 @@ class Cache:
                 return None
         return self._copies.get(ino)
 
-    def listing(self, folder: Copy, after: int) -> list[Listed] | None:
+    def listing(self, folder: Copy, after: int, limit: int) -> list[Listed] | None:
         if not folder.is_whole():
             return None
         names = folder.names or {}
@@ -71,7 +71,7 @@ class Cache:
             folder.order = SortedList((cookie_of(name), name) for name in names if names[name])
         start = folder.order.bisect_left((after + 1, b""))
         page = []
-        for cookie, name in folder.order.islice(start, start + LISTING_PAGE):
+        for cookie, name in folder.order.islice(start, start + limit):
             child = self.get(names[name])
             if child is None:
                 return None

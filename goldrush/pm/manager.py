@@ -26,6 +26,7 @@ from goldrush.pm.locks import Locking, Lowering, key_of
 from goldrush.pm.options import Options
 from goldrush.pm.read_ahead import ReadAhead
 from goldrush.pm.session import Session
+from goldrush.pm.siblings import ReadingSmall, Siblings
 from goldrush.protocol import calls
 from goldrush.protocol.calls import MAX_TIME, NOW, Answer, CallError, Listed, Once, Usage
 from goldrush.protocol.locks import Lock, LockMode, covers, stronger_than
@@ -69,6 +70,7 @@ class ProcessManager:
         self._cache = session.cache
         self._lease = session.lease
         self._read_ahead = ReadAhead(session, options.cache_bytes)
+        self._siblings = Siblings()
 
     # The volume
 
@@ -136,14 +138,17 @@ class ProcessManager:
         answer = await ask(self._session, LookingUp(self._session, calls.Lookup(folder, name)))
         return answer.inodes[1] if answer.names[0].ino else None
 
-    async def listing(self, folder: int, after_cookie: int) -> list[Listed]:
+    async def listing(
+        self, folder: int, after_cookie: int, enough: int = calls.LISTING_PAGE
+    ) -> list[Listed]:
         """The next page of a folder, without . and .., or nothing at its end."""
         copy = await self._copy(folder)
         if copy and stat.S_ISDIR(copy.inode.mode):
-            page = self._cache.listing(copy, after_cookie)
+            page = self._cache.listing(copy, after_cookie, enough)
             if page is not None:
                 return page
         answer = await self._ask(calls.List(folder, after_cookie))
+        self._siblings.listed(answer.inodes)
         inodes = {inode.ino: inode for inode in answer.inodes}
         return [Listed(cookie_of(one.name), one.name, inodes[one.ino]) for one in answer.names]
 
@@ -158,6 +163,9 @@ class ProcessManager:
                 await arrival.wait()
                 copy = await self._copy(ino)
             found = self._session.chunks.read(copy.inode, offset, length) if copy else None
+            if found is None and (others := self._siblings.to_fetch_with(ino)):
+                await ask(self._session, ReadingSmall(self._session, [ino, *others]))
+                return await self.read(ino, offset, length, direct=direct)
             if found is not None:
                 return found
         call = Reading(self._session, calls.Read(ino, offset, length, direct))

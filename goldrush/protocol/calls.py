@@ -23,6 +23,7 @@ MAX_TIME = (1 << 63) - 1
 CHANGE_WINDOW = 1 << 15  # how far a change's number may run ahead of the lowest unanswered one
 LISTING_PAGE = 256  # names in one answer
 SMALL_FILE = 16 << 10  # the contents of a file up to this size come with its lookup
+MAX_SMALL_FILES = MAX_IO // SMALL_FILE  # in one answer
 
 RENAME_NOREPLACE, RENAME_EXCHANGE = 1, 2
 KEEP_SIZE, PUNCH_HOLE, ZERO_RANGE = 0x01, 0x02, 0x10
@@ -89,6 +90,10 @@ class Answer(msgspec.Struct, array_like=True, omit_defaults=True, gc=False):
 class Query(Message[Answer]):
     """Changes nothing, so it can simply be repeated."""
 
+    def longest_reply(self) -> int:
+        """In bytes of data, if that can be much."""
+        return 0
+
 
 class GetAttr(Query):
     ino: Number
@@ -111,6 +116,18 @@ class Read(Query):
     offset: Number
     length: Length
     direct: bool = False  # the kernel keeps no pages of it
+
+    def longest_reply(self) -> int:
+        return self.length
+
+
+class ReadSmall(Query):
+    """The answer has those that are small files and at hand, with their contents end to end."""
+
+    inos: Annotated[list[Number], msgspec.Meta(max_length=MAX_SMALL_FILES)]
+
+    def longest_reply(self) -> int:
+        return MAX_IO
 
 
 class Seek(Query):

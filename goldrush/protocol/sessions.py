@@ -102,6 +102,7 @@ FILES = Endpoint(
         calls.Lookup,
         calls.List,
         calls.Read,
+        calls.ReadSmall,
         calls.Seek,
         calls.GetXattrs,
         calls.StatFs,

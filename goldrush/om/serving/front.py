@@ -147,8 +147,7 @@ class _Link:
         if isinstance(message, calls.Change):
             Changing(state, Pending(session, request, message)).attempt()
         elif isinstance(message, calls.Query):
-            length = message.length if isinstance(message, calls.Read) else 0
-            query(state, Pending(session, request, message, length))
+            query(state, Pending(session, request, message, message.longest_reply()))
         elif isinstance(message, calls.Sync):
             call, answer = Pending(session, request, message), Answer(state.log.position.number)
             state.log.when_synced(lambda: call.answer(answer))

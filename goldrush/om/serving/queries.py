@@ -24,6 +24,8 @@ def query(state: State, call: Pending[Any]) -> None:
     try:
         if isinstance(message, calls.StatFs):
             answer.usage = _usage(state)
+        elif isinstance(message, calls.ReadSmall):
+            data = _small_files(log.view, message.inos, answer)
         else:
             data = _look(log.view, message, answer)
     except CallError as error:
@@ -73,6 +75,15 @@ def _look(view: View, message: Any, answer: Answer) -> Buffer:
     elif isinstance(message, calls.GetXattrs):
         answer.xattrs = tree.xattrs_of(view, inode)
     return b""
+
+
+def _small_files(view: View, inos: list[int], answer: Answer) -> bytes:
+    parts = []
+    for ino in inos:
+        if (inode := tree.find_inode(view, ino)) and (contents := _small_contents(view, inode)):
+            answer.inodes.append(inode)
+            parts.append(contents)
+    return b"".join(parts)
 
 
 def _small_contents(view: View, inode: Inode) -> Buffer:

@@ -245,7 +245,7 @@ class Operations(pyfuse3.Operations):
         folder = self._nodes.folder(wire.HEADER.unpack_from(request)[2])
         (room,) = wire.READDIR_IN.unpack_from(request)
         folder.paged = True
-        page = await self._pm.listing(folder.ino, after if after > 2 else 0)
+        page = await self._pm.listing(folder.ino, after if after > 2 else 0, room // _DIRENT)
         up = folder.names[-1][0].ino if folder.names else folder.told.parent or ROOT
         for cookie, name, ino in ((1, b".", folder.ino), (2, b"..", up))[after:]:
             dots = EntryAttributes()

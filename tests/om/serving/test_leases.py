@@ -59,6 +59,18 @@ async def test_a_listing_brings_attributes_and_a_lookup_a_small_files_data(stage
 
 
 @staged()
+async def test_the_small_files_of_a_listing_come_together_and_never_stale(stage):
+    files = {await make(stage.a, b"%d" % n, b"%d" % n): b"%d" % n for n in range(40)}
+    await stage.b.listing(ROOT, 0)
+    for number, file in enumerate(files):
+        if number == 39:
+            assert (stage.b.counters()["Read"], stage.b.counters()["ReadSmall"]) == (3, 1)
+            await stage.a.write(file, 0, b"new")
+            files[file] = b"new"
+        assert await stage.b.read(file, 0, 100) == files[file]
+
+
+@staged()
 async def test_a_frozen_mount_serves_nothing_stale_and_delays_the_other_once(stage):
     files = [await make(stage.a, b"%d" % n, b"old") for n in range(50)]
     for n, file in enumerate(files):
