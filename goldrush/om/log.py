@@ -53,7 +53,7 @@ class Log(Protocol):
         """Once all records so far are on every in-sync disk."""
 
     def when_readable(self, callback: Callback) -> None:
-        """Once all records so far are committed, and a read lease has held at or after this call."""
+        """Once all records so far are committed, and a read lease held at or after this call."""
 
     def lease_left(self) -> float:
         """Seconds left of the read lease. Asking renews it in the background, if it is ageing."""
