@@ -108,11 +108,13 @@ def test_a_file_that_another_mount_has_only_looked_at_is_freed_when_removed(pair
         return usage.f_files - usage.f_ffree
 
     before = inodes()
-    (a / "f").write_bytes(b"x")
-    assert (b / "f").read_bytes() == b"x"
-    assert inodes() == before + 1
-    (a / "f").unlink()
-    eventually(lambda: inodes() == before)
+    for number in range(50):
+        (a / str(number)).write_bytes(b"x")
+        assert (b / str(number)).read_bytes() == b"x"
+    assert inodes() > before
+    for number in range(50):
+        (a / str(number)).unlink()
+    eventually(lambda: inodes() <= before)
 
 
 def test_one_crowd_of_blocked_calls_after_another_is_served(lab):

@@ -159,4 +159,5 @@ def test_without_servers_calls_wait_and_can_be_killed_or_time_out(lab, place):
         finally:
             for node in nodes:
                 lab.do("start", node)
-    assert (hasty / "one").is_dir()
+    eventually(lambda: os.path.isdir(hasty / "one"))  # EIO until it has found the servers again
+    lab.wait_healthy()

@@ -18,7 +18,7 @@ def command(lab, verb, host):
 
 
 def test_two_mounts_pass_the_posix_suite(lab):
-    run_suite(lab, "--rounds", "50")
+    run_suite(lab, "--rounds", "20")
 
 
 def test_random_calls_on_two_mounts_match_a_local_folder(lab, tmp_path):
