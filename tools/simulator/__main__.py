@@ -15,6 +15,7 @@ import msgspec
 from fom.errors import UserError
 from goldrush.cli.output import json_option, print_json
 from tools.launch import launch
+from tools.simulator.checker.effects import UNDECIDED
 from tools.simulator.plants import PLANTS
 from tools.simulator.report import headline, story
 from tools.simulator.run import Outcome, run_seed
@@ -28,6 +29,7 @@ CPU_LIMIT = 60
 class Verdict(msgspec.Struct):
     seed: int
     broken: list[str]
+    proven: bool
     calls: int
     simulated_seconds: float
     cpu_seconds: float
@@ -127,7 +129,7 @@ def _hunt(names: list[str], seeds: range, jobs: int, as_json: bool) -> bool:
     found: dict[str, Verdict | None] = {}
     for name in names:
         with closing(_verdicts(name, seeds, jobs)) as verdicts:
-            telling = (v for v in verdicts if v.broken and not _judge(None, v.seed).broken)
+            telling = (v for v in verdicts if v.proven and not _judge(None, v.seed).broken)
             verdict = found[name] = next(telling, None)
         if not as_json:
             result = f"NOT FOUND in {len(seeds)} seeds"
@@ -152,7 +154,8 @@ def _judge(plant: str | None, seed: int) -> Verdict:
     outcome = _run(plant, seed)
     broken = [headline(violation) for violation in outcome.violations]
     calls = len(outcome.history.calls)
-    return Verdict(seed, broken, calls, outcome.seconds, time.process_time() - began)
+    proven = any(violation.promise != UNDECIDED for violation in outcome.violations)
+    return Verdict(seed, broken, proven, calls, outcome.seconds, time.process_time() - began)
 
 
 def _run(plant: str | None, seed: int) -> Outcome:

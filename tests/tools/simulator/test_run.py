@@ -41,7 +41,7 @@ def test_a_plant_replaces_something_that_the_product_has_and_puts_it_back(name):
     assert getattr(plant.owner, plant.name) is original
 
 
-@pytest.mark.parametrize("name", ["early-reply", "no-recall", "intent-no-voids"])
+@pytest.mark.parametrize("name", ["orphan-freed-early", "no-recall", "intent-no-voids"])
 def test_a_planted_bug_is_found(name):
     done = CliRunner().invoke(simulate, ["--plant", name, "--seeds", "100"])
     assert done.exit_code == 0, done.output

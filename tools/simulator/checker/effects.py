@@ -13,6 +13,8 @@ from tools.simulator.checker import contents, names, ops
 from tools.simulator.checker.history import NEVER, Call, History, Violation, show
 from tools.simulator.checker.order import Impasse, Model, Search, Step, TooManyOrders
 
+# The search gave up. That fails a seed, but proves no bug.
+UNDECIDED = "undecided"
 # Errors that say nothing of the state. `errors` decides whether a fault excuses them.
 _WITHOUT_EFFECT = (errno.ENOSPC, errno.ESTALE)
 _SUSPECTS = 25
@@ -91,7 +93,7 @@ def _judge(
         impasse = Search(model, steps, history.blackouts, history.lease).run(initial)
     except TooManyOrders:
         text = f"too many orders to try, from {steps[0].call} on"
-        yield Violation("linearizable", text, steps[-1].begin, (steps[0].op.file,))
+        yield Violation(UNDECIDED, text, NEVER, (steps[0].op.file,))
         return
     if impasse is None:
         return
