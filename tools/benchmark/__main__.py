@@ -10,6 +10,7 @@ from fom.errors import UserError
 from goldrush.cli.output import json_option, print_json, print_table
 from goldrush.lab.layout import Lab
 from tools.benchmark.compare import Figure, Report, System, compare
+from tools.benchmark.growth import growths
 from tools.benchmark.idle import idle_costs
 from tools.benchmark.overhead import overheads
 from tools.benchmark.pause import UNDO, time_pauses
@@ -146,6 +147,22 @@ def overhead(lab: Path, rounds: int, calls: int, as_json: bool) -> None:
         for row in rows
     ]
     print_table(["Call", *numbers], lines, right=numbers)
+
+
+@bench.command()
+@click.argument("lab", type=FOLDER)
+@click.option("--files", type=click.IntRange(10), default=200_000, show_default=True)
+@click.option("--mebibytes", type=click.IntRange(10), default=10_240, show_default=True)
+@json_option
+def growth(lab: Path, files: int, mebibytes: int, as_json: bool) -> None:
+    """Time calls and weigh processes in a running lab, at a tenth of these sizes and at all."""
+    rows = list(growths(Lab.at(lab), files, mebibytes))
+    if as_json:
+        print_json(rows)
+        return
+    numbers = ["At a tenth", "At full size"]
+    lines = [[row.name, row.unit, f"{row.small:,.0f}", f"{row.large:,.0f}"] for row in rows]
+    print_table(["What", "Unit", *numbers], lines, right=numbers)
 
 
 if __name__ == "__main__":
