@@ -22,6 +22,7 @@ from tools.simulator.run import Outcome, run_seed
 
 EVERY_PLANT = "all"
 SEEDS, SEEDS_PER_PLANT = 100, 3000
+PROGRESS_EVERY = 100  # seeds
 # A seed that takes this many seconds of CPU is in a loop that lets no simulated time pass.
 CPU_LIMIT = 60
 
@@ -110,6 +111,8 @@ def _sweep(seeds: range, jobs: int, as_json: bool) -> bool:
         summary.add(verdict)
         if verdict.broken and not as_json:
             click.echo(f"seed {verdict.seed}: {verdict.broken[0]}")
+        if summary.seeds % PROGRESS_EVERY == 0 and summary.seeds < len(seeds):
+            click.echo(f"{summary.seeds} seeds so far, {len(summary.failures)} failed", err=True)
     if as_json:
         print_json(summary)
         return not summary.failures
