@@ -9,6 +9,7 @@ import trio
 
 from fom.host import Kind
 from fom.machine import Machine
+from fom.machine.memory import settle_memory
 from fom.workers.door import post, wait_for_parcel
 from fom.workers.messages import TICK
 from fom.workers.remote_host import run_plex
@@ -16,6 +17,7 @@ from fom.workers.remote_host import run_plex
 
 async def work(door: socket.socket, machine: Machine, kinds: Sequence[Kind]) -> None:
     """Run each plex that comes through the door, until the node closes it."""
+    settle_memory()
     by_name = {kind.name: kind for kind in kinds}
     async with trio.open_nursery() as nursery:
         nursery.start_soon(_tick, door)

@@ -1,8 +1,6 @@
 """One mount's life: connect, mount, serve the kernel, and unmount."""
 
 import contextlib
-import ctypes
-import gc
 import os
 import select
 import signal
@@ -19,6 +17,7 @@ import trio
 from fom.config import Config
 from fom.errors import UserError
 from fom.identity import Role
+from fom.machine.memory import settle_memory
 from fom.machine.real import real_machine
 from goldrush.pm.fuse import mountpoint, wire
 from goldrush.pm.fuse.cache import KernelCache
@@ -30,8 +29,6 @@ from goldrush.pm.fuse.waits import Waits
 from goldrush.pm.manager import Options, ProcessManager, open_manager
 from goldrush.protocol.sessions import Claim
 from goldrush.protocol.settings import Settings
-
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
 async def serve(
@@ -86,7 +83,7 @@ async def serve(
                     serving.start_soon(_read_requests, pump, serving.cancel_scope)
                     await _negotiated(channel)
                     mountpoint.widen_read_ahead(mount, READ_AHEAD)
-                    _settle_memory()
+                    settle_memory()
                     await mounted(pm, reached.is_set())
             finally:
                 channel.disconnect()
@@ -165,17 +162,6 @@ async def _negotiated(channel: Channel) -> None:
         raise UserError(
             f"this kernel's FUSE is too old (7.{channel.minor}); use Linux 5.11 or later"
         )
-
-
-def _settle_memory() -> None:
-    """Keep start-up's objects out of collections, and large buffers from faulting in each time."""
-    gc.collect()
-    gc.freeze()
-    gc.set_threshold(20_000, 20, 100)
-    libc = ctypes.CDLL(None)
-    if hasattr(libc, "mallopt"):
-        libc.mallopt(_M_MMAP_THRESHOLD, 4 * wire.MAX_TRANSFER)
-        libc.mallopt(_M_TRIM_THRESHOLD, 16 * wire.MAX_TRANSFER)
 
 
 async def _cancel_on_signal(

@@ -1,0 +1,17 @@
+"""Settings that spare a long-lived process needless work on its memory."""
+
+import ctypes
+import gc
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_MIB = 1 << 20
+
+
+def settle_memory() -> None:
+    """Keep start-up's objects out of collections, and large buffers from faulting in each time."""
+    gc.freeze()
+    gc.set_threshold(20_000, 20, 100)
+    libc = ctypes.CDLL(None)
+    if hasattr(libc, "mallopt"):
+        libc.mallopt(_M_MMAP_THRESHOLD, 4 * _MIB)
+        libc.mallopt(_M_TRIM_THRESHOLD, 16 * _MIB)
