@@ -1,5 +1,6 @@
 """The clients' binding library: notices a dead primary, reports it, holds calls, and rebinds."""
 
+from collections.abc import Coroutine
 from typing import Any
 
 import trio
@@ -11,7 +12,6 @@ from fom.rpc.dialer import Dialer
 from fom.rpc.message import Buffer, ConnectionLost, Endpoint, Message, R, Refused
 from fom.service import Service
 from fom.timings import Timings
-from fom.wakeup import Wakeup
 
 # In failure timeouts. TCP backs off on a cut cable, so a new connection is the quicker way back.
 GIVE_UP_CONNECTION = 4
@@ -48,36 +48,26 @@ class Binding:
         timeout: float | None = None,
     ) -> None:
         """With a `timeout`, a call that has waited for that many seconds raises Unavailable."""
-        self.calls = Calls(self._rouse)
+        self.calls = Calls()
         self._directory = directory
         self._dialer = dialer
         self._endpoint = endpoint
         self._timings = timings
         self._client = client or Client()
         self._timeout = timeout
-        self._failed = ""
         self._epoch = 0  # of the present attempt
         self._attempt = trio.CancelScope()
         self._connection: Connection | None = None  # from before the greeting
         self._quiet = 0  # ticks for which the primary has owed us a word
-        self._asleep = False
-        self._roused = Wakeup()
+        self._roused = trio.Event()
 
-    async def call(self, message: Message[R], data: Buffer = b"") -> R:
+    def call(self, message: Message[R], data: Buffer = b"") -> Coroutine[Any, Any, R]:
         """Call the primary, across any failovers. A new primary may see the message again."""
-        result: R = await self.make(Call(message, data))
-        return result
-
-    async def make(self, call: Call[Any]) -> Any:
-        """Like `call`, for a caller that takes part in the call's life."""
-        if self._failed:
-            call.on_end()
-            raise Unavailable(self._failed)
-        return await self.calls.make(call)
+        return self.calls.make(Call(message, data))
 
     def fail(self, reason: str) -> None:
         """Fail all calls, those to come too, until the reason is empty again."""
-        self._failed = reason
+        self.calls.failure = reason
         if reason:
             for call in self.calls.unanswered():
                 self.calls.abandon(call, Unavailable(reason))
@@ -104,7 +94,7 @@ class Binding:
             located = self._directory.located
             self._fail_as_told(refused=False)
             if located and (
-                located.service.epoch != self._epoch or located.waiting or self._failed
+                located.service.epoch != self._epoch or located.waiting or self.calls.failure
             ):
                 self._attempt.cancel()
             await self._directory.changed()
@@ -126,7 +116,7 @@ class Binding:
                 )
             self._fail_as_told(refused=False)
             self._connection, self._quiet = connection, 0
-            self._rouse()
+            self._roused.set()
             try:
                 await self._client.greet(connection, service)
                 greeted = True
@@ -146,11 +136,6 @@ class Binding:
             self._fail_as_told(refused=True)
         return greeted
 
-    def _rouse(self) -> None:
-        if self._asleep:
-            self._asleep = False
-            self._roused.notify()
-
     async def _tick(self) -> None:
         """Time is counted in ticks, so that a client which was itself stalled accuses nobody."""
         heard_at = 0.0
@@ -161,7 +146,8 @@ class Binding:
             if self._timeout is not None:
                 self._time_out(waiting, self._timeout)
             if not waiting and connection is self.calls.connection:
-                self._quiet, self._asleep = 0, True
+                self._quiet = 0
+                self._roused = self.calls.next_start = trio.Event()
                 await self._roused.wait()
             elif connection is not None:
                 self._quiet = self._quiet + 1 if connection.heard_at == heard_at else 0

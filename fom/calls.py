@@ -1,7 +1,6 @@
 """A client's calls to a service, each kept until some primary has answered it."""
 
 from collections import deque
-from collections.abc import Callable
 from typing import Any, Generic
 
 import trio
@@ -24,17 +23,17 @@ class Call(Generic[R]):
 
     patient = False  # the service may rightly keep it waiting for ever
     insistent = False  # it is sent again even when nobody waits for it any more
+    was_sent = False
+    abandoned = False
+    ticks = 0  # how long it has waited
+    task: Task | None = None
+    result: Any = None
+    error: Exception | None = None
 
     def __init__(self, message: Message[R], data: Buffer = b"") -> None:
         self.message = message
         self.data = data
         self.weight = max(len(data), LEAST_WEIGHT)  # 0 passes the calls that wait for the window
-        self.was_sent = False
-        self.abandoned = False
-        self.ticks = 0  # how long it has waited
-        self.task: Task | None = None
-        self.result: Any = None
-        self.error: Exception | None = None
 
     def may_send(self) -> bool:
         """If not, it and the calls behind it wait for the next answer."""
@@ -57,10 +56,11 @@ class Call(Generic[R]):
 class Calls:
     """Sends calls in order on whichever connection is open, and again on the next."""
 
-    def __init__(self, on_start: Callable[[], None]) -> None:
+    def __init__(self) -> None:
+        self.failure = ""  # why every call fails at once
+        self.next_start: trio.Event | None = None  # set, and forgotten, when one is started
         self.connection: Connection | None = None
         self.waited_for: dict[Call[Any], None] = {}  # until the caller runs again
-        self._on_start = on_start
         self._held: deque[Call[Any]] = deque()
         self._sent: dict[Call[Any], None] = {}
         self._load = 0
@@ -70,14 +70,19 @@ class Calls:
 
     def start(self, call: Call[Any]) -> None:
         """Make a call that nobody waits for."""
-        self._on_start()
-        if self.connection is not None and not (call.weight and self._is_full(call, self._held)):
-            self._send(call)
-        else:
+        if self.next_start is not None:
+            self.next_start.set()
+            self.next_start = None
+        if self.connection is None or (call.weight and (self._held or not self._fits(call))):
             self._held.append(call)
+        else:
+            self._send(call)
 
     async def make(self, call: Call[Any]) -> Any:
         """Make a call and wait. Raises Unavailable or Refused; cancelling abandons the call."""
+        if self.failure:
+            call.on_end()
+            raise Unavailable(self.failure)
         call.task = trio.lowlevel.current_task()
         self.waited_for[call] = None
         self.start(call)
@@ -123,11 +128,11 @@ class Calls:
             else:
                 self._held.appendleft(call)
 
-    def _is_full(self, call: Call[Any], ahead: object) -> bool:
-        return bool(ahead) or self._load >= WINDOW or not call.may_send()
+    def _fits(self, call: Call[Any]) -> bool:
+        return self._load < WINDOW and call.may_send()
 
     def _send_held(self) -> None:
-        while self._held and self.connection is not None and not self._is_full(self._held[0], None):
+        while self._held and self.connection is not None and self._fits(self._held[0]):
             self._send(self._held.popleft())
 
     def _send(self, call: Call[Any]) -> None:

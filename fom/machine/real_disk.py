@@ -25,6 +25,7 @@ _SYNC_ONE_BY_ONE = 24  # for more files than this, syncing their whole file syst
 _SYNCFS_REPORTS_ERRORS = [int(n) for n in re.findall(r"\d+", os.uname().release)[:2]] >= [5, 8]
 _LOCK_PATIENCE = 0.5  # seconds for the last holder of a lock to finish dying
 _FEW_INODES = 65536
+_PLENTY, _SPACE_AGE = 8 << 30, 0.02  # no disk takes that many bytes in that many seconds
 
 
 class RealDisk:
@@ -89,6 +90,7 @@ class RealFolder:
         self._users = 1  # the owner, and each piece of work that is running
         self._closed = False
         self._synced: int | None = None  # an eventfd
+        self._space, self._space_until = (0, 0), 0.0
 
     async def run(self, work: Callable[[], T], timeout: float) -> T:
         if self._closed:
@@ -158,7 +160,11 @@ class RealFolder:
                 _sync(name, self._fd)
 
     def space(self) -> tuple[int, int]:
-        return _space(self._fd)
+        now = time.monotonic()
+        if now > self._space_until:
+            self._space = _space(self._fd)
+            self._space_until = now + _SPACE_AGE if self._space[1] > _PLENTY else 0.0
+        return self._space
 
     def close(self) -> None:
         if not self._closed:

@@ -10,18 +10,14 @@ from goldrush.protocol import calls
 from goldrush.protocol.calls import Answer, CallError, Change
 
 
-async def make(session: Session, call: Call[Any]) -> Any:
-    """Wait for a call's result. One that cannot be had is EIO."""
+async def ask(session: Session, call: Call[Any]) -> Answer:
+    """Wait for a call's answer, and raise its error. One that cannot be had is EIO."""
     session.lease.want()
     session.counts[type(call.message).__name__] += 1
     try:
-        return await session.binding.make(call)
+        answer: Answer = await session.binding.calls.make(call)
     except (Unavailable, Refused) as error:
         raise CallError(errno.EIO) from error
-
-
-async def ask(session: Session, call: Call[Answer]) -> Answer:
-    answer: Answer = await make(session, call)
     if answer.error:
         raise CallError(answer.error)
     return answer

@@ -12,6 +12,7 @@ from fom.wakeup import Wakeup
 from goldrush.pm.cache import Cache
 from goldrush.pm.handles import Handles
 from goldrush.pm.held_intents import HeldIntents
+from goldrush.protocol.calls import Answer
 from goldrush.protocol.sessions import KEEP_ALIVES, Renew, Renewed
 
 RENEWALS = 4  # within one lease
@@ -107,8 +108,9 @@ class _Renewal(Call[Renewed]):
     def before_send(self) -> None:
         self._asked_at = self._lease.fill_in(self._renew)
 
-    def on_reply(self, result: Renewed, data: memoryview) -> None:
+    def on_reply(self, result: Renewed, data: memoryview) -> Answer:
         self._lease.renewed(self._asked_at, result)
+        return Answer()
 
     def on_end(self) -> None:
         self._lease.renewal_ended()

@@ -20,7 +20,7 @@ from fom.rpc.dialer import Dialer
 from fom.rpc.message import Buffer, ConnectionLost
 from fom.service import Service
 from goldrush.pm.cache import Copy
-from goldrush.pm.exchanges import Asking, Changing, LookingUp, Reading, ask, make
+from goldrush.pm.exchanges import Asking, Changing, LookingUp, Reading, ask
 from goldrush.pm.kernel import Kernel
 from goldrush.pm.locks import Locking, Lowering, key_of
 from goldrush.pm.options import Options
@@ -283,7 +283,7 @@ class ProcessManager:
         copy = self._cache.get(ino)
         if copy is None or self._lease.left():
             return copy
-        await make(self._session, self._lease.renewal(lease=True))
+        await ask(self._session, self._lease.renewal(lease=True))
         return self._cache.get(ino) if self._lease.left() else None
 
     async def _xattrs(self, ino: int) -> dict[bytes, bytes]:
