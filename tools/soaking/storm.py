@@ -46,4 +46,4 @@ async def raging(mounts: list[Path], problems: list[str]) -> AsyncIterator[None]
 def upheavals(lab: Lab) -> list[str]:
     """The events that only a fault calls for."""
     events = msgspec.json.decode(goldrush(lab, "events", "--json", "--limit", 1000))
-    return [f"uncalled for: {event['text']}" for event in events if event["kind"] in UPHEAVALS]
+    return [f"uncalled for: {event['reason']}" for event in events if event["kind"] in UPHEAVALS]
