@@ -14,6 +14,9 @@ _ERRNOS = {
     sqlite3.SQLITE_IOERR: errno.EIO,
     sqlite3.SQLITE_CANTOPEN: errno.EIO,
     sqlite3.SQLITE_BUSY: errno.EBUSY,
+    sqlite3.SQLITE_LOCKED: errno.EBUSY,
+    sqlite3.SQLITE_PROTOCOL: errno.EBUSY,
+    sqlite3.SQLITE_NOLFS: errno.EFBIG,
     sqlite3.SQLITE_PERM: errno.EACCES,
 }
 
@@ -55,7 +58,9 @@ class RealTable:
     def put(self, key: bytes, value: bytes) -> None:
         self._begin()
         self._ask(
-            "INSERT INTO items VALUES (?1, ?2) ON CONFLICT DO UPDATE SET value = ?2", key, value
+            "INSERT INTO items VALUES (?1, ?2) ON CONFLICT (key) DO UPDATE SET value = ?2",
+            key,
+            value,
         )
 
     def delete(self, key: bytes) -> None:
@@ -89,5 +94,8 @@ class RealTable:
 
 
 def _translate(error: Exception) -> Exception:
-    number = _ERRNOS.get(getattr(error, "sqlite_errorcode", 0) & 0xFF)
+    """What the host is to blame for must not pass as damage, which would cost the plex its rows."""
+    detail, code = divmod(getattr(error, "sqlite_errorcode", 0), 0x100)
+    # With no detail, a flipped byte in the file's header can be why it is read-only.
+    number = errno.EROFS if code == sqlite3.SQLITE_READONLY and detail else _ERRNOS.get(code)
     return TableDamaged(str(error)) if number is None else OSError(number, str(error))

@@ -1,13 +1,16 @@
 """The real disk and the simulated one keep the same promises."""
 
 import os
+import sqlite3
 import subprocess
 import threading
 from random import Random
 
 import pytest
 
+from fom.machine.disk import TableDamaged
 from fom.machine.real_disk import RealDisk
+from fom.machine.real_table import _translate
 from tools.simulator.disk import SimDisk
 
 PAGE = 4096
@@ -116,3 +119,19 @@ async def test_a_sync_that_the_device_fails_is_reported(thin_disk):
             await folder.sync_file(file, 30)
     finally:
         folder.close()
+
+
+@pytest.mark.parametrize(
+    ("code", "meaning"),
+    [
+        (sqlite3.SQLITE_CORRUPT, TableDamaged),
+        (sqlite3.SQLITE_READONLY, TableDamaged),
+        (sqlite3.SQLITE_READONLY_DIRECTORY, OSError),
+        (sqlite3.SQLITE_PROTOCOL, OSError),
+        (sqlite3.SQLITE_IOERR_FSYNC, OSError),
+    ],
+)
+def test_trouble_with_the_host_is_not_taken_for_damage(code, meaning):
+    error = sqlite3.OperationalError()
+    error.sqlite_errorcode = code
+    assert isinstance(_translate(error), meaning)
