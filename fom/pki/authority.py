@@ -116,7 +116,11 @@ def identity_in(certificate: x509.Certificate) -> Identity:
     return identity_from(
         str(name.value),
         str(role.value),
-        _other_names(certificate).get_values_for_type(x509.UniformResourceIdentifier),
+        [
+            n.value
+            for n in _other_names(certificate)
+            if isinstance(n, x509.UniformResourceIdentifier)
+        ],
         certificate.serial_number,
         certificate.not_valid_after_utc.timestamp(),
     )
@@ -128,11 +132,13 @@ def host_in(certificate: x509.Certificate) -> str | None:
     return next(hosts, None)
 
 
-def _other_names(certificate: x509.Certificate) -> x509.SubjectAlternativeName:
+def _other_names(certificate: x509.Certificate) -> list[x509.GeneralName]:
     try:
-        return certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
+        return list(
+            certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
+        )
     except x509.ExtensionNotFound:
-        return x509.SubjectAlternativeName([])
+        return []
 
 
 def _new_key() -> ec.EllipticCurvePrivateKey:

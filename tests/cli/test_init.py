@@ -77,6 +77,13 @@ def test_only_nodes_and_the_administrator_get_an_existing_etcds_key(out, tmp_pat
     assert keys_in(tmp_path / "new/mount") == {"mount.pem"}
 
 
+def test_every_bundle_that_init_wrote_can_be_renewed(out):
+    before = {path: path.read_bytes() for path in out.glob("*/*.pem")}
+    run("credential", "renew", *out.iterdir(), "--config", out / "admin")
+    assert before
+    assert all(path.read_bytes() != old for path, old in before.items())
+
+
 def test_an_issued_credential_is_listed_with_its_limits_and_can_be_renewed(out, tmp_path):
     admin, bundle = ("--config", out / "admin", "--json"), tmp_path / "backup"
     limits = ("--volume", "b,a", "--read-only", "--days", 1)
