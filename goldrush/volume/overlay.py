@@ -1,5 +1,6 @@
 """The records that the checkpoint does not have yet, in memory, and what they add up to."""
 
+from bisect import bisect_right
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import islice, repeat
 
@@ -36,6 +37,21 @@ class Pending(msgspec.Struct, frozen=True, gc=False):
     end: Cursor
     weight: int  # roughly, the memory that it takes
     growth: int  # the space that checkpointing it will take, or give back
+
+
+class Holes:
+    """The blocks that any of these pieces covers."""
+
+    def __init__(self, pieces: Iterable[Piece]) -> None:
+        self._edges: list[int] = []  # the first block and the end of each run, in turn
+        for first, end in sorted((piece.first, piece.first + piece.count) for piece in pieces):
+            if self._edges and first <= self._edges[-1]:
+                self._edges[-1] = max(self._edges[-1], end)
+            else:
+                self._edges += first, end
+
+    def __contains__(self, block: int) -> bool:
+        return bisect_right(self._edges, block) % 2 == 1
 
 
 class Blocks:

@@ -13,7 +13,7 @@ from goldrush.protocol.view import Cold
 from goldrush.volume.drive import Drive, Steps
 from goldrush.volume.mend import mend
 from goldrush.volume.objects import read_blocks
-from goldrush.volume.overlay import Blocks
+from goldrush.volume.overlay import Blocks, Holes
 from goldrush.volume.remains import gather
 
 NODES_PER_STEP = 2048
@@ -27,6 +27,7 @@ class PagesView:
         self.rows: SortedDict[bytes, bytes] = SortedDict()
         self._drive = drive
         self._journal = Blocks()  # what it has, and the objects do not yet
+        self._holes: dict[int, Holes] = {}  # that it punches, by inode
         self._loaded: deque[tuple[tuple[int, int, int], Buffer]] = deque(maxlen=LOADS_KEPT)
 
     async def gather(self, wall_ns: int) -> None:
@@ -55,12 +56,12 @@ class PagesView:
     async def load(self, ino: int, first: int, count: int) -> None:
         stored = await self._drive.read(partial(read_blocks, self._drive.folder, ino, first, count))
         data = bytearray(stored.ljust(count * BLOCK, b"\0"))
-        holes, written = self._journal.punched.get(ino, ()), self._journal.written.get(ino, {})
+        holes, written = self._holes.get(ino, ()), self._journal.written.get(ino, {})
         for index, block in enumerate(range(first, first + count)):
             place = slice(index * BLOCK, (index + 1) * BLOCK)
             if block in written:
                 data[place] = written[block].blocks(block, 1)
-            elif any(hole.first <= block < hole.first + hole.count for hole in holes):
+            elif block in holes:
                 data[place] = bytes(BLOCK)
         self._loaded.append(((ino, first, count), data))
 
@@ -72,6 +73,7 @@ class PagesView:
         remains = yield from gather(self._drive.folder, wall_ns)
         yield from mend(remains, wall_ns)
         self._journal = remains.blocks
+        self._holes = {ino: Holes(pieces) for ino, pieces in remains.blocks.punched.items()}
         found, blocks = {}, 0
         for count, (ino, node) in enumerate(remains.nodes.items(), 1):
             blocks += node.inode.blocks

@@ -20,6 +20,7 @@ from goldrush.volume.drive import finish
 from goldrush.volume.layout import CONTROL, OBJECTS, Control, PlexState
 from goldrush.volume.mend import Listings, mend
 from goldrush.volume.objects import object_name, offset_of, stored_runs
+from goldrush.volume.overlay import Holes
 from goldrush.volume.remains import Node, Remains, gather
 from goldrush.volume.sealed import TooNew, read_register
 from goldrush.volume.sums import runs
@@ -185,7 +186,7 @@ class _Writer:
     def _contents(self, node: Node) -> Iterator[tuple[int, bytes]]:
         """The first block and the data of each run that is not a hole."""
         ino, end, journal = node.inode.ino, blocks_in(node.inode.size), self._remains.blocks
-        written, punched = journal.written.get(ino, {}), journal.punched.get(ino, [])
+        written, punched = journal.written.get(ino, {}), Holes(journal.punched.get(ino, ()))
         found = 0
         with (
             contextlib.suppress(FileNotFoundError),
@@ -194,12 +195,9 @@ class _Writer:
             for first, count in stored_runs(file):
                 for start in range(first, min(first + count, end), _BLOCKS_PER_COPY):
                     stop = min(start + _BLOCKS_PER_COPY, first + count, end)
-                    kept = set(range(start, stop)).difference(written)
-                    for hole in punched:
-                        last = min(hole.first + hole.count, stop)
-                        kept.difference_update(range(max(hole.first, start), last))
+                    kept = [n for n in range(start, stop) if n not in written and n not in punched]
                     found += len(kept)
-                    for block, length in runs(sorted(kept)):
+                    for block, length in runs(kept):
                         yield block, file.read(offset_of(block), length * BLOCK)
         yield from ((first, b"".join(parts)) for first, parts in journal.runs(ino) if first < end)
         if (missing := node.inode.blocks - found - len(written)) > 0:

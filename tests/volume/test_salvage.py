@@ -1,5 +1,6 @@
 """Salvage, and the rebuild in place, with the metadata gone."""
 
+import cProfile
 import json
 import os
 import stat
@@ -21,7 +22,7 @@ from goldrush.volume.objects import object_name, read_page, write_page
 from goldrush.volume.plex import PlexState
 from goldrush.volume.salvage import salvage
 from goldrush.volume.tree import problems_in
-from tests.volume.model import FILE, FOLDER, SYMLINK, Model, random_model
+from tests.volume.model import FILE, FOLDER, PUNCH, SYMLINK, Model, random_model
 from tests.volume.rig import feed, killed, opened, state_of, verify
 
 ME = (os.getuid(), os.getgid())
@@ -153,6 +154,27 @@ async def test_what_has_no_parent_goes_to_lost_and_found_and_nothing_leads_outsi
         await plex.rebuild()
         assert (await verify(plex), problems_in(plex)) == (([], 0), [])
         assert tree.ino_named(plex, ROOT, b"lost+found") > files[-1]
+
+
+async def test_work_grows_in_step_with_the_holes_that_the_journal_punches_in_one_file(tmp_path):
+    async def calls_for(holes):
+        model, path = Model(remember=False), tmp_path / str(holes)
+        model.call(calls.SetAttr, ROOT, uid=ME[0], gid=ME[1])
+        ino = model.create(ROOT, b"disk", owner=ME)
+        for number in range(holes):
+            model.write(ino, 4 * number * BLOCK, b"x" * 2 * BLOCK)
+        async with killed(opened(RealDisk(), path, limits=Limits())) as plex:
+            await feed(plex, model.steps)
+            await plex.checkpoint()
+            for number in range(holes):
+                model.call(calls.Fallocate, ino, PUNCH, (4 * number + number % 2) * BLOCK, BLOCK)
+            await feed(plex, model.steps[-holes:], allow=False)
+        with cProfile.Profile() as profile:
+            salvage(path, tmp_path / f"out{holes}")
+        assert_same_tree(model, tmp_path / f"out{holes}")
+        return sum(entry.callcount for entry in profile.getstats())
+
+    assert await calls_for(300) < 11 * await calls_for(30)
 
 
 async def test_a_tree_deeper_than_any_path_is_salvaged(tmp_path):
