@@ -7,9 +7,11 @@ import pytest
 from click.testing import CliRunner
 
 from fom.errors import UserError
+from goldrush.volume.salvage import salvage
 from tools.benchmark.__main__ import bench
 from tools.benchmark.compare import Figure, RowReport, System, compare, summarise
 from tools.benchmark.idle import measure
+from tools.benchmark.salvage import Place, _rebuild, build, check_rebuilt, check_salvaged
 from tools.benchmark.work import ROWS
 
 
@@ -54,3 +56,21 @@ def test_idle_memory_is_that_of_the_process():
         [cost] = measure({"host": [process.pid]}, 0.01)
         process.kill()
     assert 64 < cost.proportional_mib <= cost.resident_mib < 100
+
+
+def test_salvage_and_rebuild_are_measured_at_two_sizes_and_leave_nothing_behind(tmp_path):
+    done = CliRunner().invoke(bench, ["salvage", "--files=7", f"--folder={tmp_path}", "--json"])
+    assert [(row["step"], row["files"], row["wrong"]) for row in json.loads(done.output)] == [
+        (step, count, "") for step in ("salvage", "rebuild") for count in (7, 70)
+    ]
+    assert os.listdir(tmp_path) == []
+
+
+def test_a_deleted_file_that_returns_is_noticed(tmp_path):
+    place = Place(tmp_path / "plex", tmp_path / "out")
+    listings = build(place.plex, 5)
+    salvage(*place)
+    _rebuild(place)
+    name, _ = listings[2].popitem()
+    for check in (check_salvaged, check_rebuilt):
+        assert f"should not have {name!r}" in check(place, listings)

@@ -14,6 +14,7 @@ from tools.benchmark.growth import growths
 from tools.benchmark.idle import idle_costs
 from tools.benchmark.overhead import overheads
 from tools.benchmark.pause import UNDO, time_pauses
+from tools.benchmark.salvage import costs
 from tools.benchmark.work import ROWS
 from tools.launch import Between, launch
 
@@ -163,6 +164,30 @@ def growth(lab: Path, files: int, mebibytes: int, as_json: bool) -> None:
     numbers = ["At a tenth", "At full size"]
     lines = [[row.name, row.unit, f"{row.small:,.0f}", f"{row.large:,.0f}"] for row in rows]
     print_table(["What", "Unit", *numbers], lines, right=numbers)
+
+
+@bench.command()
+@click.option("--files", type=click.IntRange(1, 1_000_000), default=20_000, show_default=True)
+@click.option("--folder", type=FOLDER, help="Where to work. Default: the temporary folder.")
+@json_option
+def salvage(files: int, folder: Path | None, as_json: bool) -> None:
+    """Time salvage and the rebuild in place, with this many files and with ten times as many.
+
+    It needs about 150 KiB of disk for each of --files, and removes all that it makes.
+    """
+    rows = sorted(costs(folder, files), key=lambda row: row.step, reverse=True)
+    if as_json:
+        print_json(rows)
+    else:
+        numbers = ["Files", "Wall, s", "CPU, s", "Peak, MiB"]
+        lines = [
+            [row.step, f"{row.files:,}", *times, f"{row.peak_mib:.0f}", row.wrong or "the same"]
+            for row in rows
+            for times in [(f"{row.seconds:.2f}", f"{row.cpu_seconds:.2f}")]
+        ]
+        print_table(["Step", *numbers, "Tree"], lines, right=numbers)
+    if any(row.wrong for row in rows):
+        sys.exit(1)
 
 
 if __name__ == "__main__":
