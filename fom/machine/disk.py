@@ -91,6 +91,12 @@ class Folder(Protocol):
     def space(self) -> tuple[int, int]:
         """The total and the free bytes of its file system. It does not wait for the disk."""
 
+    def memo(self) -> memoryview:
+        """One unsigned number, at first 0, for whoever has this folder until the machine restarts.
+
+        It is in memory: a store to it is as cheap as any, and outlives a kill and a failed disk.
+        """
+
     def close(self) -> None:
         """Close its files and tables and unlock it, as soon as no `work` is running."""
 

@@ -17,6 +17,7 @@ import trio
 
 from fom.machine.disk import File, Table
 from fom.machine.real_file import RealFile, sync_file_system
+from fom.machine.real_memo import RealMemo
 from fom.machine.real_sync import WAITS, sync_data
 
 T = TypeVar("T")
@@ -90,6 +91,7 @@ class RealFolder:
         self._users = 1  # the owner, and each piece of work that is running
         self._closed = False
         self._synced: int | None = None  # an eventfd
+        self._memo: RealMemo | None = None
         self._space, self._space_until = (0, 0), 0.0
 
     async def run(self, work: Callable[[], T], timeout: float) -> T:
@@ -166,6 +168,11 @@ class RealFolder:
             self._space_until = now + _SPACE_AGE if self._space[1] > _PLENTY else 0.0
         return self._space
 
+    def memo(self) -> memoryview:
+        if self._memo is None:
+            self._memo = RealMemo(self._path, os.fstat(self._fd).st_ino)
+        return self._memo.cell
+
     def close(self) -> None:
         if not self._closed:
             self._closed = True
@@ -183,6 +190,8 @@ class RealFolder:
         for handle in list(self._handles):
             with contextlib.suppress(OSError):
                 handle.close()
+        if self._memo is not None:
+            self._memo.close()
         fd, self._fd = self._fd, -1
         os.close(fd)
 

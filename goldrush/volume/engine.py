@@ -58,6 +58,9 @@ class Engine:
         )
         self._rooms: deque[Callable[[], None]] = deque()
         self._running = trio.CancelScope()
+        # The last record, kept off the disk: only so can the next run tell that the disk lost it.
+        self._reached = drive.folder.memo()
+        self._reached[0] = journal.tail.number
 
     async def run(self) -> None:
         with self._running:
@@ -88,6 +91,7 @@ class Engine:
                     file.close()
 
             await self._drive.run(work)
+            self._reached[0] = 0
 
     def append(
         self, flags: int, position: Position, record: Record, body: bytes, data: Buffer
@@ -102,6 +106,7 @@ class Engine:
                 end = self.journal.append(flags | STREAMED, position, body, sums)
         except OSError as error:
             raise self._drive.fail(error) from error
+        self._reached[0] = end.number
         before = self._live.overlay.weight
         self._live.apply(record, len(body), data, end, sums)
         self.syncer.appended(max(self._live.overlay.weight - before, len(data)))
@@ -178,6 +183,7 @@ class Engine:
             if end is None or number < checkpointer.begun:
                 raise ValueError(f"cannot cut back to {number}: {checkpointer.begun} is for good")
             journal.cut_back(end, random.getrandbits(32))
+            self._reached[0] = number
             overlay.reset([each for each in overlay.pending if each.end.offset <= end.offset])
             checkpointer.allowed = min(checkpointer.allowed, number)
             self.syncer.cut_back()

@@ -314,9 +314,12 @@ class Plex:
             self._file.control = with_damage(self._control, found)
             return
         boot = self._machine.boot_id
-        lost_power = self._control.running_in not in ("", boot)
+        lost_tail = self._control.running_in != "" and (
+            self._control.running_in != boot
+            or found.journal.tail.number < self._drive.folder.memo()[0]
+        )
         whole = self.state is PlexState.WHOLE
-        await self._file.change(running_in=boot, suspect=self.suspect or (lost_power and whole))
+        await self._file.change(running_in=boot, suspect=self.suspect or (lost_tail and whole))
         self._run(found)
 
     async def _stop(self) -> None:

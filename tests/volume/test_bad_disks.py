@@ -1,5 +1,6 @@
 """Disks that rot, fail, hang and fill up."""
 
+import contextlib
 import shutil
 from random import Random
 
@@ -194,6 +195,50 @@ async def test_what_a_failed_sync_left_in_the_cache_is_written_again(autojump_cl
     disk.power_cut()
     async with opened(disk, boot="second") as plex:
         assert await state_of(plex) == model.state()
+
+
+@pytest.mark.parametrize("end", ["failure", "kill"])
+async def test_a_tail_that_only_the_cache_had_is_missed_without_a_new_boot(
+    autojump_clock, disk, end
+):
+    model = random_model(17, 12)
+    with contextlib.suppress(PlexFailure):
+        async with killed(opened(disk)) as plex:
+            await feed(plex, model.steps, allow=False)
+            if end == "failure":
+                disk.failing = True  # so that the failure cannot be noted either
+                await plex.sync()
+            else:  # the kernel's own writing fails, and nobody is left to hear of it
+                disk.files[f"{PATH}/{JOURNAL}"].fail_sync()
+    disk.failing = False
+    disk.evict()
+    async with opened(disk) as plex:
+        assert plex.position.number < model.count
+        assert plex.suspect
+
+
+async def test_a_killed_plex_stays_trusted_even_after_a_cut_back(place):
+    steps = random_model(17, 12).steps
+    async with killed(opened(*place)) as plex:
+        await feed(plex, steps, allow=False)
+    async with killed(opened(*place)) as plex:
+        assert (plex.position.number, plex.suspect) == (len(steps), False)
+        await plex.cut_back(5)
+    async with opened(*place) as plex:
+        assert (plex.position.number, plex.suspect) == (5, False)
+
+
+async def test_a_real_journal_that_is_shorter_than_it_was_in_this_boot_is_suspect(tmp_path):
+    steps, path = random_model(17, 12).steps, tmp_path / "plex"
+    async with killed(opened(RealDisk(), path)) as plex:
+        await feed(plex, steps[:5], allow=False)
+        await plex.sync()
+        on_disk = {name: (path / name).read_bytes() for name in (JOURNAL, MARK)}
+        await feed(plex, steps[5:], allow=False)
+    for name, content in on_disk.items():
+        (path / name).write_bytes(content)
+    async with opened(RealDisk(), path) as plex:
+        assert (plex.position.number, plex.suspect) == (5, True)
 
 
 async def test_a_disk_fills_without_failing_and_deleting_frees_it(autojump_clock, disk):

@@ -39,6 +39,7 @@ class SimDisk:
         # Of each name that changed since it was last synced: what it named, the durable first.
         self._former: dict[str, list[Content | None]] = {}
         self._locks: dict[str, SimFolder] = {}
+        self.memos: dict[str, memoryview] = {}  # by folder, in the host's memory
 
     def crash(self) -> None:
         """The process that used the disk is dead: its handles fail, and its locks are free."""
@@ -49,6 +50,7 @@ class SimDisk:
         self.crash()
         after = self.after_power_cut(self.random)
         self.files, self._former, self.used = after.files, {}, after.used
+        self.memos = {}
 
     def after_power_cut(self, random: Random) -> "SimDisk":
         """Another disk, as this one might be if the power went now."""
@@ -61,6 +63,12 @@ class SimDisk:
         }
         after.used = sum(content.used() for content in after.files.values())
         return after
+
+    def evict(self) -> None:
+        """Memory runs short, and the page cache drops what failed syncs did not write."""
+        for content in self.files.values():
+            content.evict()
+        self.used = sum(content.used() for content in self.files.values())
 
     def fill(self, free: int = 0) -> None:
         """Leave this many bytes free, as if another program had taken the rest."""
@@ -222,6 +230,9 @@ class SimFolder:
 
     def space(self) -> tuple[int, int]:
         return self.disk.capacity, max(0, self.disk.capacity - self.disk.used)
+
+    def memo(self) -> memoryview:
+        return self.live().memos.setdefault(self._path, memoryview(bytearray(8)).cast("Q"))
 
     def close(self) -> None:
         if self._open:

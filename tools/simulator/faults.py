@@ -222,6 +222,9 @@ def disk_fails(scene: Scene, blow: Blow) -> Lasting:
             for seconds in _harm_disk(scene, blow, how, True, False):
                 scene.excuses.tails_lost([blow.host])
                 yield seconds
+                if scene.random.random() < 0.5:
+                    scene.cluster.world.trace.note(f"{blow.host}'s page cache is evicted")
+                    scene.cluster.world.host(blow.host).disk.evict()
                 scene.excuses.tails_lost([blow.host])
 
 

@@ -69,6 +69,16 @@ class Content:
     def fail_sync(self) -> None:
         self.stranded = set(self.versions)
 
+    def evict(self) -> None:
+        """The cache forgets what failed syncs left in it, and the disk's own pages show."""
+        for number in sorted(self.stranded):
+            page = self.versions.pop(number)[0]
+            if page is None:
+                self.pages.pop(number, None)
+            else:
+                self.pages[number] = page
+        self.stranded.clear()
+
     def commit(self, changes: dict[bytes, bytes | None]) -> None:
         for key, value in changes.items():
             if value is not None:
