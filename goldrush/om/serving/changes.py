@@ -65,7 +65,7 @@ class Changing:
             return self._queue(message.ino)
         if not state.log.has_room():
             call.keep()
-            return state.log.when_room(self.attempt)
+            return state.lobby.wait(call, self.attempt)
 
         edit = state.new_edit()
         changes.plan(edit, message, call.data, intent.result if intent else UNNUMBERED)

@@ -114,7 +114,12 @@ class _Link:
             self._attaches += 1
             self._held = request, message
             self.attach()
-        elif session is None or serving is None or not serving[1].resumed.is_set():
+        elif (
+            session is None
+            or serving is None
+            or session.must_drain
+            or not serving[1].resumed.is_set()
+        ):
             self._connection.close("a call came before the mount was attached")
         else:
             session.silent = False

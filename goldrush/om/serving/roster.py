@@ -1,6 +1,7 @@
 """The life of sessions in one epoch: reporting, renewing and expiring."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import trio
@@ -28,6 +29,7 @@ from goldrush.protocol.view import View
 MAX_SESSIONS = 1024
 MAX_CACHE_INODES = 1 << 20
 MAX_HOST = 255
+MAX_GREETINGS = 64  # one session's Attach calls that wait for the log
 
 
 class Roster:
@@ -38,6 +40,8 @@ class Roster:
         self._beat = state.host.timings.session / KEEP_ALIVES / 4
         self._missed: dict[int, int] = dict.fromkeys(state.sessions, 0)  # beats in silence
         self._heard_at: dict[int, float] = {}
+        # Until then a holder of a raw volume that was forced out may answer from its cache.
+        self._ousted_until = state.log.old_leases_end
         self._watch = Chore(state.agenda, self._beat, self._look_for_silence)
         self._watch.ask()
         start = state.log.view.get(rows.key_of(rows.EPOCHS, state.log.epoch))
@@ -52,26 +56,28 @@ class Roster:
         if session is not None and message.attempt <= session.attempt:
             connection.close("a later connection has replaced this one")
             return None
+        if session is not None and session.greetings >= MAX_GREETINGS:
+            connection.close("too many calls at once")
+            return None
         if turned_away := self._objection(connection.peer, message, session):
             if turned_away.verdict is Verdict.LOST and session is not None:
                 self.end(session)
             state.log.when_readable(lambda: request.reply(turned_away))
             return None
-        not_before = 0.0
         if session is None:
             for rival in self._rivals(message):
-                not_before = max(not_before, state.leases.until(rival))
+                self._ousted_until = max(self._ousted_until, state.leases.until(rival))
                 state.host.record_event(f"{message.host} took over from {rival.row.host} by force")
                 self.end(rival)
             session = self._begin(message)
         self._connect(session, request, message)
         attached = Attached(Verdict.ATTACHED, "", session.row.born, state.intents.serial)
-
-        def answer() -> None:
-            state.log.when_committed(lambda: request.reply(attached))
-
-        if not_before > state.agenda.now():
-            state.agenda.at(not_before, lambda: self._once_resumed(answer))
+        answer = partial(session.greet, state.log, partial(request.reply, attached))
+        session.greetings += 1
+        # A holder that knows its `born` has been answered before, and so has waited already.
+        is_new_holder = message.claim != Claim.NONE and not message.born
+        if is_new_holder and self._ousted_until > state.agenda.now():
+            state.agenda.at(self._ousted_until, lambda: self._once_resumed(answer))
         else:
             self._once_resumed(answer)
         self._resume_if_safe()
@@ -100,6 +106,7 @@ class Roster:
         state = self._state
         if session.connection is not None:
             session.connection.close("the session has ended")
+        state.lobby.dismiss(session)
         del state.sessions[session.id], self._missed[session.id]
         self._heard_at.pop(session.id, None)
         gone = state.intents.close_account(session) | state.locks.marks_of(session)
@@ -162,6 +169,8 @@ class Roster:
     def _connect(self, session: Session, request: Request[Any], message: Attach) -> None:
         if session.connection is not None:
             session.connection.close("a later connection has replaced this one")
+        self._state.lobby.dismiss(session)
+        session.abandoned += session.load
         session.connection, session.attempt = request.connection, message.attempt
         session.read_only, session.load, session.silent = message.read_only, 0, False
         session.cache_inodes = min(message.cache_inodes, MAX_CACHE_INODES)

@@ -16,6 +16,7 @@ from goldrush.protocol.client_rows import SessionRow
 M = TypeVar("M", bound=Message[Answer])
 
 MAX_OWED = 1 << 14  # answers to one mount, outside its window, that wait for the log
+MAX_ABANDONED = 2 * WINDOW
 
 
 class Session:
@@ -27,8 +28,31 @@ class Session:
         self.read_only = False
         self.cache_inodes = 0
         self.load = 0  # the weight of its unanswered calls
+        self.abandoned = 0  # and of those of earlier connections, which the log may still hold
+        self.greetings = 0  # its Attach calls that are yet to be answered
         self.silent = False  # it has let a deadline pass, so nobody waits for it out of courtesy
         self._owed = 0
+
+    @property
+    def must_drain(self) -> bool:
+        """Whether it may make no more calls until the log has let go of its abandoned ones."""
+        return self.abandoned > MAX_ABANDONED
+
+    def greet(self, log: Log, reply: Callable[[], None]) -> None:
+        """Answer one of its `greetings`, after which the mount sends its calls again."""
+
+        def run() -> None:
+            self.greetings -= 1
+            reply()
+
+        def drained() -> None:
+            self.abandoned = 0
+            run()
+
+        if self.must_drain:  # the log calls back in order
+            log.when_synced(lambda: log.when_readable(drained))
+        else:
+            log.when_committed(run)
 
     def when_readable(self, log: Log, request: Request[Any], reply: Callable[[], None]) -> None:
         """For a call that has no weight. The count outlives connections, as the callbacks do."""

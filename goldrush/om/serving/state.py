@@ -13,6 +13,7 @@ from goldrush.om.serving.agenda import Agenda
 from goldrush.om.serving.gates import Gates
 from goldrush.om.serving.intents import Intents
 from goldrush.om.serving.leases import Countdown, Leases
+from goldrush.om.serving.lobby import Lobby
 from goldrush.om.serving.locks import Locks
 from goldrush.om.serving.orphans import Orphans
 from goldrush.om.serving.session import Session
@@ -37,6 +38,7 @@ class State:
         }
         self.agenda = Agenda(host.machine.clock)
         self.gates = Gates()
+        self.lobby = Lobby(log)
         self.intents = Intents(log, self.agenda, list(self.sessions.values()), counts)
         self.leases = Leases(self.agenda, self.gates, counts)
         self.locks = Locks(log, self.agenda)

@@ -1,17 +1,24 @@
 import errno
+import gc
+from contextlib import ExitStack
+from functools import partial
+from unittest import mock
 
 import pytest
 import trio
 
 from fom.errors import UserError
 from fom.identity import Identity, Role
-from fom.orders import Revoke
+from fom.orders import Move, Revoke
+from goldrush.om.mirroring import rules
+from goldrush.om.serving.session import Pending
 from goldrush.protocol.locks import Lock, LockMode
-from goldrush.protocol.records import BLOCK
+from goldrush.protocol.records import BLOCK, MAX_IO
 from goldrush.protocol.rows import RAW_DISK, ROOT
 from goldrush.protocol.sessions import Claim
 from goldrush.protocol.settings import Settings
-from tests.om.serving.stage import errno_of, make, names_in, staged
+from goldrush.volume.engine import Engine
+from tests.om.serving.stage import errno_of, make, names_in, play, staged
 
 
 async def inodes_after_a_while(pm):
@@ -166,6 +173,74 @@ async def test_a_raw_volume_has_one_writer_and_one_that_was_forced_out_never_wri
     await new.unmount()
     for host in "gh":
         await stage.cluster.mount("disk", host, claim=Claim.SHARED)
+
+
+@pytest.mark.parametrize("meanwhile", ["takeover", "reconnection", "failover", "earlier failover"])
+def test_a_new_holder_of_a_raw_volume_waits_out_the_lease_of_any_earlier_one(meanwhile):
+    async def scenario(stage):
+        cluster = stage.cluster
+        await cluster.create_volume("disk", Settings(raw_size=1 << 20))
+        old = await cluster.mount("disk", "c", claim=Claim.EXCLUSIVE)
+        for _ in range(30):
+            await old.pm.getattr(RAW_DISK)
+            await trio.sleep(0.05)
+        stage.network.cut("c")
+        assert await answers_from_its_cache(old.pm)
+        move = Move("disk", cluster.mirrors_of("disk")[0])
+        if meanwhile == "earlier failover":
+            await cluster.admin.execute(move)
+        new = await cluster.mount("disk", "d", claim=Claim.FORCE, ready=False)
+        await trio.sleep(0.03)
+        if meanwhile == "takeover":
+            new = await cluster.mount("disk", "e", claim=Claim.FORCE, ready=False)
+        elif meanwhile == "reconnection":
+            stage.network.reset("d")
+        elif meanwhile == "failover":
+            stage.start(cluster.admin.execute, move)
+        await new.pm.ready()
+        await new.pm.write(RAW_DISK, 0, b"new")
+        assert not await answers_from_its_cache(old.pm)
+
+    play(scenario)
+
+
+async def answers_from_its_cache(pm):
+    with trio.move_on_after(0.001):
+        return bool(await pm.getattr(RAW_DISK))
+    return False
+
+
+@pytest.mark.parametrize("lacking", ["room", "a read lease"])
+def test_calls_of_dead_connections_do_not_pile_up_in_a_stall(lacking):
+    def held():
+        gc.collect()
+        return sum(each.weight for each in gc.get_objects() if type(each) is Pending)
+
+    async def scenario(stage):
+        cluster, data, before = stage.cluster, bytes(MAX_IO), held()
+        file = await make(stage.b, b"file", data)
+        await trio.sleep(2)
+        with ExitStack() as stall:
+            if lacking == "room":
+                stall.enter_context(mock.patch.object(Engine, "has_room", return_value=False))
+                jobs = [stage.start(stage.a.write, file, 0, data) for _ in range(16)]
+            else:
+                stall.enter_context(mock.patch.object(rules, "lease_holds", return_value=False))
+                jobs = [
+                    stage.start(partial(stage.a.read, file, 0, MAX_IO, direct=True))
+                    for _ in range(16)
+                ]
+            for _ in range(9):
+                await trio.sleep(0.3)
+                stage.network.reset("a", cluster.primary_of())
+            await trio.sleep(0.3)
+            assert 0 < held() - before <= (1 if lacking == "room" else 4) * 16 * MAX_IO
+            assert not any(job.done.is_set() for job in jobs)
+        await stage.b.write(file, 0, b"x")
+        for job in jobs:
+            await job.result()
+
+    play(scenario)
 
 
 @staged()
