@@ -92,3 +92,4 @@ class PlexStatus(msgspec.Struct, frozen=True):
     detail: str = ""
     catch_ups: tuple[CatchUp, ...] = ()
     used_bytes: int = 0
+    dropping: dict[str, str] = {}  # the mirrors that a primary has asked to drop, and why

@@ -139,6 +139,10 @@ def _serving(
         return State.RECOVERING, f"{' and '.join(catching_up)} catching up", ()
     if broken:
         return State.DEGRADED, "; ".join(_trouble(node, plexes, up) for node in broken), broken
+    dropping = plexes[service.primary].status.dropping
+    if leaving := [node + _aside(dropping[node]) for node in service.plexes if node in dropping]:
+        reason = f"{service.primary} has asked to go on without {' and '.join(leaving)}"
+        return State.DEGRADED, reason, ()
     if len(service.plexes) < service.copies:
         return State.DEGRADED, f"no node is free for copy {len(service.plexes) + 1}", ()
     if len(holders(service)) > service.copies or entry.wanted not in ("", service.primary):

@@ -64,20 +64,16 @@ class Schedule:
                 scene.workload.rush(random.randint(8, 30))
                 steps = IN_DOUBT if kind is faults.failovers_while_away else STEPS_OF_CALLS
                 await self._strike(nursery, kind, random.choice(steps), within=0.03)
-        # A swap in doubt may yet drop the copy that the damage would be repaired from.
-        if random.random() < 0.15 and faults.store_in_doubt not in self._kinds:
+        if random.random() < 0.15:
             await self._strike_last()
             return True
         return False
 
     async def _strike_last(self) -> None:
         scene, random = self._scene, self._random
-        # A request to drop a copy may still be on its way while the volume looks healthy.
-        version = 0
-        while version != scene.cluster.service().version:
-            await scene.cluster.wait_healthy()
-            version = scene.cluster.service().version
-            await trio.sleep(1)
+        await scene.cluster.wait_healthy()
+        await trio.sleep(1)  # a past fault's timeouts may yet run out, which no status foresees
+        await scene.cluster.wait_healthy()
         victim = random.choice(scene.cluster.service().in_sync)
         scene.workload.rush(random.randint(5, 25))
         await trio.sleep(0.01 * random.random())

@@ -48,13 +48,14 @@ class Board:
         self._plex = plex
         self._status = PlexStatus(Condition.STARTING)
         self._catch_ups: dict[str, Progress] = {}
+        self._dropping: dict[str, str] = {}
         self._used_bytes = 0
         self._touched = True
         self._bell = Bell()
 
     def show(self, condition: Condition, epoch: int = 0, detail: str = "") -> None:
         catch_ups = tuple(progress.report() for progress in self._catch_ups.values())
-        status = PlexStatus(condition, epoch, detail, catch_ups, self._used_bytes)
+        status = PlexStatus(condition, epoch, detail, catch_ups, self._used_bytes, self._dropping)
         if status != self._status:
             self._status = status
             self._host.publish(status)
@@ -72,6 +73,13 @@ class Board:
         usable = plex.state is PlexState.WHOLE or plex.can_rebuild
         detail = f"{reason} ({plex.damage})" if plex.can_rebuild else reason
         self.show(Condition.WAITING if usable else Condition.UNUSABLE, epoch, detail)
+
+    def show_drop(self, node: str, reason: str) -> None:
+        """Why a mirror is not to be counted on, whatever a record says. No reason: it is again."""
+        if self._dropping.get(node, "") != reason:
+            reasons = self._dropping | {node: reason}
+            self._dropping = {each: why for each, why in reasons.items() if why}
+            self._refresh()
 
     def touch(self) -> None:
         """The figures may have changed."""

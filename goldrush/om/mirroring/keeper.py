@@ -81,7 +81,10 @@ class Keeper:
         """Until the plex is neither wanted nor in sync."""
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self._stay_connected)
-            await self._keep_record()
+            try:
+                await self._keep_record()
+            finally:
+                self._term.board.show_drop(self._node, "")
             nursery.cancel_scope.cancel()
 
     async def _keep_record(self) -> None:
@@ -118,6 +121,8 @@ class Keeper:
         self._proposed_at = term.service.version
         await term.ask(AdmitPlex(term.log.epoch, self._node, self._proposed_at))
         self.mirror.staying = self._node in term.service.in_sync
+        if self.mirror.staying:
+            term.board.show_drop(self._node, "")
         term.log.reconsider()
 
     async def _drop(self, reason: str) -> None:
@@ -125,8 +130,11 @@ class Keeper:
         term = self._term
         self.mirror.staying = False
         term.log.reconsider()
+        term.board.show_drop(self._node, reason)  # the request stands even if the mirror returns
         await term.plex.sync()
         await term.ask(DropPlex(term.log.epoch, self._node, reason, self._waited))
+        if self._node in term.service.in_sync:  # it was refused
+            term.board.show_drop(self._node, "")
 
     def _leave(self) -> None:
         self.mirror.staying = False

@@ -1,6 +1,7 @@
 import trio
 
 from fom import orders
+from fom.status import State
 from goldrush.protocol.records import Record
 from tests.om.mirroring.rig import NAME, Flag, key, run
 
@@ -148,5 +149,25 @@ def test_the_number_of_copies_changes_while_serving():
             await rig.until(lambda n=copies: len(rig.service.in_sync) == n)
             await rig.assert_alike()
         assert len(rig.served) == 1
+
+    run(scenario)
+
+
+def test_a_volume_is_not_healthy_while_a_drop_waits_for_the_store():
+    async def scenario(rig):
+        primary, mirror = rig.primary, rig.mirror
+        rig.cluster.store.down = True
+        rig.network.block(primary, mirror)
+        (await rig.log()).append(Record({key(1): b"value"}))
+        await trio.sleep(2)
+        rig.network.unblock(primary, mirror)
+        await rig.put(2)
+        await trio.sleep(5)
+        [found] = (await rig.cluster.admin.status()).services
+        assert mirror in rig.service.in_sync
+        assert found.state is State.DEGRADED and f"go on without {mirror}" in found.reason
+        rig.cluster.store.down = False
+        await rig.assert_alike()
+        assert any(f"goes on without {mirror}" in text for text in await rig.events())
 
     run(scenario)
