@@ -127,12 +127,13 @@ class Books:
 
 
 async def read_events(store: Store, after: int | None, limit: int) -> tuple[Event, ...]:
-    last = _seat_of(await store.get(SEAT)).last_event
+    seat = await store.get(SEAT)
+    last, since = _seat_of(seat).last_event, seat.revision if seat else 0
     first = max(1, last - EVENTS_KEPT + 1, (last - limit if after is None else after) + 1)
     numbers = range(first, min(first + limit, last + 1))
     stored: Mapping[str, Stored | None]
     if len(numbers) <= FEW_EVENTS:
-        stored = {_slot(number): await store.get(_slot(number)) for number in numbers}
+        stored = {_slot(number): await store.get(_slot(number), since) for number in numbers}
     else:
         stored = await store.list(EVENTS)
     found = (stored.get(_slot(number)) for number in numbers)

@@ -17,8 +17,11 @@ class StoreUnavailable(Exception):
 
 
 class Store(Protocol):
-    async def get(self, key: str) -> Stored | None:
-        """The latest value: a swap that returned before this call began is always seen."""
+    async def get(self, key: str, since: int = 0) -> Stored | None:
+        """The latest value: a swap that returned before this call began is always seen.
+
+        With `since`, only the swaps up to that revision are sure to be seen, which costs less.
+        """
 
     async def list(self, prefix: str) -> dict[str, Stored]:
         """The keys that begin with `prefix`, sorted, from one snapshot as recent as `get`'s."""

@@ -3,7 +3,7 @@
 import sqlite3
 import threading
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import TypeVar
 
@@ -16,6 +16,7 @@ T = TypeVar("T")
 
 FORMAT = 1
 LOCK_WAIT = 2.0
+LONG_LOG = 1 << 20
 
 
 class SqliteStore:
@@ -26,7 +27,7 @@ class SqliteStore:
         self._db: sqlite3.Connection | None = None
         self._in_use = threading.Lock()
 
-    async def get(self, key: str) -> Stored | None:
+    async def get(self, key: str, since: int = 0) -> Stored | None:
         query = "SELECT value, revision FROM records WHERE key = ?"
         row = await self._run(lambda db: db.execute(query, (key.encode(),)).fetchone())
         return None if row is None else Stored(*row)
@@ -42,7 +43,12 @@ class SqliteStore:
     ) -> int | None:
         check_swap(expect, write)
         expect, write = dict(expect), dict(write)  # the thread may outlive a cancelled caller
-        return await self._run(lambda db: _swap(db, expect, write))
+
+        def work(db: sqlite3.Connection) -> int | None:
+            _shorten_log(db, self._path)
+            return _swap(db, expect, write)
+
+        return await self._run(work)
 
     def close(self) -> None:
         with self._in_use:
@@ -58,7 +64,8 @@ class SqliteStore:
                 if self._db is None:
                     self._db = _connect(self._path)
                 return work(self._db)
-            except (sqlite3.Error, OSError) as error:
+            except (sqlite3.Error, OSError, UnicodeDecodeError) as error:
+                # The last is how an error arrives that quotes a damaged schema.
                 raise StoreUnavailable(f"the store {self._path}: {error}") from None
             finally:
                 self._in_use.release()
@@ -69,12 +76,8 @@ class SqliteStore:
 @contextmanager
 def no_swap_under_way(path: Path) -> Iterator[None]:
     """Hold the write lock. A process that is stopped meanwhile cannot keep it from the others."""
-    db = _connect(path)
-    try:
-        with _writing(db):
-            yield
-    finally:
-        db.close()
+    with closing(_connect(path)) as db, _writing(db):
+        yield
 
 
 def _connect(path: Path) -> sqlite3.Connection:
@@ -85,6 +88,8 @@ def _connect(path: Path) -> sqlite3.Connection:
         if version > FORMAT:
             raise UserError(f"the store {path} has the newer format {version}; upgrade goldrush")
         db.execute("PRAGMA synchronous = FULL")
+        db.execute("PRAGMA wal_autocheckpoint = 0")  # see _shorten_log
+        db.execute("PRAGMA journal_size_limit = 0")
         if version == 0:
             db.execute("PRAGMA journal_mode = WAL")
             with _writing(db):
@@ -105,6 +110,17 @@ def _writing(db: sqlite3.Connection) -> Iterator[None]:
     db.execute("BEGIN IMMEDIATE")
     with db:
         yield
+
+
+def _shorten_log(db: sqlite3.Connection, path: Path) -> None:
+    """Before SQLite 3.51.3, a checkpoint that races with another process's write can lose commits.
+
+    So it runs under the write lock, on a second connection, since the lock's holder can run none.
+    """
+    log = Path(f"{path.resolve()}-wal")
+    if log.exists() and log.stat().st_size > LONG_LOG:
+        with closing(_connect(path)) as other, _writing(db):
+            other.execute("PRAGMA wal_checkpoint(PASSIVE)")
 
 
 def _swap(

@@ -1,7 +1,5 @@
 """Whether a node has its ports and its etcd on this machine."""
 
-import re
-import subprocess
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -9,12 +7,10 @@ from fom.config import Config, Member
 from fom.errors import UserError
 from fom.machine.network import Address
 from fom.store.etcd.member import check_port, listening
-from fom.store.etcd.process import etcd_environment, find_etcd
-from goldrush.doctor.findings import Finding, ok, problem, refusal, warning
+from fom.store.etcd.process import dotted, usable_etcd
+from goldrush.doctor.findings import Finding, ok, refusal, warning
 
-OLDEST_ETCD = (3, 4)
 DEBIANS_ETCD = Path("/etc/systemd/system/multi-user.target.wants/etcd.service")
-INSTALL = "run `apt install etcd-server`, then `systemctl disable --now etcd`"
 
 
 def runs_etcd(config: Config, node: Member) -> bool:
@@ -49,17 +45,8 @@ def check_etcd() -> Iterator[Finding]:
 
 
 def _check_program() -> Finding:
-    if (program := find_etcd()) is None:
-        return problem("etcd", "etcd is not installed", INSTALL)
     try:
-        said = subprocess.run(
-            [program, "--version"], capture_output=True, timeout=10, env=etcd_environment()
-        ).stdout.decode(errors="replace")
-    except (OSError, subprocess.TimeoutExpired) as error:
-        return problem("etcd", f"{program} does not run: {error}", INSTALL)
-    if (version := re.search(r"(\d+)\.(\d+)\.\d+", said)) is None:
-        return problem("etcd", f"{program} does not tell its version", INSTALL)
-    if (int(version[1]), int(version[2])) < OLDEST_ETCD:
-        oldest = ".".join(map(str, OLDEST_ETCD))
-        return problem("etcd", f"{program} is {version[0]}", f"install etcd {oldest} or later")
-    return ok("etcd", f"{program} is {version[0]}")
+        program, version = usable_etcd()
+    except UserError as error:
+        return refusal("etcd", error)
+    return ok("etcd", f"{program} is {dotted(version)}")

@@ -123,7 +123,8 @@ def test_data_kept_in_memory_is_a_warning(bundle):
     ("script", "level", "text"),
     [
         (None, "problem", "apt install etcd-server"),
-        ("echo etcd Version: 3.3.25", "problem", "install etcd 3.4 or later"),
+        ("echo etcd Version: 3.3.25", "problem", "install etcd 3.4.21 or later"),
+        ("echo etcd Version: 3.5.4", "problem", "install etcd 3.5.5 or later"),
         ("exit 1", "problem", "does not tell its version"),
         ("echo etcd Version: 3.10.1", "ok", "is 3.10.1"),
     ],

@@ -61,7 +61,7 @@ class SimStoreClient:
         self._store = store
         self._reachable = reachable
 
-    async def get(self, key: str) -> Stored | None:
+    async def get(self, key: str, since: int = 0) -> Stored | None:
         await self._travel()
         found = self._store.records.get(key)
         await self._travel()

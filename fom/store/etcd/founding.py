@@ -37,7 +37,8 @@ async def is_new_cluster(
     context.load_cert_chain(credential.certificate, credential.key, "")
     answer = partial(_say_no_data, context, me, trio.CapacityLimiter(MAX_CALLERS))
     with ExitStack() as sockets:
-        listeners = await trio.open_tcp_listeners(listen.port, host=listen.host)
+        host = None if listen.host == "0.0.0.0" else listen.host  # to etcd, that is IPv6 too
+        listeners = await trio.open_tcp_listeners(listen.port, host=host)
         for listener in listeners:
             sockets.enter_context(listener.socket)
         async with trio.open_nursery() as nursery:

@@ -17,6 +17,7 @@ from fom.store.etcd.messages import ErrorReply
 R = TypeVar("R")
 
 MAX_REPLY = 64 << 20
+MAX_QUOTED = 200
 MAX_IDLE = 4  # connections kept for each address
 
 
@@ -91,7 +92,9 @@ class Http:
         except (OSError, trio.BrokenResourceError, h11.RemoteProtocolError) as error:
             raise NoAnswer(str(error.__cause__ or error)) from None
         except msgspec.DecodeError:
-            raise NoAnswer(f"HTTP {status}, and not from etcd's JSON gateway") from None
+            # What stands before the gateway refuses in plain text.
+            text = answer[:MAX_QUOTED].decode(errors="replace").strip()
+            raise NoAnswer(f"HTTP {status}, not from etcd's JSON gateway: {text!r}") from None
         if status in (400, 404, 412) and "learner" not in message:
             raise Rejected(message)
         raise NoAnswer(message)

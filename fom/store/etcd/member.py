@@ -21,7 +21,7 @@ from fom.store.etcd.founding import is_new_cluster
 from fom.store.etcd.gateway import Gateway
 from fom.store.etcd.http import Rejected
 from fom.store.etcd.messages import Peer
-from fom.store.etcd.process import find_etcd, run_etcd
+from fom.store.etcd.process import run_etcd, usable_etcd
 from fom.store.etcd.revoked import write_revoked
 from fom.store.interface import StoreUnavailable
 from fom.timings import Timings
@@ -32,6 +32,12 @@ TICKS_PER_ELECTION = 6
 FIRST_PAUSE, LONGEST_PAUSE = 0.2, 10.0
 # Raft's last words when the leader remembers entries that this member has lost.
 _LOST_ENTRIES = re.compile(r"tocommit\(\d+\) is out of range")
+# How etcd gives up on its log, its snapshots or its database.
+_DAMAGED = re.compile(
+    r"crc mismatch|failed to read WAL|failed to open WAL|failed to recover v3 backend"
+    r"|invalid database|checksum error|freepages: failed",
+    re.IGNORECASE,
+)
 _REMOVED = "permanently removed from the cluster"
 _MISMATCH = "cluster ID mismatch"
 
@@ -51,6 +57,7 @@ class OwnMember:
         self._config = config
         self._member = member
         self._gateway = gateway
+        self._program, self._version = usable_etcd()
         self._credential = config.etcd_credential(member.name)
         self._folder = config.data_dir(member.name) / "etcd"
         self._revoked = revoked_file(config, member.name)
@@ -60,8 +67,6 @@ class OwnMember:
 
     def check(self) -> None:
         """Refuse at once what no restart would cure."""
-        if find_etcd() is None:
-            raise UserError("etcd is not installed; run `apt install etcd-server`")
         for address in (self._member.etcd_client, self._member.etcd_peer):
             check_port("etcd", listening(address))
         try:
@@ -89,6 +94,9 @@ class OwnMember:
 
     async def _run_once(self) -> str:
         has_log = any((self._folder / "member" / "wal").glob("*.wal"))
+        if not has_log and (self._folder / "member").exists():
+            # etcd would take a database that it finds there to hold the new log's first entries.
+            await trio.to_thread.run_sync(self._set_aside, "member.no-log")
         command = self._command({} if has_log else await self._first_start())
         self._said = []
         async with trio.open_nursery() as nursery:
@@ -99,11 +107,14 @@ class OwnMember:
                 status = error
             nursery.cancel_scope.cancel()
         if any(_LOST_ENTRIES.search(line) for line in self._said):
-            await trio.to_thread.run_sync(self._set_aside)
+            await trio.to_thread.run_sync(self._set_aside, "member.old")
             return "has lost entries, and will join afresh"
         if any(_REMOVED in line for line in self._said):
             return f"was removed; to add it again, delete {self._folder} first"
-        return f"ended ({status}) and will be restarted: {(self._said or [self._last_line])[0]}"
+        why = (self._said or [self._last_line])[0]
+        if _DAMAGED.search(why):
+            return f"is damaged; if the other voters are well, delete {self._folder}/member: {why}"
+        return f"ended ({status}) and will be restarted: {why}"
 
     async def _first_start(self) -> dict[str, object]:
         me, gateway = self._member, self._gateway
@@ -137,6 +148,7 @@ class OwnMember:
 
     def _command(self, initial: dict[str, object]) -> list[str]:
         me = self._member
+        trial = "experimental-" if self._version < (3, 6) else ""
         flags: dict[str, object] = {
             "name": me.name,
             "data-dir": self._folder,
@@ -153,7 +165,7 @@ class OwnMember:
             "client-crl-file": self._revoked,
             "peer-crl-file": self._revoked,
             # A machine with two networks may dial from an address that its certificate lacks.
-            "experimental-peer-skip-client-san-verification": "true",
+            f"{trial}peer-skip-client-san-verification": "true",
             "logger": "zap",
             "log-outputs": "stderr",
             "log-level": "warn",
@@ -163,7 +175,7 @@ class OwnMember:
             flags[f"{side}key-file"] = self._credential.key
             flags[f"{side}trusted-ca-file"] = self._credential.ca
             flags[f"{side}client-cert-auth"] = "true"
-        return [find_etcd() or "etcd", *(f"--{name}={value}" for name, value in flags.items())]
+        return [self._program, *(f"--{name}={value}" for name, value in flags.items())]
 
     async def _become_voter(self) -> None:
         """A member that was added is a learner until it has caught up."""
@@ -185,8 +197,8 @@ class OwnMember:
         if (telling or _REMOVED in line or _MISMATCH in line) and line not in self._said:
             self._said = [*self._said[-9:], line]
 
-    def _set_aside(self) -> None:
-        aside = self._folder / "member.old"
+    def _set_aside(self, name: str) -> None:
+        aside = self._folder / name
         shutil.rmtree(aside, ignore_errors=True)
         (self._folder / "member").rename(aside)
 

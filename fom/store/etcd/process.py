@@ -3,6 +3,7 @@
 import ctypes
 import os
 import platform
+import re
 import shutil
 import signal
 import subprocess
@@ -11,16 +12,43 @@ from collections.abc import Callable, Sequence
 
 import trio
 
+from fom.errors import UserError
+
 _PR_SET_PDEATHSIG = 1
 # Long enough to hand its leadership over. Killing it afterwards loses nothing.
 STOP_TIMEOUT = 0.5
 MAX_LINE = 4096
+# In each series, earlier releases can lose a write that they have acknowledged.
+_OLDEST = {(3, 4): (3, 4, 21), (3, 5): (3, 5, 5)}
+INSTALL = "run `apt install etcd-server`, then `systemctl disable --now etcd`"
 
 
 def find_etcd() -> str | None:
     """The Debian package keeps an etcd of its own beside its Python."""
     folders = [os.path.dirname(sys.executable), *os.get_exec_path()]
     return shutil.which("etcd", path=os.pathsep.join(folders))
+
+
+def usable_etcd() -> tuple[str, tuple[int, ...]]:
+    """The program and its version. Raises UserError if there is none that can be trusted."""
+    if (program := find_etcd()) is None:
+        raise UserError(f"etcd is not installed; {INSTALL}")
+    try:
+        said = subprocess.run(
+            [program, "--version"], capture_output=True, timeout=10, env=_environment()
+        ).stdout
+    except (OSError, subprocess.TimeoutExpired) as error:
+        raise UserError(f"{program} does not run: {error}; {INSTALL}") from None
+    if (found := re.search(rb"etcd Version: (\d+)\.(\d+)\.(\d+)", said)) is None:
+        raise UserError(f"{program} does not tell its version; {INSTALL}")
+    major, minor, _ = version = tuple(map(int, found.groups()))
+    if version < (oldest := _OLDEST.get((major, minor), _OLDEST[3, 4])):
+        raise UserError(f"{program} is {dotted(version)}; install etcd {dotted(oldest)} or later")
+    return program, version
+
+
+def dotted(version: tuple[int, ...]) -> str:
+    return ".".join(map(str, version))
 
 
 async def run_etcd(command: Sequence[str], on_line: Callable[[str], None]) -> int:
@@ -54,13 +82,13 @@ def _spawn(command: Sequence[str]) -> subprocess.Popen[bytes]:
         stdin=subprocess.DEVNULL,
         stdout=subprocess.PIPE,
         stderr=subprocess.STDOUT,
-        env=etcd_environment(),
+        env=_environment(),
         process_group=0,  # Ctrl-C is for the node, which needs etcd to hand its volumes over
         preexec_fn=die_with_parent,
     )
 
 
-def etcd_environment() -> dict[str, str]:
+def _environment() -> dict[str, str]:
     """Ours, less what would configure etcd, send it to a proxy, or let it speak for us."""
     environment = {
         name: value

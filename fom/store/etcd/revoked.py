@@ -13,6 +13,7 @@ def write_revoked(path: Path, serials: Iterable[int]) -> None:
     """Write an X.509 list with no issuer or signature: etcd looks only at its serial numbers.
 
     A node has no authority's key to sign with, and does not load a certificate library.
+    From 3.6 on, etcd refuses every connection unless the list says that it is of version 2.
     """
     algorithm = _der(_SEQUENCE, _der(_OID, _ECDSA_WITH_SHA256))
     date = _der(_TIME, b"700101000000Z")
@@ -20,7 +21,8 @@ def write_revoked(path: Path, serials: Iterable[int]) -> None:
         _der(_SEQUENCE, _der(_INTEGER, serial.to_bytes(serial.bit_length() // 8 + 1)), date)
         for serial in sorted(serials)
     )
-    body = _der(_SEQUENCE, algorithm, _der(_SEQUENCE), date, _der(_SEQUENCE, *entries))
+    version, issuer = _der(_INTEGER, b"\1"), _der(_SEQUENCE)
+    body = _der(_SEQUENCE, version, algorithm, issuer, date, _der(_SEQUENCE, *entries))
     replace_file(path, _der(_SEQUENCE, body, algorithm, _der(_BITS, b"\0")))
 
 

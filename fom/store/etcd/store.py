@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import TypeVar
 
 import trio
+from msgspec.structs import replace
 
 from fom.store.etcd.gateway import Gateway
 from fom.store.etcd.http import Rejected
@@ -40,23 +41,27 @@ class EtcdStore:
         self._receipt_revision = 0
         self._swapping = trio.Lock()
 
-    async def get(self, key: str) -> Stored | None:
-        reply = await self._call("range", Range(self._key(key)), RangeReply)
+    async def get(self, key: str, since: int = 0) -> Stored | None:
+        wanted = Range(self._key(key))
+        reply = await self._call("range", wanted, RangeReply) if since else None
+        if reply is None or reply.header.revision < since:
+            reply = await self._latest(wanted)
         return Stored(reply.kvs[0].value, reply.kvs[0].mod_revision) if reply.kvs else None
 
     async def list(self, prefix: str) -> dict[str, Stored]:
         start = self._key(prefix)
         end = start + b"\xff"  # no UTF-8 text holds that byte
         found: dict[str, Stored] = {}
-        revision = 0
+        page = await self._latest(Range(start, end, PAGE))
+        revision = page.header.revision  # a later page's header shows the present one instead
         while True:
-            page = await self._call("range", Range(start, end, PAGE, revision), RangeReply)
             for each in page.kvs:
                 key = each.key.removeprefix(self._prefix).decode()
                 found[key] = Stored(each.value, each.mod_revision)
             if not page.more:
                 return found
-            start, revision = page.kvs[-1].key + b"\0", revision or page.header.revision
+            rest = Range(page.kvs[-1].key + b"\0", end, PAGE, revision)
+            page = await self._call("range", rest, RangeReply)
 
     async def swap(
         self, expect: Mapping[str, int], write: Mapping[str, bytes | None]
@@ -71,17 +76,33 @@ class EtcdStore:
             ],
             failure=[_write(self._receipt, token + _LOST)],
         )
-        with trio.move_on_after(self.gateway.timeout):
+        # The gateway's calls end by themselves, and then tell what each member said.
+        deadline = trio.current_time() + self.gateway.timeout
+        with trio.move_on_at(deadline) as waiting:
             await self._swapping.acquire()
+        if not waiting.cancelled_caught:
             try:
-                receipt = await self._once(swap, token)
-                while not receipt.value.startswith(token):
-                    # An earlier run's, or that of a swap that landed late. None of ours can land.
+                while trio.current_time() < deadline:
                     receipt = await self._once(swap, token)
+                    if receipt.value.startswith(token):
+                        return receipt.revision if receipt.value.endswith(_WON) else None
+                    # An earlier run's, or that of a swap that landed late. None of ours can land.
             finally:
                 self._swapping.release()
-            return receipt.revision if receipt.value.endswith(_WON) else None
         raise StoreUnavailable("etcd did not answer a change in time; it may have no quorum")
+
+    async def _latest(self, wanted: Range) -> RangeReply:
+        """Before 3.4.42 and 3.5.28, a leader that was frozen can answer a plain read with old data.
+
+        A transaction that could write goes through the log, even if it takes its other branch.
+        """
+        read = Transaction(
+            compare=[],
+            success=[Operation(request_range=wanted)],
+            failure=[_write(self._receipt, None)],
+        )
+        reply = await self._call("txn", read, TransactionReply)
+        return replace(reply.responses[0].response_range, header=reply.header)
 
     async def _once(self, swap: Transaction, token: bytes) -> Stored:
         """Returns the receipt as it is afterwards."""

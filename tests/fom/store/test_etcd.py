@@ -10,6 +10,7 @@ from contextlib import closing
 import msgspec
 import pytest
 import trio
+from cryptography import x509
 
 from fom.config import ExistingEtcd
 from fom.errors import UserError
@@ -17,6 +18,9 @@ from fom.identity import Role
 from fom.pki.bundles import Issuer, new_identity
 from fom.store import membership
 from fom.store.etcd import cluster
+from fom.store.etcd.messages import Put, Reply, Sent
+from fom.store.etcd.revoked import write_revoked
+from fom.store.etcd.store import PAGE
 from fom.store.interface import Stored, StoreUnavailable
 from fom.store.open import open_store
 
@@ -64,6 +68,14 @@ async def test_a_revoked_credential_no_longer_opens_etcd(etcd, tmp_path):
     assert answers(etcd, etcd.config.etcd_credential("n3").key) == [200, 200]
 
 
+@pytest.mark.parametrize("serials", [[], [1, 128, 1 << 127]])
+def test_the_revocation_list_is_of_the_version_that_newer_etcd_insists_on(serials, tmp_path):
+    write_revoked(tmp_path / "crl", serials)
+    written = (tmp_path / "crl").read_bytes()
+    assert [each.serial_number for each in x509.load_der_x509_crl(written)] == serials
+    assert b"\x02\x01\x01\x30\x0a\x06" in written  # the version, then the algorithm
+
+
 def test_etcd_takes_up_a_renewed_certificate_with_no_restart(etcd):
     def served():
         credential = etcd.config.etcd_credential("n1")
@@ -107,6 +119,47 @@ async def test_copies_of_one_swap_give_its_true_result(etcd):
         revision = await store.swap({"copied": 0}, {"copied": b"v"})
         assert await store.get("copied") == Stored(b"v", revision)
         assert await store.swap({"copied": 0}, {"copied": b"w"}) is None
+
+
+async def test_reads_go_through_the_log_and_change_nothing(etcd):
+    class Status(Reply):
+        index: int = msgspec.field(name="raftIndex", default=0)
+
+    with etcd.store() as store:
+        store.gateway.endpoints = store.gateway.endpoints[:1]
+        revision = await store.swap({}, {"logged": b"v"})
+        # The last is as if the member that was asked lagged behind that revision.
+        for read in (store.get, store.list, lambda key: store.get(key, since=revision + 1)):
+            before = await store.gateway.call("/v3/maintenance/status", Sent(), Status)
+            assert await read("logged")
+            after = await store.gateway.call("/v3/maintenance/status", Sent(), Status)
+            assert (after.index > before.index, after.header.revision) == (True, revision)
+
+
+async def test_a_list_whose_revision_is_compacted_midway_fails_rather_than_mixes(etcd):
+    with etcd.store(cluster_id="compacted") as store:
+        for start in range(0, PAGE + 1, 100):
+            await store.swap({}, {str(start + n): b"" for n in range(100)})
+        call = store.gateway.call
+
+        async def then_compact(*request):
+            reply = await call(*request)
+            now = await call("/v3/kv/put", Put(b"other", b""), Reply)
+            await call("/v3/kv/compaction", {"revision": now.header.revision}, Reply)
+            return reply
+
+        store.gateway.call = then_compact
+        with pytest.raises(StoreUnavailable, match="compacted"):
+            await store.list("")
+
+
+async def test_a_swap_that_fails_tells_what_the_members_said(etcd):
+    with etcd.store() as store:
+        # What answers there is not the gateway, and says so in plain text.
+        store.gateway.endpoints = [etcd.config.member("n1").etcd_peer]
+        store.gateway.timeout = 0.7
+        with pytest.raises(StoreUnavailable, match="404 page not found"):
+            await store.swap({}, {"k": b"v"})
 
 
 async def test_a_restarted_client_takes_over_its_receipt(etcd):

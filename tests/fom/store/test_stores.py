@@ -11,7 +11,7 @@ import trio
 from fom.errors import UserError
 from fom.store.etcd.store import PAGE
 from fom.store.interface import MAX_SWAP_KEYS, Stored, StoreUnavailable
-from fom.store.sqlite import SqliteStore
+from fom.store.sqlite import LONG_LOG, SqliteStore
 from tools.simulator.store import SimStore
 
 
@@ -45,6 +45,11 @@ async def test_a_swap_needs_the_revision_that_the_last_one_gave(connect):
     assert second > first
     assert await store.swap({"k": first}, {"k": b"three"}) is None
     assert await store.get("k") == Stored(b"two", second)
+
+
+async def test_a_read_since_a_revision_sees_that_swap(connect):
+    revision = await connect().swap({}, {"k": b"v"})
+    assert await connect().get("k", since=revision) == Stored(b"v", revision)
 
 
 async def test_a_swap_of_many_keys_is_all_or_nothing(connect):
@@ -84,7 +89,7 @@ async def test_any_key_and_value_come_back_and_prefixes_are_literal(connect):
 async def test_the_largest_swap_works_and_a_larger_one_is_a_bug(connect):
     store = connect()
     keys = [str(n) for n in range(MAX_SWAP_KEYS)]
-    assert await store.swap(dict.fromkeys(keys, 0), dict.fromkeys(keys, b"v"))
+    assert await store.swap(dict.fromkeys(keys, 0), dict.fromkeys(keys, bytes(12_000)))
     with pytest.raises(ValueError, match="at most"):
         await store.swap({}, dict.fromkeys([*keys, "more"], b"v"))
 
@@ -131,3 +136,41 @@ async def test_a_sqlite_file_that_is_damaged_is_an_outage_and_a_newer_one_is_ref
         db.execute("PRAGMA user_version = 99")
     with pytest.raises(UserError, match="newer format 99"):
         await SqliteStore(tmp_path / "newer").get("k")
+
+
+async def test_a_sqlite_schema_that_is_no_longer_text_is_an_outage(tmp_path):
+    path = tmp_path / "store.db"
+    with closing(SqliteStore(path)) as store:
+        await store.get("k")
+    path.write_bytes(path.read_bytes().replace(b"CREATE TABLE rec", b"CREATE \xffABLE rec"))
+    with pytest.raises(StoreUnavailable):
+        await SqliteStore(path).get("k")
+
+
+async def test_a_sqlite_log_stays_short_and_is_checkpointed_only_under_the_write_lock(
+    tmp_path, monkeypatch
+):
+    path, real_connect, locked = tmp_path / "store.db", sqlite3.connect, []
+
+    def look(statement):
+        if "wal_checkpoint" in statement:
+            with closing(real_connect(path, timeout=0)) as rival:
+                try:
+                    rival.execute("BEGIN IMMEDIATE")
+                    locked.append(False)
+                except sqlite3.OperationalError:
+                    locked.append(True)
+
+    def traced(*arguments, **options):
+        db = real_connect(*arguments, **options)
+        db.set_trace_callback(look)
+        return db
+
+    monkeypatch.setattr(sqlite3, "connect", traced)
+    with closing(SqliteStore(path)) as one, closing(SqliteStore(path)) as other:
+        for store in [one, other] * 6:
+            value = secrets.token_bytes(LONG_LOG // 2)
+            await store.swap({}, {"k": value})
+            assert (tmp_path / "store.db-wal").stat().st_size < 2 * LONG_LOG
+        assert (await one.get("k")).value == value
+    assert set(locked) == {True}
