@@ -1,8 +1,11 @@
 """The real disk and the simulated one keep the same promises."""
 
+import contextlib
+import errno
 import os
 import sqlite3
 import subprocess
+import sys
 import threading
 from random import Random
 
@@ -10,7 +13,7 @@ import pytest
 
 from fom.machine.disk import TableDamaged
 from fom.machine.real_disk import RealDisk
-from fom.machine.real_table import _translate
+from fom.machine.real_table import RealTable, _translate
 from tools.simulator.disk import SimDisk
 
 PAGE = 4096
@@ -131,7 +134,162 @@ async def test_a_sync_that_the_device_fails_is_reported(thin_disk):
         (sqlite3.SQLITE_IOERR_FSYNC, OSError),
     ],
 )
-def test_trouble_with_the_host_is_not_taken_for_damage(code, meaning):
+def test_trouble_with_the_host_is_not_taken_for_damage(code, meaning, tmp_path):
     error = sqlite3.OperationalError()
     error.sqlite_errorcode = code
-    assert isinstance(_translate(error), meaning)
+    assert isinstance(_translate(error, tmp_path / "db"), meaning)
+
+
+def table_at(path, create=False):
+    return contextlib.closing(RealTable(path, create, lambda table: None))
+
+
+def fill(table, kib):
+    for number in range(kib // 4):
+        table.put(b"%08d" % number, bytes(4000))
+
+
+def make_table(path):
+    with table_at(path, create=True) as table:
+        table.put(b"k", b"v")
+        table.commit()
+
+
+def leave_free(folder, size):
+    usage = os.statvfs(folder)
+    with open(folder / "filler", "wb") as filler:
+        os.posix_fallocate(filler.fileno(), 0, usage.f_bavail * usage.f_frsize - size)
+
+
+@contextlib.contextmanager
+def fails_with(number):
+    with pytest.raises(OSError, match=rf"\[Errno {number}\]"):
+        yield
+
+
+@contextlib.contextmanager
+def mounted(*arguments):
+    if os.geteuid() != 0:
+        pytest.skip("needs root")
+    subprocess.run(["mount", *arguments], check=True, timeout=60)
+    try:
+        yield arguments[-1]
+    finally:
+        subprocess.run(["umount", "-l", arguments[-1]], timeout=60)
+
+
+@pytest.fixture
+def small_disk(tmp_path):
+    with mounted("-t", "tmpfs", "-o", "size=8M,nr_inodes=16", "none", tmp_path):
+        yield tmp_path
+
+
+def test_a_table_that_the_host_will_not_let_us_write_is_not_damaged(tmp_path):
+    path = tmp_path / "db"
+    make_table(path)
+    with mounted("-o", "bind,ro", path, path), table_at(path) as table, fails_with(errno.EROFS):
+        table.put(b"k", b"w")
+
+
+def test_a_table_is_not_damaged_because_sqlite_is_too_old(tmp_path, monkeypatch):
+    monkeypatch.setattr(sqlite3, "sqlite_version_info", (3, 22, 0))
+    with fails_with(errno.ENOTSUP):
+        make_table(tmp_path / "db")
+
+
+def test_a_table_is_not_damaged_when_memory_runs_out(tmp_path):
+    make_table(tmp_path / "db")
+    script = """
+import pathlib, sqlite3, sys
+from fom.machine.real_table import RealTable
+table = RealTable(pathlib.Path(sys.argv[1]), False, print)
+sqlite3.connect(":memory:").execute("PRAGMA hard_heap_limit = 1000000")
+table.put(b"k", bytes(2000000))
+"""
+    command = [sys.executable, "-c", script, tmp_path / "db"]
+    said = subprocess.run(command, capture_output=True, text=True, timeout=60).stderr
+    assert said.splitlines()[-1].startswith(f"OSError: [Errno {errno.ENOMEM}]")
+
+
+@pytest.mark.parametrize("lacking", ["blocks", "inodes"])
+def test_a_table_that_cannot_be_opened_on_a_full_disk_says_so(small_disk, lacking):
+    make_table(small_disk / "db")
+    if lacking == "blocks":
+        leave_free(small_disk, 2 * PAGE)
+    else:
+        for number in range(os.statvfs(small_disk).f_favail):
+            (small_disk / str(number)).touch()
+    with fails_with(errno.ENOSPC), table_at(small_disk / "db") as table:
+        table.floor(b"k")
+
+
+def test_the_rest_of_a_transaction_that_a_full_disk_undid_is_not_committed(small_disk):
+    make_table(small_disk / "db")
+    with table_at(small_disk / "db") as table:
+        with fails_with(errno.ENOSPC):
+            fill(table, 16 << 10)
+        for go_on in (lambda: table.put(b"k", b"w"), table.commit):
+            with fails_with(errno.EIO):
+                go_on()
+        assert (table.above(b""), table.floor(b"k")) == (b"k", (b"k", b"v"))
+
+
+def test_a_new_table_that_is_left_in_its_log_does_not_pass_as_ready_to_rename(small_disk):
+    with table_at(small_disk / "db", create=True) as table:
+        fill(table, 5 << 10)
+        with fails_with(errno.ENOSPC):
+            table.commit()
+
+
+def test_a_commit_stands_when_only_its_log_has_room(small_disk):
+    make_table(small_disk / "db")
+    with table_at(small_disk / "db") as table:
+        fill(table, 5 << 10)
+        table.commit()
+    with table_at(small_disk / "db") as table:
+        assert table.floor(b"9") == (b"00001279", bytes(4000))
+
+
+def test_the_log_stays_short_beside_an_open_reader(tmp_path):
+    make_table(tmp_path / "db")
+    with table_at(tmp_path / "db") as reader:
+        for round_ in range(12):
+            with table_at(tmp_path / "db") as table:
+                table.put(b"k", bytes([round_]) * (1 << 20))
+                table.commit()
+            assert reader.floor(b"k")[1][0] == round_
+            assert (tmp_path / "db-wal").stat().st_size < 6 << 20
+
+
+def test_a_sync_that_fails_as_the_log_is_moved_into_the_table_is_reported(thin_disk):
+    make_table(thin_disk / "db")
+    with table_at(thin_disk / "db") as table:
+        # The device has room for that once. A loop device may not report a write that half fits.
+        fill(table, 6 << 10)
+        with fails_with(errno.EIO):
+            table.commit()
+        assert table.above(b"") == b"00000000"
+
+
+def test_a_commit_that_a_crash_left_unsynced_survives_a_power_cut_once_it_is_seen(
+    thin_disk, tmp_path
+):
+    make_table(thin_disk / "db")
+    script = """
+import os, sqlite3, sys
+db = sqlite3.connect(sys.argv[1], isolation_level=None)
+db.execute("PRAGMA synchronous = NORMAL")
+db.execute("UPDATE items SET value = x'77'")
+os._exit(0)
+"""
+    subprocess.run([sys.executable, "-c", script, thin_disk / "db"], check=True, timeout=60)
+    with table_at(thin_disk / "db") as table:
+        assert table.floor(b"k") == (b"k", b"w")
+        subprocess.run(["cp", tmp_path / "below/image", tmp_path / "cut"], check=True, timeout=60)
+    (tmp_path / "after").mkdir()
+    subprocess.run(["e2fsck", "-fy", tmp_path / "cut"], capture_output=True, timeout=60)
+    with (
+        mounted("-o", "loop", tmp_path / "cut", tmp_path / "after") as after,
+        table_at(after / "db") as table,
+    ):
+        assert table.floor(b"k") == (b"k", b"w")
