@@ -52,7 +52,7 @@ class Table(Protocol):
     def delete(self, key: bytes) -> None: ...
 
     def commit(self) -> None:
-        """Atomic and durable."""
+        """Atomic and durable. The handle that created the table leaves it all in the one file."""
 
     def close(self) -> None:
         """Drops what was not committed."""
