@@ -185,7 +185,11 @@ class Desk:
         around = self._around
         beats = around.heartbeats
         answers = await self._ask_all(messages.Inspect(), self._inspection)
-        absences = {name: loss.text for name in beats.lost() if (loss := beats.loss(name))}
+        absences = {
+            name: loss.text_at(around.machine.clock.now())
+            for name in beats.lost()
+            if (loss := beats.loss(name))
+        }
         master = beats.master if beats.master in answers and around.replica.informed else None
         now = around.machine.clock.wall_ns() / 1e9
         return overview(around.config, around.replica, master, answers, absences, now)

@@ -35,6 +35,12 @@ class Loss(NamedTuple):
     noticed_at: float
     noticing: float = 0.0  # seconds from the last sign of life until then
 
+    def text_at(self, now: float) -> str:
+        """A silence goes on growing after it was noticed."""
+        if self.cause is not Cause.SILENCE:
+            return self.text
+        return f"has been silent for {now - self.noticed_at + self.noticing:,.0f} s"
+
 
 class _AwakeClock:
     """Counts only the time in which this process ran, so that its own stall accuses nobody."""

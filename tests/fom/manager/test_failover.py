@@ -63,6 +63,15 @@ async def test_a_lost_primary_is_replaced_in_one_timeout(rig, primary, fault, ca
 
 
 @simulated()
+async def test_status_says_how_long_a_node_has_been_silent_by_now(rig):
+    await rig.healthy()
+    rig.network.cut("n3")
+    await trio.sleep(20)
+    node = next(each for each in (await rig.admin.status()).nodes if not each.up)
+    assert node.detail == "has been silent for 20 s"
+
+
+@simulated()
 async def test_a_thawed_master_accuses_nobody(rig):
     await place(rig, "n2", "n3")
     failovers = await rig.events(EventKind.FAILOVER)
