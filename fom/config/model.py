@@ -78,6 +78,14 @@ class Config:
         names = ", ".join(member.name for member in self.members)
         raise UserError(f"the config in {self.folder} has no node {name!r}; use one of {names}")
 
+    def own_nodes(self) -> list[Member]:
+        """Those whose credential is beside this config."""
+        return [
+            member
+            for member in self.members
+            if (self.folder / files.credential_file(Role.NODE, member.name)).exists()
+        ]
+
     def data_dir(self, node: str) -> Path:
         return self.data / node
 

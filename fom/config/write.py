@@ -1,15 +1,22 @@
 """Writes a config as the text that `load` reads."""
 
+import dataclasses
 import json
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import msgspec
 
-from fom.config.load import FORMAT
+from fom.config.load import FORMAT, parse_config
 from fom.config.model import Config, ExistingEtcd, Member
+from fom.errors import UserError
 from fom.units import format_size
+
+# A node's table, less the blank lines and comments that lead up to the next one.
+_NODE_TABLE = re.compile(r"^\s*\[nodes\..*(\n(\s*#.*\n)*\s*[^\s\[#].*)*\n?", re.MULTILINE)
 
 
 def render_config(config: Config) -> str:
@@ -37,6 +44,19 @@ def render_config(config: Config) -> str:
     for member in config.members:
         lines += ["", *render_member(member)]
     return "\n".join(lines) + "\n"
+
+
+def with_members(text: str, folder: Path, members: Sequence[Member]) -> str:
+    """The config in `text` with other nodes. The rest stays as its author wrote it, if it can."""
+    wanted = dataclasses.replace(parse_config(text, folder), members=tuple(members))
+    lines = [_NODE_TABLE.sub("", text.replace("\r\n", "\n")).rstrip()]
+    for member in members:
+        lines += ["", *render_member(member)]
+    edited = "\n".join(lines) + "\n"
+    with suppress(UserError):
+        if parse_config(edited, folder) == wanted:
+            return edited
+    return render_config(wanted)
 
 
 def render_member(member: Member) -> list[str]:

@@ -131,6 +131,10 @@ class Ping(Message[bool]):
     """Answers whether the node is in touch with a master."""
 
 
+class GetMembers(Message[tuple[Member, ...]]):
+    """Answers with the cluster's nodes, as far as this one knows."""
+
+
 class GetTime(Message[int]):
     """Answers with the node's time of day, in nanoseconds."""
 
@@ -161,7 +165,7 @@ class Missing(Message[None]):
 
 
 DIRECTORY = Endpoint(
-    "fom.directory", frozenset(Role), (Ping, GetTime, Watch, Accuse), (Found, Missing)
+    "fom.directory", frozenset(Role), (Ping, GetTime, GetMembers, Watch, Accuse), (Found, Missing)
 )
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import trio
 
 from fom.machine.clock import Clock
-from fom.manager.messages import Accuse, Found, GetTime, Missing, Ping, Update, Watch
+from fom.manager.messages import Accuse, Found, GetMembers, GetTime, Missing, Ping, Update, Watch
 from fom.manager.replica import Replica
 from fom.manager.uplink import Uplink
 from fom.orders import Accusation, Barrier
@@ -73,6 +73,8 @@ class Watchers:
                 request.reply(self._uplink.in_touch)
             case GetTime():
                 request.reply(self._clock.wall_ns())
+            case GetMembers():
+                request.reply(tuple(self._replica.members.values()))
             case Watch(name, service_id) if name and not watcher.name:
                 self._start(watcher, name, service_id)
             case Accuse(epoch, reason) if watcher.service_id:

@@ -4,6 +4,7 @@ import dataclasses
 import os
 import time
 from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -134,6 +135,17 @@ class Issuer:
             except msgspec.DecodeError as error:
                 raise UserError(f"{path} is damaged: {error}; restore or delete it") from None
         return sorted(found, key=lambda identity: (identity.name, identity.serial))
+
+    def is_revoked(self, serial: int) -> bool:
+        """As far as this bundle knows: the cluster's own list is the one that counts."""
+        return self._revocation(serial).exists()
+
+    def record_revoked(self, serial: int) -> None:
+        with suppress(OSError):  # a bundle on a read-only disk can still revoke
+            self._revocation(serial).touch()
+
+    def _revocation(self, serial: int) -> Path:
+        return self.folder / ISSUED / f"{serial:x}.revoked"
 
     def record(self, identity: Identity) -> None:
         (self.folder / ISSUED).mkdir(exist_ok=True)

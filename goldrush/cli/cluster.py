@@ -143,7 +143,8 @@ def remove(node: str, config_path: Path | None) -> None:
                 f"Its credentials still work; run `goldrush credential revoke {node}` with the "
                 "administrator's bundle."
             )
-        _warn_of_weaknesses(config, [each.member for each in (await admin.status()).nodes])
+        left = [each.member for each in (await admin.status()).nodes if each.member.name != node]
+        _list_nodes(config_path, config, _with_metrics(config, left))
 
     administer(config_path, work)
 
@@ -191,7 +192,7 @@ def _join(
 ) -> None:
     """Whatever can be refused here is, before the cluster is changed."""
     from fom.config import load_config
-    from fom.config.model import CONFIG_FILE, DEFAULT_FOLDER
+    from fom.config.model import DEFAULT_FOLDER
     from fom.config.rules import check_members
     from fom.files import new_folder
     from fom.identity import Role
@@ -208,7 +209,7 @@ def _join(
         others = [
             n.member for n in nodes if n.member.name != member.name or not (replacing or again)
         ]
-        members = [*others, member]
+        members = _with_metrics(config, [*others, member])
         check_members(members, own_etcd=config.store is None)
         folder = out or Path(f"node-{member.name}")
         with new_folder(folder):
@@ -219,10 +220,10 @@ def _join(
             issuer.write_bundle(grown, new_identity(member.name, Role.NODE), folder)
         click.echo(
             f"{member.name} is a member. Copy the files in {folder} to {DEFAULT_FOLDER} on "
-            f"{member.address.host}, and run `goldrush node {member.name}` there.\n"
-            f"Running nodes and mounts know already; its {CONFIG_FILE} lists the present nodes."
+            f"{member.address.host}, and run `systemctl enable --now goldrush@{member.name}` "
+            f"there, or `goldrush node {member.name}`.\nRunning nodes and mounts know already."
         )
-        _warn_of_weaknesses(config, members)
+        _list_nodes(config_path, config, members)
 
     administer(config_path, work)
 
@@ -234,16 +235,41 @@ async def _remove(admin: "Admin", config: "Config", node: str) -> bool:
     from fom.pki import files
     from fom.pki.bundles import Issuer
 
-    issued = Issuer.load(config.folder).issued() if (config.folder / files.CA_KEY).exists() else []
+    issuer = Issuer.load(config.folder) if (config.folder / files.CA_KEY).exists() else None
+    issued = issuer.issued() if issuer else []
     serials = tuple(each.serial for each in issued if (each.name, each.role) == (node, Role.NODE))
     await admin.remove_node(node)
-    if serials:
+    if issuer and serials:
         await admin.execute(Revoke(serials, node))
+        for serial in serials:
+            issuer.record_revoked(serial)
     return bool(serials)
 
 
-def _warn_of_weaknesses(config: "Config", members: list["Member"]) -> None:
-    from fom.config.layout import weaknesses
+def _with_metrics(config: "Config", members: list["Member"]) -> list["Member"]:
+    """The config knows the ports better than the cluster. A new node gets the one that all use."""
+    ports = {each.name: each.metrics_port for each in config.members}
+    usual = config.members[0].metrics_port if len(set(ports.values())) == 1 else None
+    return [changed(each, metrics_port=ports.get(each.name, usual)) for each in members]
 
+
+def _list_nodes(config_path: Path | None, config: "Config", members: list["Member"]) -> None:
+    """New bundles copy the administrator's config, so it must follow the cluster."""
+    from fom.config.layout import weaknesses
+    from fom.config.load import find_config
+    from fom.config.write import with_members
+    from fom.files import replace_file
+    from fom.text import read_text
+
+    path = find_config(config_path).resolve()
+    # Nodes that run from this folder, as a lab's do, are stopped and started by its list.
+    if not config.own_nodes():
+        try:
+            text = with_members(read_text(path), config.folder, members)
+            replace_file(path, text.encode(), path.stat().st_mode & 0o777)
+        except OSError as error:
+            click.echo(f"Warning: cannot list the nodes in {path}: {error.strerror}.", err=True)
+        else:
+            click.echo(f"{path} lists the present nodes.")
     for warning in weaknesses(members, own_etcd=config.store is None):
         click.echo(f"Warning: {warning}.", err=True)

@@ -36,6 +36,7 @@ class VolumeReport(msgspec.Struct, frozen=True, kw_only=True):
     durability: Durability
     raw_size: int | None
     size_limit: int | None
+    scrub_every: float | None  # seconds
     used_bytes: int
 
 
@@ -92,5 +93,6 @@ def _volume(status: ServiceStatus) -> VolumeReport:
         durability=settings.durability,
         raw_size=settings.raw_size,
         size_limit=settings.size_limit,
+        scrub_every=settings.scrub_every,
         used_bytes=status.used_bytes,
     )

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from datetime import UTC, datetime
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 import msgspec
@@ -11,6 +12,9 @@ from fom.errors import UserError
 from fom.identity import Identity, Role
 from goldrush.cli.options import Command, config_option
 from goldrush.cli.output import json_option, print_json, print_table
+
+if TYPE_CHECKING:
+    from fom.pki.bundles import Issuer
 
 _FOLDER = click.Path(path_type=Path, readable=False)
 
@@ -22,6 +26,7 @@ class Row(msgspec.Struct):
     volumes: list[str] | None
     read_only: bool
     expires: datetime
+    revoked: bool
 
 
 def _days_option(command: Command) -> Command:
@@ -35,6 +40,7 @@ def credential() -> None:
 
     \b
     Examples:
+      export GOLDRUSH_CONFIG=goldrush-cluster/admin
       goldrush credential issue backup --volume shared --read-only
       goldrush credential renew goldrush-cluster/*
       goldrush credential revoke backup
@@ -84,7 +90,7 @@ def issue(
     issuer, folder = Issuer.load(config.folder), out or Path(f"{role}-{name}")
     with new_folder(folder):
         issuer.write_bundle(config, identity, folder)
-    _show([identity], as_json)
+    _show(issuer, [identity], as_json)
     if not as_json:
         click.echo(f"Copy the files in {folder} to /etc/goldrush, or use `--config {folder}`.")
 
@@ -97,7 +103,8 @@ def list_(config_path: Path | None, as_json: bool) -> None:
     from fom.config import load_config
     from fom.pki.bundles import Issuer
 
-    _show(Issuer.load(load_config(config_path).folder).issued(), as_json)
+    issuer = Issuer.load(load_config(config_path).folder)
+    _show(issuer, issuer.issued(), as_json)
 
 
 @credential.command()
@@ -121,9 +128,13 @@ def renew(
 
     issuer = Issuer.load(load_config(config_path).folder)
     serials = {each.serial for folder in bundles for each in issuer.renew(folder, days).values()}
-    _show((each for each in issuer.issued() if each.serial in serials), as_json)
-    if not as_json:
-        click.echo("Copy each bundle's .pem files over those on its machine.")
+    issued = issuer.issued()
+    _show(issuer, (each for each in issued if each.serial in serials), as_json)
+    if as_json:
+        return
+    click.echo("Copy each bundle's .pem files over those on its machine.")
+    if rest := [e.name for e in issued if not (e.serial in serials or issuer.is_revoked(e.serial))]:
+        click.echo(f"Not renewed, as their bundles were not given: {', '.join(rest)}.")
 
 
 @credential.command()
@@ -138,8 +149,9 @@ def revoke(name: str, config_path: Path | None) -> None:
     from goldrush.cli.admin import administer
 
     config, wanted = load_config(config_path), name.strip().lower()
-    issued = Issuer.load(config.folder).issued()
-    found = [each for each in issued if wanted in (each.name, f"{each.serial:x}")]
+    issuer = Issuer.load(config.folder)
+    named = [each for each in issuer.issued() if wanted in (each.name, f"{each.serial:x}")]
+    found = [each for each in named if not issuer.is_revoked(each.serial)] or named
     if not found:
         raise UserError(f"no credential is called {name!r}; see `goldrush credential list`")
     if len(found) > 1:
@@ -152,10 +164,11 @@ def revoke(name: str, config_path: Path | None) -> None:
             "--role admin, and copy its .pem files over this bundle's first"
         )
     administer(config_path, lambda admin: admin.execute(Revoke((chosen.serial,), chosen.name)))
+    issuer.record_revoked(chosen.serial)
     click.echo(f"The {chosen.role.value} credential {chosen.name} is revoked.")
 
 
-def _show(identities: Iterable[Identity], as_json: bool) -> None:
+def _show(issuer: "Issuer", identities: Iterable[Identity], as_json: bool) -> None:
     rows = [
         Row(
             each.name,
@@ -164,6 +177,7 @@ def _show(identities: Iterable[Identity], as_json: bool) -> None:
             None if each.services is None else sorted(each.services),
             each.read_only,
             datetime.fromtimestamp(each.expires, UTC),
+            issuer.is_revoked(each.serial),
         )
         for each in identities
     ]
@@ -178,7 +192,7 @@ def _show(identities: Iterable[Identity], as_json: bool) -> None:
                 row.role.value,
                 row.serial,
                 "all" if row.volumes is None else ", ".join(row.volumes),
-                "read" if row.read_only else "read, write",
+                "revoked" if row.revoked else "read" if row.read_only else "read, write",
                 row.expires.date(),
             )
             for row in rows

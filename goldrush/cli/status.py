@@ -69,17 +69,23 @@ def _print_cluster(report: "ClusterReport") -> None:
     columns = ("Node", "State", "Address", "Zone", "Primaries", "Copies", "Free", "Notes")
     print_table(columns, rows, right=("Primaries", "Copies", "Free"))
     click.echo()
-    print_volumes(report.volumes)
+    print_volumes(report)
+
+
+def print_volumes(report: "ClusterReport") -> None:
+    if report.volumes:
+        _print_volumes(report.volumes)
+    elif report.warnings:  # such as that the records are lost, or out of reach
+        click.echo("No volume is known.")
+    else:
+        click.echo("There are no volumes; make one with `goldrush volume create NAME`.")
     for warning in report.warnings:
         click.echo(f"Warning: {printable(warning)}.")
 
 
-def print_volumes(volumes: "tuple[VolumeReport, ...]") -> None:
+def _print_volumes(volumes: "tuple[VolumeReport, ...]") -> None:
     from rich.text import Text
 
-    if not volumes:
-        click.echo("There are no volumes; make one with `goldrush volume create NAME`.")
-        return
     rows = [
         (
             volume.name,

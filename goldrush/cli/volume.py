@@ -96,8 +96,11 @@ def list_volumes(config_path: Path | None, as_json: bool) -> None:
     from goldrush.cli.cluster_report import cluster_report
     from goldrush.cli.status import print_volumes
 
-    volumes = cluster_report(administer(config_path, lambda admin: admin.status())).volumes
-    (print_json if as_json else print_volumes)(volumes)
+    report = cluster_report(administer(config_path, lambda admin: admin.status()))
+    if as_json:
+        print_json(report.volumes)
+    else:
+        print_volumes(report)
 
 
 @volume.command("set")
@@ -149,7 +152,8 @@ def set_volume(
         if new.raw_size is not None and old.raw_size is None:
             raise UserError(f"{name} holds files, not a block device; use --size-limit")
         if new.raw_size is not None and old.raw_size is not None and new.raw_size < old.raw_size:
-            raise UserError(f"shrinking {name} would lose data; give {format_size(old.raw_size)}+")
+            least = format_size(old.raw_size)
+            raise UserError(f"shrinking {name} would lose data; give {least} or more")
         _check(new)
         encoded = new.encode() if changes else None
         await admin.execute(Configure(name, copies, critical, encoded, stored))

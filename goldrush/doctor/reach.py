@@ -8,7 +8,7 @@ import trio
 from fom.config import Config, Member
 from fom.machine import Machine
 from fom.machine.network import Address
-from fom.manager.messages import DIRECTORY, GetTime, Ping
+from fom.manager.messages import DIRECTORY, GetMembers, GetTime, Ping
 from fom.rpc.dialer import Dialer
 from fom.rpc.message import ConnectionLost, Refused
 from goldrush.doctor.findings import Finding, ok, problem, warning
@@ -29,6 +29,7 @@ class Answer(enum.Enum):
 class Visit:
     answer: Answer = Answer.NONE
     findings: list[Finding] = field(default_factory=list)
+    members: tuple[Member, ...] = ()  # the cluster's, from a node that has a master
 
 
 async def visit_nodes(machine: Machine, config: Config, *, as_node: bool) -> dict[str, Visit]:
@@ -60,6 +61,7 @@ async def _visit(machine: Machine, config: Config, dialer: Dialer, member: Membe
             before = clock.wall_ns()
             theirs = await connection.call(GetTime())
             after = clock.wall_ns()
+            members = await connection.call(GetMembers()) if has_master else ()
     except Refused as error:
         text, _, fix = str(error).partition("; ")
         fix = fix or "use a bundle of this cluster that has not been revoked"
@@ -79,7 +81,8 @@ async def _visit(machine: Machine, config: Config, dialer: Dialer, member: Membe
         link = warning(CHECK, text, "lighten its load, or raise `failure` in [timings]")
     else:
         link = ok(CHECK, f"{who} answers in {trip * 1000:.1f} ms")
-    return Visit(Answer.WELCOME, [link, compare_clocks(member.name, before, theirs, after)])
+    clocks = compare_clocks(member.name, before, theirs, after)
+    return Visit(Answer.WELCOME, [link, clocks], members)
 
 
 def compare_clocks(name: str, before_ns: int, theirs_ns: int, after_ns: int) -> Finding:

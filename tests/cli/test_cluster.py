@@ -12,6 +12,7 @@ from functools import partial
 
 import pytest
 
+from fom.config import load_config
 from tests.lab.driver import GOLDRUSH, goldrush
 
 pytestmark = pytest.mark.skipif(shutil.which("etcd") is None, reason="needs etcd")
@@ -27,7 +28,7 @@ class Cluster:
         self._network = f"127.{os.getpid() % 200 + 20}.{os.getpid() // 200 % 250}"
         n1, n2, n3 = (f"n{n}={self.address(n)}" for n in (1, 2, 3))
         places = ("--out", folder / "bundles", "--data", folder / "data")
-        goldrush("init", n1, n2, "--witness", n3, *places)
+        goldrush("init", n1, n2, "--witness", n3, "--metrics-port", 7443, *places)
         hook = f"""hook = 'echo "$GOLDRUSH_EVENT $GOLDRUSH_REASON" >> {folder / "hook"}'\n"""
         for config in folder.glob("bundles/node-*/cluster.toml"):
             config.write_text(hook + config.read_text())
@@ -99,6 +100,8 @@ def test_records_are_rebuilt_after_etcd_has_lost_its_data(cluster):
         cluster.start(name)
     while "cluster rebuild" not in (told := cluster.refusal("status", "--wait", 1)):
         assert "master" in told or "no node answers" in told
+    listed = cluster.run("volume", "list").stdout
+    assert "cluster rebuild" in listed and "There are no volumes" not in listed
     cluster.run("cluster", "rebuild")
     assert [each["id"] for each in cluster.healthy()["volumes"]] == [each["id"] for each in before]
 
@@ -135,10 +138,11 @@ def test_a_volume_is_changed_moved_and_deleted(cluster):
     (target,) = {"n1", "n2"} - {
         v["primary"] for v in cluster.healthy()["volumes"] if v["name"] == "w"
     }
-    cluster.run("volume", "set", "w", "--raw", "16M", "--durability", "disk")
+    cluster.run("volume", "set", "w", "--raw", "16M", "--durability", "disk", "--scrub-every", "1h")
     assert "would lose data" in cluster.refusal("volume", "set", "w", "--raw", "4M")
     moved = json.loads(cluster.run("volume", "move", "w", target, "--json").stdout)
     assert (moved["primary"], moved["raw_size"], moved["durability"]) == (target, 16 << 20, "disk")
+    assert moved["scrub_every"] == 3600
     (copy,) = moved["copies"]
     assert copy["in_sync"] and os.path.isdir(copy["path"])
     assert "add --yes" in cluster.refusal("volume", "delete", "w")
@@ -161,6 +165,27 @@ def test_a_node_is_drained_and_replaced_with_its_etcd_member(cluster):
     cluster.start(primary, bundle)
     (volume,) = cluster.healthy()["volumes"]
     assert {copy["node"]: copy["in_sync"] for copy in volume["copies"]} == {"n1": True, "n2": True}
+    assert load_config(cluster.admin).member(primary).address.host == cluster.address(4)
+    issued = json.loads(cluster.run("credential", "list", "--json").stdout)
+    assert sorted(each["revoked"] for each in issued if each["name"] == primary) == [False, True]
+
+
+def test_doctor_looks_for_the_nodes_that_the_cluster_has_now(cluster):
+    done = goldrush("doctor", "--json", "--config", cluster.folder / "bundles/mount", check=False)
+    findings = json.loads(done.stdout)["findings"]
+    assert any("list of nodes differs" in each["text"] for each in findings)
+    reached = [each for each in findings if each["check"] == "network"]
+    assert [each["level"] for each in reached] == ["ok"] * 3
+    assert any(f"{cluster.address(4)}:" in each["text"] for each in reached)
+
+
+def test_a_name_stands_for_the_credential_that_is_not_yet_revoked(cluster):
+    for folder in ("first", "second"):
+        cluster.run("credential", "issue", "guest", "--out", cluster.folder / folder)
+        told = cluster.run("credential", "renew", cluster.folder / "bundles/mount").stdout
+        assert "were not given: admin, guest, n1, n2, n3." in told
+        cluster.run("credential", "revoke", "guest")
+    assert "revoked" in goldrush("doctor", "--config", cluster.folder / folder, check=False).stdout
 
 
 @pytest.mark.parametrize(
@@ -180,6 +205,8 @@ def test_an_added_node_takes_copies_once_undrained_and_a_witness_never_does(clus
     assert "there are 2" in cluster.refusal("volume", "set", "v", "--copies", 3)
     bundle = cluster.folder / "added"
     cluster.run("cluster", "add", f"n4={cluster.address(5)}", "--out", bundle)
+    assert load_config(bundle).members == load_config(cluster.admin).members
+    assert load_config(bundle).member("n4").metrics_port == 7443
     cluster.start("n4", bundle)
     cluster.run("cluster", "drain", "n4", "--no-wait")
     cluster.run("volume", "set", "v", "--copies", 3)

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from fom.config import Config, Limits, Member, load_config
 from fom.config.load import parse_config
-from fom.config.write import render_config
+from fom.config.write import render_config, with_members
 from fom.errors import UserError
 from fom.machine.network import Address
 from fom.timings import Timings
@@ -140,3 +140,33 @@ def test_any_edit_gives_a_config_that_reads_back_or_a_message(at, removed, added
         assert "\n" not in str(error)
     else:
         assert parse_config(render_config(config), Path("/etc")) == config
+
+
+NEW_NODES = (Member("alpha", Address("alpha.example", 7440)), Member("n.4", Address("::1", 9)))
+
+
+@pytest.mark.parametrize("ending", ["\n", "\r\n"])
+def test_changing_the_nodes_keeps_the_rest_of_the_text(ending):
+    text = """# ours
+cluster_id = "c1"
+[nodes.alpha]
+# moved in May
+address = "old.example"
+
+zone = "east"
+
+# slow links
+[timings]
+failure = "2 s"  # measured
+[nodes.beta]
+address = 'beta'"""
+    edited = with_members(text.replace("\n", ending), Path("/etc"), NEW_NODES)
+    assert parse_config(edited, Path("/etc")).members == NEW_NODES
+    for kept in ("# ours\n", '# slow links\n[timings]\nfailure = "2 s"  # measured\n'):
+        assert kept in edited
+
+
+def test_nodes_that_are_written_inline_are_changed_too():
+    text = 'cluster_id = "c1"\nhook = "true"\nnodes = { beta = { address = "beta" } }'
+    config = parse_config(with_members(text, Path("/etc"), NEW_NODES), Path("/etc"))
+    assert (config.members, config.hook) == (NEW_NODES, "true")
