@@ -66,7 +66,7 @@ def availability(
     \b
     Examples:
       goldrush availability --volume shared
-      goldrush availability --outage 3 --cause power --note 'a tripped breaker'
+      goldrush availability --volume shared --outage 3 --cause power
       goldrush availability --reports site1.csv site2.csv
     """
     if reports != bool(files):
@@ -142,8 +142,8 @@ def _marked(config_path: Path | None, seed: int) -> Estimate:
     share = marked_share((line.outage for line in statement.lines), statement.now, seed)
     if share is None:
         raise UserError(
-            "no outage of this cluster has waiting or deferred time; mark some with --outage, "
-            "or give --product-share"
+            "no outage that the product may have caused has waiting or deferred time; mark one "
+            "with --outage whose cause is not power, operator or planned, or give --product-share"
         )
     return share
 

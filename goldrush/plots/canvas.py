@@ -38,7 +38,7 @@ def panels(path: Path, title: str, rows: int, columns: int) -> Iterator[list["Ax
         import matplotlib
         from matplotlib.figure import Figure
     except ImportError:
-        raise UserError("--plot needs matplotlib; run: pip install 'goldrush[plot]'") from None
+        raise UserError("--plot needs matplotlib; run `pip install matplotlib`") from None
     image = io.BytesIO()
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")

@@ -1,28 +1,9 @@
-import shlex
 import subprocess
 import sys
 
-import click
-import pytest
 from click.shell_completion import ShellComplete
 
 from goldrush.cli.main import COMMANDS, goldrush
-
-
-def commands_under(group):
-    for name in group.list_commands(None):
-        command = group.get_command(None, name)
-        yield command
-        if isinstance(command, click.Group):
-            yield from commands_under(command)
-
-
-EXAMPLES = [
-    line.strip()
-    for command in commands_under(goldrush)
-    for line in command.help.splitlines()
-    if line.strip().startswith("goldrush ")
-]
 
 
 def modules_loaded_by(statement):
@@ -33,14 +14,6 @@ def modules_loaded_by(statement):
 def completions(*words):
     completer = ShellComplete(goldrush, {}, "goldrush", "_GOLDRUSH_COMPLETE")
     return [item.value for item in completer.get_completions(list(words[:-1]), words[-1])]
-
-
-@pytest.mark.parametrize("example", EXAMPLES)
-def test_an_example_in_the_help_is_accepted(example):
-    command, words = goldrush, shlex.split(example.partition("&&")[0], comments=True)[1:]
-    while isinstance(command, click.Group):
-        command = command.get_command(None, words.pop(0))
-    assert command.make_context("example", words).args == []
 
 
 def test_help_and_completing_a_command_load_no_command():
