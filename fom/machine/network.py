@@ -1,6 +1,6 @@
 """Byte streams between machines."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
 from fom.identity import Identity
@@ -31,6 +31,9 @@ class Pipe(Protocol):
 
     async def wait_readable(self) -> None:
         """Wait until `receive` is worth trying, or the pipe is closed."""
+
+    async def while_open(self, readable: Callable[[], None]) -> None:
+        """Call `readable` whenever `receive` is worth trying. It may run outside any task."""
 
     async def wait_writable(self) -> None:
         """Wait until `send` is worth trying, or the pipe is closed."""

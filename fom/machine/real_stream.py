@@ -2,12 +2,13 @@
 
 import socket
 import ssl
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import trio
 
 from fom.identity import Identity
 from fom.machine.network import Buffer, Untrusted
+from fom.machine.readiness import Watch
 from fom.machine.tls import Contexts
 from fom.pki.credential import identity_of
 
@@ -21,6 +22,7 @@ class SocketPipe:
     def __init__(self, sock: socket.socket) -> None:
         sock.setblocking(False)
         self.socket = sock
+        self._watch: Watch | None = None
 
     def send(self, parts: Sequence[Buffer]) -> int:
         try:
@@ -43,6 +45,11 @@ class SocketPipe:
         except trio.ClosedResourceError:
             pass
 
+    async def while_open(self, readable: Callable[[], None]) -> None:
+        if (fd := self.socket.fileno()) >= 0:
+            self._watch = Watch(fd, readable)
+            await self._watch.run()
+
     async def wait_writable(self) -> None:
         try:
             if (fd := self.socket.fileno()) >= 0:
@@ -51,6 +58,9 @@ class SocketPipe:
             pass
 
     def close(self) -> None:
+        if self._watch is not None:
+            self._watch.stop()
+            self._watch = None
         if self.socket.fileno() >= 0:
             trio.lowlevel.notify_closing(self.socket)
             self.socket.close()
@@ -103,6 +113,18 @@ class SocketStream(SocketPipe):
     async def wait_readable(self) -> None:
         if self._tls is None or not self._tls.pending():
             await super().wait_readable()
+
+    async def while_open(self, readable: Callable[[], None]) -> None:
+        def take_decrypted() -> None:  # the socket does not show what OpenSSL has read already
+            while self._tls is not None and self._tls.pending():
+                readable()
+
+        def take_all() -> None:
+            readable()
+            take_decrypted()
+
+        take_decrypted()
+        await super().while_open(readable if self._tls is None else take_all)
 
     async def secure(self, *, server_side: bool) -> Identity:
         self.socket.getpeername()  # wrapping a socket that was reset would leak its descriptor

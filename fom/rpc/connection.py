@@ -1,6 +1,7 @@
 """One conversation: calls and one-way messages in both directions, many in flight at once."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, Generic, Protocol
 
 import outcome
@@ -47,7 +48,7 @@ class Request(Generic[R]):
 
 class Handler(Protocol):
     def handle(self, request: Request[Any]) -> None:
-        """Runs in the reader task, in arrival order. It must not block."""
+        """Runs in arrival order, perhaps outside any task. It must not block."""
 
     def closed(self, why: ConnectionLost) -> None:
         """Runs exactly once, and never from inside a method of the connection."""
@@ -178,43 +179,41 @@ class Connection:
                 if self._outbox.size:
                     self._nursery.start_soon(self._write)
                 try:
-                    with trio.move_on_at(expiry):
-                        await self._read(handler)
-                    self.close(f"the certificate of {self.peer.name} has expired")
+                    with trio.move_on_at(expiry) as valid:
+                        await self._stream.while_open(partial(self._read, handler, Inbox()))
+                    if valid.cancelled_caught:
+                        self.close(f"the certificate of {self.peer.name} has expired")
                 finally:
                     self.close("this side is stopping")
         finally:
             if handler is not None:
                 handler.closed(self._why)
 
-    async def _read(self, handler: Handler | None) -> None:
-        stream, inbox = self._stream, Inbox()
-        while self.is_open:
-            await stream.wait_readable()
-            try:
-                count = stream.receive(inbox.space()) if self.is_open else None
-            except OSError as error:
-                return self._end(ConnectionLost.of(error))
-            if count is None:
-                continue
-            if count == 0:
-                return self._end(ConnectionLost("closed by the peer", refused=True))
-            self.heard_at = self._clock.now()
-            try:
-                for kind, number, body, data in inbox.frames(count):
-                    if kind >= REPLY:
-                        self._answer(kind, number, body, data)
+    def _read(self, handler: Handler | None, inbox: Inbox) -> None:
+        try:
+            count = self._stream.receive(inbox.space()) if self.is_open else None
+        except OSError as error:
+            return self._end(ConnectionLost.of(error))
+        if count is None:
+            return None
+        if count == 0:
+            return self._end(ConnectionLost("closed by the peer", refused=True))
+        self.heard_at = self._clock.now()
+        try:
+            for kind, number, body, data in inbox.frames(count):
+                if kind >= REPLY:
+                    self._answer(kind, number, body, data)
+                else:
+                    message = frames.decode(self._decoder, body)
+                    request = Request(self, message, data, number if kind == CALL else None)
+                    if handler is None:
+                        request.refuse("this side takes no calls")
                     else:
-                        message = frames.decode(self._decoder, body)
-                        request = Request(self, message, data, number if kind == CALL else None)
-                        if handler is None:
-                            request.refuse("this side takes no calls")
-                        else:
-                            handler.handle(request)
-                    if not self.is_open:
-                        break
-            except BadFrame as error:
-                self.close(f"{self.peer.name} broke the protocol: {error}")
+                        handler.handle(request)
+                if not self.is_open:
+                    break
+        except BadFrame as error:
+            self.close(f"{self.peer.name} broke the protocol: {error}")
         return None
 
     def _answer(self, kind: int, number: int, body: bytes, data: memoryview) -> None:

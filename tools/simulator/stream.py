@@ -138,6 +138,11 @@ class SimStream:
         else:
             await self._reader.sleep()
 
+    async def while_open(self, readable: Callable[[], None]) -> None:
+        while self.is_open:
+            await self.wait_readable()
+            readable()
+
     async def wait_writable(self) -> None:
         if self._unread < self._fabric.window or not self.is_open or Signal.RESET in self._signals:
             await trio.lowlevel.checkpoint()
