@@ -38,6 +38,7 @@ def _load_shim() -> ctypes.CDLL:
 request = mmap.mmap(-1, wire.MAX_TRANSFER + 2 * mmap.PAGESIZE, flags=mmap.MAP_PRIVATE)
 _shim = _load_shim()
 may_linger = ctypes.c_int.in_dll(_shim, "goldrush_may_linger")
+has_locks = ctypes.c_int.in_dll(_shim, "goldrush_has_locks")
 
 
 class Channel:

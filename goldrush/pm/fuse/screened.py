@@ -8,7 +8,7 @@ from functools import partial
 
 from goldrush.pm.fuse import wire
 from goldrush.pm.fuse.cache import KernelCache
-from goldrush.pm.fuse.channel import Channel, request
+from goldrush.pm.fuse.channel import Channel, has_locks, request
 from goldrush.pm.fuse.handles import Handle
 from goldrush.pm.fuse.operations import check_xattr_name
 from goldrush.pm.fuse.pump import Pump
@@ -34,6 +34,7 @@ class Screened:
         self._handles = cache.handles
         self._waits = waits
         self._pump = pump
+        self._locking: set[int] = set()  # handles. With none, the shim answers FLUSH by itself.
 
     def handlers(self) -> dict[int, Callable[[], None]]:
         return {
@@ -65,6 +66,9 @@ class Screened:
         unique, number = wire.RELEASE_IN.unpack_from(request)
         handle = self._handles.remove(number)
         self._channel.reply(unique)
+        if number in self._locking:
+            self._locking.remove(number)
+            has_locks.value = bool(self._locking)
         if handle.lockers:
             self._pump.defer(self._unlock_all(handle))
 
@@ -84,6 +88,8 @@ class Screened:
     def _lock(self, wait: bool) -> None:
         number, lock = self._asked_lock()
         wait &= lock.mode is not LockMode.NONE
+        self._locking.add(number)
+        has_locks.value = True
 
         async def work() -> None:
             handle = self._handles.use(number)

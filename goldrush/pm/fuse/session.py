@@ -80,7 +80,7 @@ async def serve(
             try:
                 channel.connect(fd, screened.handlers())
                 async with trio.open_nursery() as serving:
-                    serving.start_soon(_read_requests, pump, serving.cancel_scope)
+                    serving.start_soon(_read_requests, pump, fd, serving.cancel_scope)
                     await _negotiated(channel)
                     mountpoint.widen_read_ahead(mount, READ_AHEAD)
                     settle_memory()
@@ -143,8 +143,8 @@ def _is_disconnected(fd: int) -> bool:
     return bool(poll.poll(0))
 
 
-async def _read_requests(pump: Pump, scope: trio.CancelScope) -> None:
-    await pump.run()
+async def _read_requests(pump: Pump, fd: int, scope: trio.CancelScope) -> None:
+    await pump.run(fd)
     scope.cancel()
 
 

@@ -3,6 +3,7 @@
  * Loaded with RTLD_GLOBAL before pyfuse3, so that these two functions stand in for libfuse's.
  * All requests are read into one buffer, where a handler finds the fields that pyfuse3 drops.
  * Requests of the screened opcodes go to a callback first, which may keep them.
+ * Two that most opened files bring, and whose answer is known, do not reach Python at all.
  */
 #define _GNU_SOURCE
 #define _FILE_OFFSET_BITS 64
@@ -11,6 +12,7 @@
 #include <dlfcn.h>
 #include <errno.h>
 #include <fuse3/fuse_lowlevel.h>
+#include <linux/fuse.h>
 #include <sched.h>
 #include <stdint.h>
 #include <time.h>
@@ -21,8 +23,10 @@
 #define LONG_YIELD (1000 * MICROSECOND) /* other work wanted the core */
 #define LEAST_REST (20000 * MICROSECOND)
 #define MOST_REST (64 * LEAST_REST)
+#define MOST_TRIVIAL 4 /* requests in a row, so that they cannot starve the event loop */
 
 int goldrush_may_linger; /* set while the event loop has no other request to look after */
+int goldrush_has_locks;  /* set while any open file has been used for a lock */
 
 static uint32_t *request;
 static size_t capacity;
@@ -70,10 +74,26 @@ static ssize_t read_lingering(int fd)
     return length;
 }
 
+static int answer_if_trivial(int fd)
+{
+    const struct fuse_in_header *in = (const void *)request;
+    struct fuse_out_header out = {.len = sizeof out, .unique = in->unique};
+
+    if (in->opcode == FUSE_IOCTL) /* mostly isatty() */
+        out.error = -ENOTTY;
+    else if (in->opcode != FUSE_FLUSH || goldrush_has_locks)
+        return 0;
+    /* It fails only if the request or the whole mount is gone, and then none is owed. */
+    return write(fd, &out, sizeof out) >= 0 || errno == ENOENT || errno == ENODEV;
+}
+
 int fuse_session_receive_buf(struct fuse_session *session, struct fuse_buf *unused)
 {
-    ssize_t length = read_lingering(fuse_session_fd(session));
+    int fd = fuse_session_fd(session);
+    ssize_t length = read_lingering(fd);
 
+    for (int count = 0; length >= 0 && count < MOST_TRIVIAL && answer_if_trivial(fd); count++)
+        length = read_lingering(fd);
     if (length >= 0)
         return length;
     request[1] = 0; /* no opcode: nothing was waiting */

@@ -29,7 +29,7 @@ class Waits:
         """`in_doubt` runs when a call is given up: it may yet happen, unknown to the kernel."""
         self._in_doubt = in_doubt
         self._channel = channel
-        self._pump = pump
+        self.pump = pump
         self._nursery = nursery
         self.scopes: dict[int, trio.CancelScope] = {}
         self.pids: dict[int, int] = {}  # of the requests that only their caller's death ends
@@ -38,10 +38,10 @@ class Waits:
     def start(self, work: Callable[[], Awaitable[bytes | None]], *, eager: bool = False) -> int:
         """Answer the current, screened request by `work`. If `eager`, any signal ends the wait."""
         unique, pid = wire.CALLER.unpack_from(request)
-        self.scopes[unique] = trio.CancelScope()
+        self.scopes[unique] = self.pump.scope
         if not eager:
             self.pids[unique] = pid
-        self._pump.defer(self._answer(unique, work))
+        self.pump.defer(self._answer(unique, work))
         return int(unique)
 
     def interrupt(self) -> None:
@@ -78,8 +78,10 @@ class Waits:
     async def _answer(self, unique: int, work: Callable[[], Awaitable[bytes | None]]) -> None:
         body, code = None, errno.EINTR
         try:
-            with self.scopes[unique]:
-                body, code = await work(), 0
+            body, code = await work(), 0
+        except trio.Cancelled:
+            if not self.scopes[unique].cancel_called:
+                raise
         except Exception as error:
             code = self.errno_of(error)
         finally:
@@ -107,14 +109,16 @@ def handler(
         waits = owner.waits
         unique, pid = wire.CALLER.unpack_from(request)
         waits.pids[unique] = pid
-        scope = waits.scopes[unique] = trio.CancelScope()
+        scope = waits.scopes[unique] = waits.pump.scope
         try:
-            with scope:
-                return await method(owner, *args, **named)
+            return await method(owner, *args, **named)
+        except trio.Cancelled:
+            if not scope.cancel_called:
+                raise
+            raise FUSEError(errno.EINTR) from None
         except Exception as error:
             raise FUSEError(waits.errno_of(error)) from None
         finally:
             del waits.scopes[unique], waits.pids[unique]
-        raise FUSEError(errno.EINTR)
 
     return run
