@@ -8,11 +8,13 @@ from collections.abc import Iterable
 
 from sortedcontainers import SortedList
 
-from goldrush.protocol.calls import Answer, Listed, Named
+from goldrush.protocol.calls import LISTING_PAGE, Answer, Listed, Named
 from goldrush.protocol.rows import Inode, cookie_of
 
 NAMES_PER_INODE = 8  # of the cache's size, so that one huge folder fits whole
 MAX_XATTRS = 1024  # bytes of one inode's, to be kept
+# A folder is listed once its lookups have cost about as much as that will.
+LEAST_LOOKUPS, LISTED_PER_LOOKUP = 4, 16
 
 
 class Copy:
@@ -47,6 +49,7 @@ class Cache:
     def __init__(self, size: int) -> None:
         self._copies: dict[int, Copy] = {}
         self._max_names = size * NAMES_PER_INODE
+        self._max_listed = min(LISTING_PAGE, size // 8)  # unasked, so it must not crowd others out
         self._names = 0
         # Other mounts can see an own change before its answer is here. So it hides the copies.
         self._changing: dict[int, int] = {}
@@ -62,6 +65,11 @@ class Cache:
             if folder.inode.counter != removal.counter:
                 return None
         return self._copies.get(ino)
+
+    def is_worth_listing(self, folder: Copy) -> bool:
+        """Whether to fetch all its names and inodes, in place of looking up one more."""
+        entries, known = folder.inode.entries, len(folder.names or ())
+        return entries <= self._max_listed and known >= LEAST_LOOKUPS + entries // LISTED_PER_LOOKUP
 
     def listing(self, folder: Copy, after: int, limit: int) -> list[Listed] | None:
         if not folder.is_whole():

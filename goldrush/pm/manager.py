@@ -131,6 +131,10 @@ class ProcessManager:
             raise CallError(errno.ENAMETOOLONG)
         copy = await self._copy(folder)
         ino = copy.ino_named(name) if copy and stat.S_ISDIR(copy.inode.mode) else None
+        if ino is None and copy and self._cache.is_worth_listing(copy):
+            await self._list_unasked(folder)
+            copy = await self._copy(folder)
+            ino = copy.ino_named(name) if copy else None
         if ino == 0:
             return None
         if ino and (child := self._cache.get(ino)):
@@ -285,6 +289,13 @@ class ProcessManager:
             return copy
         await ask(self._session, self._lease.renewal(lease=True))
         return self._cache.get(ino) if self._lease.left() else None
+
+    async def _list_unasked(self, folder: int) -> None:
+        try:
+            self._siblings.listed((await self._ask(calls.List(folder, 0))).inodes)
+        except CallError as error:
+            if error.errno != errno.ESTALE:  # which may concern some other name, in a damaged tree
+                raise
 
     async def _xattrs(self, ino: int) -> dict[bytes, bytes]:
         if copy := await self._copy(ino):

@@ -59,6 +59,29 @@ async def test_a_listing_brings_attributes_and_a_lookup_a_small_files_data(stage
 
 
 @staged()
+async def test_many_lookups_in_a_small_folder_become_one_listing_that_is_never_stale(stage):
+    inos = [await make(stage.a, b"%d" % n) for n in range(32)]
+    assert [(await stage.b.lookup(ROOT, b"%d" % n)).ino for n in range(32)] == inos
+    assert await stage.b.lookup(ROOT, b"new") is None
+    assert (stage.b.counters()["Lookup"], stage.b.counters()["List"]) == (6, 1)
+    await stage.a.write(inos[31], 0, b"data")
+    assert (await stage.b.lookup(ROOT, b"31")).size == 4
+    await stage.a.rename(ROOT, b"30", ROOT, b"new")
+    assert await stage.b.lookup(ROOT, b"30") is None
+    assert (await stage.b.lookup(ROOT, b"new")).ino == inos[30]
+
+
+@staged(cache_inodes=64)
+async def test_lookups_do_not_list_a_folder_that_would_crowd_the_cache(stage):
+    for number in range(20):
+        await make(stage.b, b"%d" % number)
+    await trio.sleep(1)
+    for number in range(20):
+        assert await stage.a.lookup(ROOT, b"%d" % number)
+    assert "List" not in stage.a.counters()
+
+
+@staged()
 async def test_the_small_files_of_a_listing_come_together_and_never_stale(stage):
     files = {await make(stage.a, b"%d" % n, b"%d" % n): b"%d" % n for n in range(40)}
     await stage.b.listing(ROOT, 0)
