@@ -13,4 +13,5 @@ class Wakeup:
         await self._lot.park()
 
     def notify(self) -> None:
-        self._lot.unpark_all()
+        if self._lot:
+            self._lot.unpark_all()

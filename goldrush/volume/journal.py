@@ -85,6 +85,7 @@ class Journal:
     def __init__(self, ring: Ring, start: Cursor, salt: int, step: int) -> None:
         self.ring = ring
         self.tail = start
+        self.position = start.position  # of the tail
         self.keep_from = start.offset  # the checkpoint has what lies before it
         # With a new salt a record has a new checksum, so what once followed it cannot come back.
         self.salt = salt
@@ -105,7 +106,7 @@ class Journal:
         ring.write(tail.offset, length, _CHECKSUM.pack(chain) + front, data)
         if end + self._step // 2 > self.allocated < ring.size:
             self._grow(end, length)
-        self.tail = Cursor(end, chain, epoch, number)
+        self.tail, self.position = Cursor(end, chain, epoch, number), position
         if not flags & PATCH:
             self._ends.extend((end, chain, epoch))
         return self.tail
@@ -113,6 +114,7 @@ class Journal:
     def adopt(self, frame: Frame) -> None:
         """Take a frame that is in the file already."""
         self.tail = end = frame.end
+        self.position = end.position
         if not frame.flags & PATCH:
             self._ends.extend((end.offset, end.chain, end.epoch))
 
@@ -141,7 +143,7 @@ class Journal:
     def cut_back(self, cursor: Cursor, salt: int) -> None:
         """In memory alone: `end_here` does it on the disk."""
         del self._ends[3 * (cursor.number - self.oldest + 2) :]
-        self.tail, self.salt = cursor, salt
+        self.tail, self.position, self.salt = cursor, cursor.position, salt
 
     def end_here(self) -> None:
         """Durably make sure that nothing in the file follows the tail."""

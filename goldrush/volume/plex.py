@@ -140,7 +140,7 @@ class Plex:
 
     @property
     def position(self) -> Position:
-        return self._engine.journal.tail.position if self._engine else Position(0, 0)
+        return self._engine.journal.position if self._engine else Position(0, 0)
 
     @property
     def synced(self) -> int:

@@ -101,6 +101,8 @@ class Follower:
         message = request.message
         if isinstance(message, wire.Append) and self._can_take_now():
             self._append(message, request.data)
+        elif isinstance(message, wire.Sync) and self._can_take_now():
+            self._plex.when_synced(self.synced)
         elif isinstance(message, wire.Probe):
             self._ack()
         elif isinstance(message, wire.Greet) and not self.epoch:

@@ -34,7 +34,10 @@ def epoch_is_unused(epoch: int, promised: int) -> bool:
 
 def waits_for_own_disk(durability: Durability, mirrors: Sequence[Mirror]) -> bool:
     """Whether replies wait for our own sync. With one plex left, `mirrored` acts as `disk`."""
-    return durability is Durability.DISK or not any(mirror.staying for mirror in mirrors)
+    for mirror in mirrors:
+        if mirror.staying:
+            return durability is Durability.DISK
+    return True
 
 
 def committed(newest: int, synced: int, mirrors: Sequence[Mirror], durability: Durability) -> int:

@@ -1,6 +1,5 @@
 """The raw connection to the kernel, beside pyfuse3: screened requests, replies, notifications."""
 
-import contextlib
 import ctypes
 import importlib.util
 import logging
@@ -96,10 +95,11 @@ class Channel:
         self._write(wire.OUT.pack(wire.OUT.size + len(body), code, 0) + body)
 
     def _write(self, message: bytes) -> None:
-        if self._fd >= 0:
-            # It fails only if the inode, the name, the request or the whole mount is gone.
-            with contextlib.suppress(OSError):
+        try:
+            if self._fd >= 0:
                 os.write(self._fd, message)
+        except OSError:
+            pass  # the inode, the name, the request or the whole mount is gone
 
     def _screen(self, opcode: int) -> bool:
         if opcode == Opcode.INIT:
