@@ -2,9 +2,11 @@
 
 import shlex
 import statistics
+import time
 
 import msgspec
 
+from fom.manager.heartbeats import BRIEF
 from goldrush.drill.run import Report
 from goldrush.lab import faults
 from goldrush.lab.hosts import GOLDRUSH
@@ -26,7 +28,9 @@ def time_pauses(lab: Lab, fault: str, count: int) -> Pauses:
     mounts = [lab.folder / host for host in MOUNT_HOSTS]
     longest = []
     wait_until_healthy(lab)
+    steady = BRIEF * lab.config.timings.failure
     for _ in range(count):
+        time.sleep(steady)  # or the last victim would count as flapping, and be kept out for long
         victim = goldrush(lab, "lab", "which", lab.folder, "primary").strip()
         command = shlex.join([*GOLDRUSH, "lab", fault, str(lab.folder), victim])
         try:
