@@ -3,8 +3,11 @@
 import ctypes
 import gc
 
+import trio
+
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 _MIB = 1 << 20
+COLLECT_EVERY = 10.0
 
 
 def settle_memory() -> None:
@@ -15,3 +18,10 @@ def settle_memory() -> None:
     if hasattr(libc, "mallopt"):
         libc.mallopt(_M_MMAP_THRESHOLD, 4 * _MIB)
         libc.mallopt(_M_TRIM_THRESHOLD, 16 * _MIB)
+
+
+async def collect_now_and_then() -> None:
+    """The collector counts objects, not bytes, so a few large cycles could stay for ever."""
+    while True:
+        await trio.sleep(COLLECT_EVERY)
+        gc.collect()

@@ -9,7 +9,7 @@ import trio
 
 from fom.host import Kind
 from fom.machine import Machine
-from fom.machine.memory import settle_memory
+from fom.machine.memory import collect_now_and_then, settle_memory
 from fom.workers.door import post, wait_for_parcel
 from fom.workers.messages import TICK
 from fom.workers.remote_host import run_plex
@@ -21,6 +21,7 @@ async def work(door: socket.socket, machine: Machine, kinds: Sequence[Kind]) -> 
     by_name = {kind.name: kind for kind in kinds}
     async with trio.open_nursery() as nursery:
         nursery.start_soon(_tick, door)
+        nursery.start_soon(collect_now_and_then)  # an ended epoch's state is such a cycle
         while parcel := await wait_for_parcel(door):
             control, callers = parcel.sockets
             nursery.start_soon(run_plex, machine, by_name, control, callers)
