@@ -104,6 +104,9 @@ def _print_text(volume: str, report: ScrubReport) -> None:
         lines.append("No damage remains." if report.is_clean else "The others have no damage.")
     for line in lines:
         click.echo(printable(line))
+    if report.repaired_tree:
+        repairs = [(f.path, f.what) for f in report.tree_repairs]
+        print_table(["Path", "What"], repairs, title=f"Repairs to the tree: {report.repaired_tree}")
     if report.damage_count:
         title = f"Damage that remains: {report.damage_count}"
         print_table(["Path", "What"], [(f.path, f.what) for f in report.damage], title=title)

@@ -1,6 +1,6 @@
 """The seam between serving calls and mirroring them: a volume as its primary sees it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Mapping
 from typing import NamedTuple, Protocol
 
 from fom.rpc.message import Buffer
@@ -60,3 +60,13 @@ class Log(Protocol):
 
     async def load(self, ino: int, first: int, count: int) -> None:
         """Make Cold blocks readable, from another plex if need be. May raise Unreadable."""
+
+
+class Server(Protocol):
+    """What a primary has serve from its log."""
+
+    async def serve(self, log: Log, steps: Mapping[str, float]) -> None:
+        """Until cancelled. `steps` says how long the start of the epoch took."""
+
+    async def repair_tree(self, inos: Collection[int], note: Callable[[int, str], None]) -> None:
+        """While it serves: mend what is wrong with these inodes, and `note` each repair."""

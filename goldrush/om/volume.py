@@ -33,7 +33,7 @@ class VolumeKind:
         opening = open_plex(host.machine, host.path, plex_id, self._limits, host.timings.disk)
         try:
             async with opening as plex:
-                replica = Replica(host, plex, front.serve)
+                replica = Replica(host, plex, front)
                 host.count(lambda: {**front.counters(), **replica.counters()})
                 await replica.run()
         except* PlexFailure as group:

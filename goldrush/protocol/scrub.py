@@ -30,6 +30,8 @@ class ScrubReport(msgspec.Struct):
     restarts: int = 0  # how often the primary changed meanwhile
     damage_count: int = 0  # that remains
     damage: list[Finding] = []
+    repaired_tree: int = 0  # records
+    tree_repairs: list[Finding] = []
 
     @property
     def is_clean(self) -> bool:

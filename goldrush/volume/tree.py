@@ -30,18 +30,21 @@ def check_tree(view: View) -> Findings:
     if totals is not None and _inode(view, rows.ROOT) is None:
         yield Problem(rows.ROOT, "the top folder is missing")
     rooted = {rows.ROOT}
-    count = highest = 0
-    for key in _keys(view, *rows.span(rows.INODES)):
+    count = highest = blocks = 0
+    steady = totals is not None  # no inode or block has come or gone in a pause
+    for key in paged_keys(view, *rows.span(rows.INODES)):
         if key is None:
             yield None
         elif inode := _inode(view, rows.number_in(key)):
-            count, highest = count + 1, inode.ino
+            count, highest, blocks = count + 1, inode.ino, blocks + inode.blocks
             yield from _check_inode(view, inode, rooted)
-    # Numbers are never reused, so with the same totals no inode has come or gone.
-    if totals is not None and totals == view.get(rows.TOTALS):
-        stated = rows.decode_totals(totals)
-        if stated.inodes != count or stated.next_ino <= highest:
-            yield Problem(rows.ROOT, f"the totals do not fit {count} inodes up to {highest}")
+        steady = steady and totals == view.get(rows.TOTALS)
+    if stored := view.get(rows.TOTALS):
+        stated = rows.decode_totals(stored)
+        miscounted = steady and (stated.inodes, stated.blocks) != (count, blocks)
+        if miscounted or stated.next_ino <= highest:
+            what = f"{count} inodes up to {highest}, with {blocks} blocks"
+            yield Problem(rows.ROOT, f"the totals do not fit {what}")
     for table in (rows.ENTRIES, rows.NAMES, rows.XATTRS, rows.ORPHANS, SUMS):
         yield from _check_owners(view, table)
 
@@ -61,7 +64,7 @@ def _check_inode(view: View, inode: Inode, rooted: set[int]) -> Findings:
     if is_folder and inode.nlink and (trouble := _climb(view, inode, rooted)):
         yield Problem(ino, trouble)
     names = 0
-    for key in _keys(view, *rows.span(rows.NAMES, ino)):
+    for key in paged_keys(view, *rows.span(rows.NAMES, ino)):
         if key is None:
             yield None
             continue
@@ -80,7 +83,7 @@ def _check_inode(view: View, inode: Inode, rooted: set[int]) -> Findings:
 
 def _check_listing(view: View, folder: Inode) -> Findings:
     entries = subfolders = 0
-    for key in _keys(view, *rows.span(rows.ENTRIES, folder.ino)):
+    for key in paged_keys(view, *rows.span(rows.ENTRIES, folder.ino)):
         if key is None:
             yield None
             continue
@@ -130,7 +133,7 @@ def _check_owners(view: View, table: bytes) -> Findings:
             yield None
 
 
-def _keys(view: View, start: bytes, end: bytes) -> Iterator[bytes | None]:
+def paged_keys(view: View, start: bytes, end: bytes) -> Iterator[bytes | None]:
     """With None for a pause between two scans."""
     while True:
         found = view.scan(start, end, _ROWS_PER_STEP)

@@ -35,3 +35,9 @@ def test_a_copy_that_was_not_checked_exits_one(monkeypatch):
 def test_a_senseless_rate_is_refused(monkeypatch, rate):
     with pytest.raises(UserError, match=rate):
         invoke(monkeypatch, "--rate", rate)
+
+
+def test_repairs_to_the_tree_are_listed(monkeypatch):
+    repairs = [Finding("/lost+found/#7", "moved it here")]
+    result = invoke(monkeypatch, repaired_tree=1, tree_repairs=repairs)
+    assert result.exit_code == 0 and "/lost+found/#7" in result.output

@@ -150,7 +150,8 @@ async def _scrub(cluster: Cluster, damaged: bool) -> None:
     dialer = Dialer(machine, cluster.world.nursery)
     report = await scrub_volume(admin, dialer, name, DEFAULT_RATE, lambda _: None)
     repaired = report.repaired_blocks or report.repaired_other or report.recopied
-    if not report.is_clean or (repaired and not damaged):
+    # No fault excuses a damaged tree: its repair would hide a bug.
+    if not report.is_clean or report.repaired_tree or (repaired and not damaged):
         raise _Broken("identical copies", str(report))
 
 

@@ -16,7 +16,7 @@ from tools.soaking import faults, lockers, storm
 from tools.soaking.resources import Gauge, Use
 
 CALL_TIMEOUT = 100.0
-REPAIRS = ("repaired_blocks", "repaired_other", "recopied")
+REPAIRS = ("repaired_blocks", "repaired_other", "repaired_tree", "recopied")
 
 
 class Report(msgspec.Struct):

@@ -1,13 +1,13 @@
 """One epoch as the primary: make sure of the right to lead, bring the mirrors level, and serve."""
 
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Mapping
 from contextlib import closing
 
 import trio
 
 from fom.host import Host
 from fom.service import Condition, Formatted, HandOver, NewEpoch
-from goldrush.om.log import Log
+from goldrush.om.log import Server
 from goldrush.om.mirroring import rules
 from goldrush.om.mirroring.bell import called_back
 from goldrush.om.mirroring.board import Board
@@ -22,15 +22,13 @@ from goldrush.protocol.records import Record
 from goldrush.protocol.scrub import LAST_SCRUB
 from goldrush.volume.plex import Plex, PlexState
 
-Serve = Callable[[Log, Mapping[str, float]], Awaitable[None]]
-
 EPOCHS_KEPT = 64
 SHORT_REBUILD = 1.0  # seconds: for so long, calls had better wait than be refused
 
 
 class Primary:
     def __init__(
-        self, host: Host, plex: Plex, board: Board, serve: Serve, given_until: float
+        self, host: Host, plex: Plex, board: Board, server: Server, given_until: float
     ) -> None:
         service = host.service
         self.epoch = service.epoch
@@ -43,7 +41,7 @@ class Primary:
         old_leases_end = rules.old_leases_end(given_until, now, lease, forced=self._forced)
         self.log = MirroredLog(host, plex, self.epoch, old_leases_end)
         self.term = Term(host, plex, board, self.log, service)
-        self._serve = serve
+        self._server = server
         self._scope = trio.CancelScope()
         self._serving = trio.CancelScope()
 
@@ -166,7 +164,7 @@ class Primary:
         async def serve_pages() -> None:
             await trio.sleep(SHORT_REBUILD)
             self.has_served = True
-            await self._serve(InterimLog(self.log, pages), {})
+            await self._server.serve(InterimLog(self.log, pages), {})
 
         async with trio.open_nursery() as nursery:
             nursery.start_soon(serve_pages)
@@ -176,8 +174,8 @@ class Primary:
     async def _serve_and_scrub(self, steps: Mapping[str, float]) -> None:
         async with trio.open_nursery() as nursery:
             try:
-                self.scrubber = Scrubber(self.term, self.keepers, nursery)
-                await self._serve(self.log, steps)
+                self.scrubber = Scrubber(self.term, self.keepers, self._server, nursery)
+                await self._server.serve(self.log, steps)
             finally:
                 self.scrubber = None
 

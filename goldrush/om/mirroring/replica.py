@@ -4,11 +4,12 @@ import trio
 
 from fom.host import Host
 from fom.rpc.connection import Connection
+from goldrush.om.log import Server
 from goldrush.om.mirroring import rules
 from goldrush.om.mirroring.bell import Bell
 from goldrush.om.mirroring.board import Board
 from goldrush.om.mirroring.follower import Follower, Leases
-from goldrush.om.mirroring.primary import Primary, Serve
+from goldrush.om.mirroring.primary import Primary
 from goldrush.om.mirroring.scrubber import Scrubber, ScrubCaller
 from goldrush.protocol.mirroring import MIRRORING
 from goldrush.protocol.scrub import SCRUBBING
@@ -16,12 +17,12 @@ from goldrush.volume.plex import Plex
 
 
 class Replica:
-    def __init__(self, host: Host, plex: Plex, serve: Serve) -> None:
+    def __init__(self, host: Host, plex: Plex, server: Server) -> None:
         self.board = Board(host, plex)
         self.role: Primary | Follower | None = None
         self._host = host
         self._plex = plex
-        self._serve = serve
+        self._server = server
         self._leases = Leases(host)
         self._next: Follower | None = None  # it has greeted, and waits for the present role to end
         self._bell = Bell()
@@ -52,7 +53,7 @@ class Replica:
         if self._next is not None and rules.accepts_epoch(self._next.epoch, host.service.epoch):
             role, self._next = self._next, None
         elif host.service.primary == host.node:
-            role = Primary(host, self._plex, self.board, self._serve, self._leases.given_until)
+            role = Primary(host, self._plex, self.board, self._server, self._leases.given_until)
         else:
             self.board.show_mirror()
             await self._bell.wait()

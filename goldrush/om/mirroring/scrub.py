@@ -5,7 +5,9 @@ from collections.abc import Awaitable, Callable, Mapping
 import trio
 
 from fom.rpc.message import ConnectionLost
+from goldrush.om.log import Server
 from goldrush.om.mirroring import comparison, repair
+from goldrush.om.mirroring.bell import called_back
 from goldrush.om.mirroring.board import totals_of
 from goldrush.om.mirroring.copying import all_work, work_in
 from goldrush.om.mirroring.keeper import Keeper, Term
@@ -20,15 +22,22 @@ PIECE = 4 << 20  # the most bytes that a plex reads in one go
 STEP = 256 << 10  # what a step over rows is charged, in bytes: it takes the event loop's time
 INODES_PER_STEP = 64
 ATTEMPTS = 3
+ROUNDS = 4  # of repairs to the tree: one can bring more damage to light
 PATIENCE = 15.0  # seconds for a mirror that is up to answer, as one that failed is run again
 
 
 class Pass:
     def __init__(
-        self, term: Term, keepers: Mapping[str, Keeper], rate: int, report: ScrubReport
+        self,
+        term: Term,
+        keepers: Mapping[str, Keeper],
+        server: Server,
+        rate: int,
+        report: ScrubReport,
     ) -> None:
         self._term = term
         self._keepers = keepers
+        self._server = server
         self._rate = rate
         self._report = report
         self._lost: dict[int, set[int]] = {}  # blocks with no good copy, by inode
@@ -46,12 +55,16 @@ class Pass:
         for ino, blocks in sorted(self._lost.items()):
             at = min(blocks) * BLOCK
             self._note(ino, f"{len(blocks)} blocks have no good copy, the first at byte {at}")
-        self._begin("checking the tree", totals.inodes // INODES_PER_STEP)
-        tree_is_sound = await self._check_tree()
+        in_blocks = report.damage_count
+        suspects = await self._check_tree()
+        found = report.damage_count
         self._begin("comparing", all_work(term.log) * len(mirrors))
         for node in mirrors:
             if node not in report.unchecked:
-                await self._with_link(node, lambda link: self._compare(link, tree_is_sound))
+                await self._with_link(node, lambda link: self._compare(link, not suspects))
+        # A copy that differs, or was not seen, may have the tree that a repair could only guess at.
+        if suspects and report.damage_count == found and not report.unchecked:
+            await self._repair_tree(suspects, in_blocks)
         report.checked = [term.host.node, *(n for n in mirrors if n not in report.unchecked)]
         report.stage, report.share, report.finished = "finished", 1.0, True
 
@@ -120,15 +133,36 @@ class Pass:
             return
         self._lost.setdefault(ino, set()).add(block)
 
-    async def _check_tree(self) -> bool:
-        before = self._report.damage_count
+    async def _check_tree(self) -> set[int]:
+        """Returns the inodes that something is wrong with."""
+        self._begin("checking the tree", totals_of(self._term.plex).inodes // INODES_PER_STEP)
+        suspects = set()
         for problem in check_tree(self._term.plex):
             if problem is None:
                 self._advance(1)
                 await trio.sleep(STEP / self._rate)
             else:
                 self._note(problem.ino, problem.text)
-        return self._report.damage_count == before
+                suspects.add(problem.ino)
+        return suspects
+
+    async def _repair_tree(self, suspects: set[int], other_damage: int) -> None:
+        """What the last check finds replaces all but the first `other_damage` findings."""
+        report = self._report
+        for _ in range(ROUNDS):
+            self._begin("repairing the tree", 1)
+            before = report.repaired_tree
+            await self._server.repair_tree(suspects, self._note_repair)
+            await called_back(self._term.log.when_synced)
+            report.damage_count, report.damage = other_damage, report.damage[:other_damage]
+            suspects = await self._check_tree()
+            if not suspects or report.repaired_tree == before:
+                return
+
+    def _note_repair(self, ino: int, what: str) -> None:
+        self._report.repaired_tree += 1
+        if len(self._report.tree_repairs) < MAX_LISTED:
+            self._report.tree_repairs.append(Finding(repair.path_of(self._term.plex, ino), what))
 
     async def _compare(self, link: Link, tree_is_sound: bool) -> None:
         start, random = comparison.FIRST_KEY, self._term.host.machine.random

@@ -8,6 +8,7 @@ import trio
 
 from fom.rpc.connection import Connection, Request
 from fom.rpc.message import ConnectionLost
+from goldrush.om.log import Server
 from goldrush.om.mirroring.keeper import Keeper, Term
 from goldrush.om.mirroring.scrub import Pass
 from goldrush.protocol.records import Record
@@ -24,9 +25,12 @@ def scrub_row(wall_ns: int) -> dict[bytes, bytes | None]:
 
 
 class Scrubber:
-    def __init__(self, term: Term, keepers: Mapping[str, Keeper], nursery: trio.Nursery) -> None:
+    def __init__(
+        self, term: Term, keepers: Mapping[str, Keeper], server: Server, nursery: trio.Nursery
+    ) -> None:
         self._term = term
         self._keepers = keepers
+        self._server = server
         self._nursery = nursery
         self._turn = trio.Lock()
         self._scheduled = trio.CancelScope()
@@ -69,7 +73,7 @@ class Scrubber:
     async def _scrub(self, rate: int, report: ScrubReport) -> None:
         term = self._term
         async with self._turn:
-            await Pass(term, self._keepers, rate, report).run()
+            await Pass(term, self._keepers, self._server, rate, report).run()
             term.log.append(Record(scrub_row(term.host.machine.clock.wall_ns())))
         term.host.record_event(_summary(report))
 
@@ -102,6 +106,9 @@ def _summary(report: ScrubReport) -> str:
     parts = [f"scrubbed the copies on {', '.join(report.checked)}"]
     if repaired := report.repaired_blocks + report.repaired_other:
         parts.append(f"repairs: {repaired}")
+    if report.tree_repairs:
+        first = report.tree_repairs[0]
+        parts.append(f"tree repairs: {report.repaired_tree}, such as {first.path}: {first.what}")
     parts += [f"{node} was copied afresh" for node in report.recopied]
     parts += [f"{node} could not be checked" for node in report.unchecked]
     if report.damage:

@@ -1,7 +1,7 @@
 """Where mounts' connections arrive. It outlives epochs, and holds mounts until theirs begins."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -15,6 +15,7 @@ from goldrush.fs import changes, tree
 from goldrush.om.log import Log
 from goldrush.om.serving.changes import Changing
 from goldrush.om.serving.queries import query
+from goldrush.om.serving.repairs import TreeRepairer
 from goldrush.om.serving.roster import Roster
 from goldrush.om.serving.session import Pending, Session
 from goldrush.om.serving.state import State
@@ -66,6 +67,12 @@ class Front:
             for link in list(self.links):
                 link.end_epoch(log.epoch)
         await trio.sleep_forever()
+
+    async def repair_tree(self, inos: Collection[int], note: Callable[[int, str], None]) -> None:
+        if self.serving is not None:
+            state, roster = self.serving
+            await roster.resumed.wait()  # until then there may be leases that it cannot recall
+            await TreeRepairer(state, note).repair(inos)
 
     async def _follow_settings(self, state: State) -> None:
         while True:

@@ -58,6 +58,11 @@ class Intents:
             session.connection.close("too many intents were never settled")
         return intent
 
+    def reserve_ino(self, least: int) -> int:
+        """A number for an inode that the volume makes itself. No intent gets it, or a lower one."""
+        self._next_ino = max(self._next_ino, least) + 1
+        return self._next_ino - 1
+
     def is_outstanding(self, session: Session, intent: Intent) -> bool:
         return self._accounts[session.id].outstanding.get(intent.serial) == intent
 

@@ -73,8 +73,8 @@ class Rig:
     def make_front(self, host):
         return _Front(self, host)
 
-    def make_replica(self, host, plex, serve):
-        replica = Replica(host, plex, serve)
+    def make_replica(self, host, plex, server):
+        replica = Replica(host, plex, server)
         if host.service.name == NAME:
             self.plexes[host.node], self.replicas[host.node] = plex, replica
         return replica
@@ -267,6 +267,9 @@ class _Front:
 
     def counters(self):
         return {}
+
+    async def repair_tree(self, inos, note):
+        pass
 
     async def serve(self, log, steps):
         rig, node = self._rig, self._host.node

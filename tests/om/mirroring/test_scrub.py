@@ -70,7 +70,7 @@ def test_a_mirror_that_differs_is_copied_afresh():
     run(scenario)
 
 
-def test_a_wrong_link_count_is_reported():
+def test_a_wrong_link_count_that_is_not_repaired_is_reported():
     async def scenario(rig):
         inode_key = rows.key_of(rows.INODES, await rig.make_tree())
         inode = rows.decode_inode((await rig.log()).view.get(inode_key))
