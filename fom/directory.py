@@ -34,6 +34,7 @@ class Directory:
     def __init__(self, machine: Machine, config: Config, dialer: Dialer, name: str) -> None:
         self.located: Located | None = None
         self.unknown = ""
+        self.leaving = False  # the primary is about to hang up, as it was asked to
         self._timings = config.timings
         self._dialer = dialer
         self._name = name
@@ -56,6 +57,8 @@ class Directory:
 
     def report(self, epoch: int, reason: str, *, refused: bool) -> None:
         """Say that the primary of `epoch` is silent, or refused or reset the connection."""
+        if self.leaving:
+            return
         primary = self.located.service.primary if self.located else None
         for node, link in self._links.items():
             if link is not None and node != primary:

@@ -52,6 +52,7 @@ async def open_manager(
         yield ProcessManager(directory, session, options)
         if connection := session.binding.calls.connection:
             session.stop()
+            directory.leaving = True
             with trio.move_on_after(config.timings.failure), suppress(ConnectionLost):
                 await connection.call(Detach())
         nursery.cancel_scope.cancel()

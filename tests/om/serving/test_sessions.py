@@ -42,6 +42,16 @@ async def test_an_unlinked_file_lives_across_failovers_until_its_last_handle_goe
 
 
 @staged()
+async def test_a_mount_that_leaves_does_not_accuse_the_primary(stage):
+    mounts = [await stage.cluster.mount("shared", f"m{number}") for number in range(24)]
+    await trio.sleep(1)
+    told = stage.frames("fom.directory")
+    for mount in mounts:
+        await mount.unmount()
+    assert "Accuse" not in told
+
+
+@staged()
 async def test_a_dead_mounts_unlinked_files_are_freed_once_it_has_expired(stage):
     file = await make(stage.a, b"file", b"data")
     stage.b.hold(file)
