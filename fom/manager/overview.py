@@ -181,7 +181,7 @@ def _warnings(
         expiries |= answer.expiries
     warnings += [
         f"the certificate of {holder} expires in {max(0, int((expires - now) / DAY))} days; "
-        "issue a new one"
+        "run `goldrush credential renew`"
         for holder, expires in sorted(expiries.items())
         if expires - now < EXPIRY_WARNING
     ]

@@ -132,7 +132,8 @@ class Roster:
     def _refusal(self, peer: Identity, message: Attach, session: Session | None) -> str:
         name, is_raw = self._state.host.service.name, self._state.settings.raw_size is not None
         if peer.read_only and (not message.read_only or message.claim not in _READERS_CLAIMS):
-            return f"this credential may only read {name}: use it read-only, and shared"
+            fix = "attach it with one that may write" if is_raw else "mount it with -o ro"
+            return f"this credential may only read {name}: {fix}"
         if is_raw != (message.claim != Claim.NONE):
             kind, command = ("raw", "attach") if is_raw else ("file", "mount")
             return f"{name} is a {kind} volume: use `goldrush {command}`"
