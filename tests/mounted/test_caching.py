@@ -1,11 +1,13 @@
 """The corners of the kernel's caches that two programs on two mounts can reach."""
 
+import errno
 import fcntl
 import mmap
 import os
 import subprocess
 import threading
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
@@ -98,6 +100,38 @@ def test_mappings_and_locks_hold_while_each_node_fails_in_turn(lab, pair):
                 for lock in (fcntl.flock, fcntl.lockf):
                     with pytest.raises(BlockingIOError):
                         lock(theirs, fcntl.LOCK_SH | fcntl.LOCK_NB)
+
+
+@pytest.mark.parametrize("locks_again", [False, True])
+def test_a_lock_won_after_its_descriptor_was_closed_ends_with_the_open_file(pair, locks_again):
+    a, b = pair
+    (a / "f").touch()
+    with ThreadPoolExecutor(1) as pool, open(b / "f", "r+b") as theirs, ExitStack() as sharing:
+
+        def can_lock():
+            try:
+                fcntl.lockf(theirs, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                return False
+            return True
+
+        state = Path(f"/proc/self/task/{pool.submit(threading.get_native_id).result()}/wchan")
+        assert can_lock()
+        with open(a / "f", "r+b") as ours:
+            child = subprocess.Popen(["cat"], stdin=subprocess.PIPE, pass_fds=[ours.fileno()])
+            sharing.enter_context(child)
+            waiter = pool.submit(fcntl.lockf, ours.fileno(), fcntl.LOCK_EX)
+            eventually(lambda: state.read_text() == "request_wait_answer")
+        fcntl.lockf(theirs, fcntl.LOCK_UN)
+        assert waiter.exception().errno == errno.EBADF
+        if locks_again:
+            with open(a / "f", "r+b") as again:
+                fcntl.lockf(again, fcntl.LOCK_EX)
+                sharing.close()
+                os.statvfs(a)  # a round trip behind the release
+                assert not can_lock()
+        sharing.close()
+        eventually(can_lock, 5)
 
 
 def test_a_file_that_another_mount_has_only_looked_at_is_freed_when_removed(pair):

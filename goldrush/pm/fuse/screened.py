@@ -34,7 +34,8 @@ class Screened:
         self._handles = cache.handles
         self._waits = waits
         self._pump = pump
-        self._locking: set[int] = set()  # handles. With none, the shim answers FLUSH by itself.
+        # By inode, the handles that were used for a lock. With none, the shim answers FLUSH itself.
+        self._locking: dict[int, set[Handle]] = {}
 
     def handlers(self) -> dict[int, Callable[[], None]]:
         return {
@@ -62,19 +63,23 @@ class Screened:
             self._channel.reply(unique)
 
     def _release(self) -> None:
-        """The owners that no flush has removed are the open file itself: flock and OFD locks."""
+        """No flush has removed the owners of flock and OFD locks, or of one won after a close."""
         unique, number = wire.RELEASE_IN.unpack_from(request)
         handle = self._handles.remove(number)
         self._channel.reply(unique)
-        if number in self._locking:
-            self._locking.remove(number)
-            has_locks.value = bool(self._locking)
+        if handles := self._locking.get(handle.node.ino):
+            handles.discard(handle)
+            if not handles:
+                del self._locking[handle.node.ino]
+                has_locks.value = bool(self._locking)
         if handle.lockers:
             self._pump.defer(self._unlock_all(handle))
 
     async def _unlock_all(self, handle: Handle) -> None:
         ino = handle.node.ino
         for owner, flock in handle.lockers:
+            if any((owner, flock) in other.lockers for other in self._locking.get(ino, ())):
+                continue  # the process has locked through that one too, and has yet to close it
             if self._pm.holds_locks(ino, owner, flock):
                 with contextlib.suppress(CallError):  # nobody is left to hear of it
                     await self._pm.lock(Lock(ino, owner, LockMode.NONE, flock=flock), False)
@@ -88,14 +93,19 @@ class Screened:
     def _lock(self, wait: bool) -> None:
         number, lock = self._asked_lock()
         wait &= lock.mode is not LockMode.NONE
-        self._locking.add(number)
+        self._locking.setdefault(lock.ino, set()).add(self._handles.open[number])
         has_locks.value = True
 
         async def work() -> None:
             handle = self._handles.use(number)
-            if lock.mode is not LockMode.NONE:
-                handle.lockers.add((lock.owner, lock.flock))
-            await self._pm.lock(lock, wait)
+            lockers = () if lock.mode is LockMode.NONE else ((lock.owner, lock.flock),)
+            handle.lockers.update(lockers)
+            try:
+                await self._pm.lock(lock, wait)
+            finally:
+                # Another thread may have closed the descriptor meanwhile. Then the call gives
+                # EBADF, but the kernel sends no unlock for what it has won.
+                handle.lockers.update(lockers)
 
         self._waits.start(work, eager=wait)
 
