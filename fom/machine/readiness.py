@@ -55,6 +55,8 @@ class _Poller:
     """To trio, its epoll."""
 
     def __init__(self, runner: Any) -> None:
+        if runner.is_guest:  # which polls in another thread, where no callback may run
+            raise RuntimeError("fom cannot run in trio's guest mode; start it with trio.run")
         self._runnable = runner.runq
         self._next_deadline = runner.deadlines.next_deadline
         self._inner: select.epoll = runner.io_manager._epoll

@@ -1,3 +1,4 @@
+import queue
 import socket
 
 import pytest
@@ -86,3 +87,16 @@ async def test_a_watch_that_another_stops_is_not_called_though_both_were_ready(p
         for end in pair:
             end.send(b"x")
     assert called == [1]
+
+
+def test_guest_mode_is_refused(pair):
+    steps, ended = queue.SimpleQueue(), []
+    trio.lowlevel.start_guest_run(
+        Watch(pair[0].fileno(), lambda: None).run,
+        run_sync_soon_threadsafe=steps.put,
+        done_callback=ended.append,
+    )
+    while not ended:
+        steps.get(timeout=10)()
+    with pytest.raises(RuntimeError, match="guest mode"):
+        ended[0].unwrap()
