@@ -7,12 +7,11 @@ python tickets.py take CONFIG COUNT    print that many tickets
 
 import sys
 import uuid
-from pathlib import Path
 
 import msgspec
 import trio
 
-from fom.api import Message, MirroredKind, connect, create, serve
+from fom.api import Message, MirroredKind, Unavailable, UserError, connect, create, serve
 
 
 class Take(Message[int]):
@@ -36,7 +35,7 @@ def take(roll: Roll, message: Take) -> int:
 DISPENSER = MirroredKind("dispenser", Roll, [Take], take)
 
 
-async def print_tickets(config: Path, count: int) -> None:
+async def print_tickets(config: str, count: int) -> None:
     client = uuid.uuid4().hex
     async with connect(config, "tickets", DISPENSER) as dispenser:
         for serial in range(count):
@@ -44,12 +43,15 @@ async def print_tickets(config: Path, count: int) -> None:
 
 
 if __name__ == "__main__":
-    match sys.argv[1:]:
-        case ["node", config, name]:
-            trio.run(serve, Path(config), name, [DISPENSER])
-        case ["create", config]:
-            trio.run(create, Path(config), "tickets", DISPENSER)
-        case ["take", config, count]:
-            trio.run(print_tickets, Path(config), int(count))
-        case _:
-            sys.exit(__doc__)
+    try:
+        match sys.argv[1:]:
+            case ["node", config, name]:
+                trio.run(serve, config, name, [DISPENSER])
+            case ["create", config]:
+                trio.run(create, config, "tickets", DISPENSER)
+            case ["take", config, count] if count.isdecimal():
+                trio.run(print_tickets, config, int(count))
+            case _:
+                sys.exit(__doc__)
+    except (UserError, Unavailable) as error:
+        sys.exit(str(error))

@@ -8,7 +8,7 @@ import trio
 
 from fom import orders
 from fom.config import Config, Member
-from fom.errors import UserError
+from fom.errors import UserError, ungrouped
 from fom.events import Event
 from fom.ledger.statement import Correction, Statement
 from fom.machine import Machine
@@ -216,11 +216,7 @@ class Admin:
 
 @asynccontextmanager
 async def open_admin(machine: Machine, config: Config) -> AsyncIterator[Admin]:
-    try:
+    with ungrouped():
         async with trio.open_nursery() as nursery:
             yield Admin(machine, config, Dialer(machine, nursery))
             nursery.cancel_scope.cancel()
-    except ExceptionGroup as group:
-        if len(group.exceptions) > 1:
-            raise
-        raise group.exceptions[0] from None  # the caller's own error, as it was raised

@@ -12,7 +12,7 @@ from fom.binding import Binding
 from fom.calls import Unavailable
 from fom.config import Config, load_config
 from fom.directory import Directory
-from fom.errors import UserError
+from fom.errors import UserError, ungrouped
 from fom.identity import Role
 from fom.machine import Machine
 from fom.machine.real import real_machine
@@ -36,38 +36,46 @@ __all__ = [
 
 
 async def serve(
-    config_path: Path, node: str, kinds: Sequence[MirroredKind[Any]], stop: trio.Event | None = None
+    config_path: Path | str,
+    node: str,
+    kinds: Sequence[MirroredKind[Any]],
+    stop: trio.Event | None = None,
 ) -> None:
     """Be one node of a cluster. Once `stop` is set, hand its services over and return."""
-    config = load_config(config_path)
+    config = load_config(Path(config_path))
     name = config.member(node).name
     machine = _machine(config, Role.NODE, name)
-    async with open_store(config, name) as store:
-        await run_node(machine, config, name, store, kinds, stop=stop or trio.Event())
+    stop = trio.Event() if stop is None else stop
+    with ungrouped():
+        async with open_store(config, name) as store:
+            await run_node(machine, config, name, store, kinds, stop=stop)
 
 
-async def create(config_path: Path, name: str, kind: MirroredKind[Any], *, copies: int = 2) -> None:
+async def create(
+    config_path: Path | str, name: str, kind: MirroredKind[Any], *, copies: int = 2
+) -> None:
     """Make a service, with the administrator's credential. Raises UserError if refused."""
-    config = load_config(config_path)
+    config = load_config(Path(config_path))
     async with open_admin(_machine(config, Role.ADMIN), config) as admin:
         await admin.create(name, kind.name, b"", copies=copies)
 
 
 @asynccontextmanager
 async def connect(
-    config_path: Path, name: str, kind: MirroredKind[Any], *, timeout: float | None = None
+    config_path: Path | str, name: str, kind: MirroredKind[Any], *, timeout: float | None = None
 ) -> AsyncIterator[Binding]:
     """A binding to a service, with a mount's credential. Its `call` waits through failovers."""
-    config = load_config(config_path)
+    config = load_config(Path(config_path))
     machine = _machine(config, Role.MOUNT)
-    async with trio.open_nursery() as nursery:
-        dialer = Dialer(machine, nursery)
-        directory = Directory(machine, config, dialer, name)
-        binding = Binding(directory, dialer, kind.endpoint, config.timings, timeout=timeout)
-        nursery.start_soon(directory.run)
-        nursery.start_soon(binding.run)
-        yield binding
-        nursery.cancel_scope.cancel()
+    with ungrouped():
+        async with trio.open_nursery() as nursery:
+            dialer = Dialer(machine, nursery)
+            directory = Directory(machine, config, dialer, name)
+            binding = Binding(directory, dialer, kind.endpoint, config.timings, timeout=timeout)
+            nursery.start_soon(directory.run)
+            nursery.start_soon(binding.run)
+            yield binding
+            nursery.cancel_scope.cancel()
 
 
 def _machine(config: Config, role: Role, name: str | None = None) -> Machine:

@@ -10,6 +10,7 @@ import pytest
 import trio
 
 from examples.tickets import DISPENSER, Take
+from fom import api
 from fom.binding import Binding
 from fom.directory import Directory
 from fom.identity import Identity, Role
@@ -49,6 +50,34 @@ def test_clients_see_no_gap_or_repeat_when_the_primary_is_killed(tmp_path):
         assert sorted(tickets[0] + tickets[1]) == list(range(1, 401))
         after = json.loads(goldrush("status", "--config", config, "--json").stdout)
         assert after["volumes"][0]["epoch"] > status["volumes"][0]["epoch"]
+
+
+def test_the_sample_in_the_manual_is_served_called_and_stopped(tmp_path):
+    page = (EXAMPLE.parents[1] / "docs/library.md").read_text()
+    sample = {}
+    exec(page.split("```python\n")[1].split("```")[0], sample)
+    kind, add = sample["ADDER"], sample["Add"]
+    lab = Lab.at(tmp_path)
+    create.write(lab, create.plan(lab, create.Wishes(nodes=1)))
+    config = str(lab.config_path)
+
+    async def main():
+        stop = trio.Event()
+        with trio.fail_after(60):
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(api.serve, config, "n1", [kind], stop)
+                await trio.to_thread.run_sync(goldrush, "status", "--config", config, "--wait", 30)
+                await api.create(config, "sum", kind, copies=1)
+                async with api.connect(config, "sum", kind) as binding:
+                    assert [await binding.call(add(amount)) for amount in (2, 3)] == [2, 5]
+                with pytest.raises(api.Unavailable, match="nothing is called"):
+                    async with api.connect(config, "absent", kind) as binding:
+                        await binding.call(add(1))
+                with pytest.raises(api.UserError):
+                    await api.serve(config, "n1", [kind])
+                stop.set()
+
+    trio.run(main)
 
 
 def test_the_example_imports_nothing_of_the_file_system():
