@@ -10,7 +10,9 @@ import trio
 from fom.errors import UserError
 from fom.identity import Identity, Role
 from fom.orders import Move, Revoke
+from fom.rpc.connection import Request
 from goldrush.om.mirroring import rules
+from goldrush.om.serving import roster
 from goldrush.om.serving.session import Pending
 from goldrush.protocol.locks import Lock, LockMode
 from goldrush.protocol.records import BLOCK, MAX_IO
@@ -251,6 +253,26 @@ def test_calls_of_dead_connections_do_not_pile_up_in_a_stall(lacking):
             await job.result()
 
     play(scenario)
+
+
+@staged()
+async def test_attaches_do_not_pile_up_while_nothing_commits(stage):
+    file, mount = await make(stage.a, b"file"), await stage.cluster.mount(host="c")
+    with (
+        mock.patch.object(roster, "MAX_GREETINGS", 3),
+        mock.patch.object(rules, "committed", return_value=0),
+    ):
+        job = stage.start(mount.pm.write, file, 0, b"late")
+        for _ in range(9):
+            await trio.sleep(0.3)
+            stage.network.reset("c", stage.cluster.primary_of())
+        gc.collect()
+        requests = [each for each in gc.get_objects() if type(each) is Request]
+        assert sum(getattr(each.message, "host", "") == "c" for each in requests) == 3
+    await stage.b.fsync()
+    await stage.b.write(file, 4, b"r")
+    await job.result()
+    assert await stage.b.read(file, 0, 9) == b"later"
 
 
 @staged()
