@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from pathlib import Path
 from random import Random
 from typing import NamedTuple
 
@@ -11,8 +12,10 @@ import trio
 from fom import orders
 from fom.errors import UserError
 from fom.timings import MAX_DRIFT
+from goldrush.volume.layout import LABEL, OBJECTS
 from tools.simulator.cluster import Cluster
 from tools.simulator.excuses import Excuses
+from tools.simulator.platter import PAGE, Content
 from tools.simulator.processes import ProcessDied
 from tools.simulator.workload import Workload
 
@@ -232,10 +235,37 @@ def rot(scene: Scene, blow: Blow) -> Lasting:
     """Only for a healthy volume, with no fault to follow: no promise covers the last good copy."""
     cluster, random = scene.cluster, scene.random
     disk = cluster.world.host(blow.host).disk
-    folder = cluster.config.data_dir(blow.host) / "plexes" / cluster.service().id
+    folder = _plex_folder(scene, blow.host)
     for _ in range(random.choice((1, 1, 5))):
         cluster.world.trace.note(f"a byte rots on {blow.host} in {disk.rot(folder)}")
     yield from random.choice((crash, power_cut, stop))(scene, blow)
+
+
+def rot_in_use(scene: Scene, blow: Blow) -> Lasting:
+    """As `rot`, but in blocks of every copy, under running calls. Each block keeps a good copy."""
+    cluster, random = scene.cluster, scene.random
+    nodes = cluster.service().in_sync
+    stored = {node: _objects(scene, node) for node in nodes}
+    blocks = {
+        (name, n) for node in nodes for name, file in stored[node].items() for n in file.pages
+    }
+    for name, number in sorted(blocks):
+        holders = [n for n in nodes if name in stored[n] and number in stored[n][name].pages]
+        if number and len(holders) == len(nodes) and random.random() < 0.6:
+            for node in random.sample(nodes, random.randrange(1, len(nodes))):
+                cluster.world.trace.note(f"block {number - 1} of {name} rots on {node}")
+                stored[node][name].flip(number * PAGE + random.randrange(PAGE))
+    scene.workload.rush(random.randint(5, 25))
+    yield blow.seconds
+
+
+def rot_a_page(scene: Scene) -> None:
+    """At any time, and on any copy: only the loss of all metadata makes attributes pages count."""
+    node = scene.random.choice(scene.cluster.service().plexes)
+    if found := [each for each in _objects(scene, node).items() if 0 in each[1].pages]:
+        name, file = scene.random.choice(found)
+        scene.cluster.world.trace.note(f"the attributes page of {name} rots on {node}")
+        file.flip(scene.random.randrange(64))
 
 
 def new_disk(scene: Scene, blow: Blow) -> Lasting:
@@ -255,7 +285,18 @@ FAULTS: list[Fault] = [
     *[blackout, stop, one_way, partial_partition, delay, wrong_clock],
     *[store_down, store_in_doubt, disk_full, disk_hangs, disk_slow, disk_fails],
 ]
-LAST_FAULTS: list[Fault] = [rot, rot, new_disk]
+LAST_FAULTS: list[Fault] = [rot, rot, rot_in_use, rot_in_use, new_disk]
+
+
+def _plex_folder(scene: Scene, node: str) -> Path:
+    return scene.cluster.config.data_dir(node) / "plexes" / scene.cluster.service().id
+
+
+def _objects(scene: Scene, node: str) -> dict[str, Content]:
+    """By their names in the plex."""
+    disk, folder = scene.cluster.world.host(node).disk, f"{_plex_folder(scene, node)}/"
+    found = {name.removeprefix(folder): disk.files[name] for name in disk.under(folder + OBJECTS)}
+    return {name: file for name, file in found.items() if name != LABEL and "." not in name}
 
 
 @contextmanager

@@ -13,6 +13,7 @@ from fom.master import failover
 from fom.master.view import View as MastersView
 from fom.service import Service
 from goldrush.om.mirroring import rules as mirroring
+from goldrush.om.mirroring.scrub import Pass
 from goldrush.om.serving import changes, locks, orphans, roster
 from goldrush.om.serving import rules as intents
 from goldrush.om.serving.intents import Intents
@@ -64,6 +65,10 @@ def _nothing(*_: object) -> None:
     pass
 
 
+async def _repair_nothing(*_: object) -> None:
+    pass
+
+
 def _own_journal_is_enough(newest: int, *_: object) -> int:
     return newest
 
@@ -100,6 +105,7 @@ PLANTS = {
     "old-epoch": Plant(
         "take records from an old epoch", mirroring, "accepts_epoch", lambda epoch, newest: True
     ),
+    "rot-unrepaired": Plant("leave a rotten block as it is", Pass, "_repair", _repair_nothing),
     "no-lease-wait": Plant(
         "serve before the old primary's lease is over", roster, "may_resume", lambda *_: True
     ),

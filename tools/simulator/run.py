@@ -153,6 +153,8 @@ async def _scrub(cluster: Cluster, damaged: bool) -> None:
     # No fault excuses a damaged tree: its repair would hide a bug.
     if not report.is_clean or report.repaired_tree or (repaired and not damaged):
         raise _Broken("identical copies", str(report))
+    if report.repaired_other:  # nothing else looks at pages and old frames
+        await _scrub(cluster, damaged=False)
 
 
 async def _eventually(promise: str, complaints: Callable[[], list[str]]) -> None:

@@ -41,6 +41,7 @@ class Schedule:
         self._world = scene.cluster.world
         # Few kinds in one seed, so that the same two meet again and again.
         self._kinds = random.sample(faults.FAULTS, random.choice((1, 2, 3, 4, 8)))
+        self._damages = random.random() < 0.15
 
     async def run(self) -> bool:
         """Returns once every fault is over: whether stored data was damaged."""
@@ -64,10 +65,9 @@ class Schedule:
                 scene.workload.rush(random.randint(8, 30))
                 steps = IN_DOUBT if kind is faults.failovers_while_away else STEPS_OF_CALLS
                 await self._strike(nursery, kind, random.choice(steps), within=0.03)
-        if random.random() < 0.15:
+        if self._damages:
             await self._strike_last()
-            return True
-        return False
+        return self._damages
 
     async def _strike_last(self) -> None:
         scene, random = self._scene, self._random
@@ -88,6 +88,8 @@ class Schedule:
         outside = contextvars.copy_context()
 
         def begin(blow: Blow) -> None:
+            if self._damages:
+                faults.rot_a_page(self._scene)
             lasting = kind(self._scene, blow)
             if (seconds := next(lasting, None)) is not None:
                 nursery.start_soon(_outlast, trio.current_time() + seconds, lasting)
