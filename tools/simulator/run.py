@@ -144,17 +144,22 @@ class _Run:
             raise _Broken("identical copies", f"they differ in {', '.join(differences)}")
 
 
-async def _scrub(cluster: Cluster, damaged: bool) -> None:
+async def _scrub(cluster: Cluster, damaged: bool, *, may_miss: bool = True) -> None:
     name, admin = cluster.service().name, cluster.admin
     machine = cluster.world.machine("admin", Identity("admin", Role.ADMIN))
     dialer = Dialer(machine, cluster.world.nursery)
     report = await scrub_volume(admin, dialer, name, DEFAULT_RATE, lambda _: None)
     repaired = report.repaired_blocks or report.repaired_other or report.recopied
+    # The last fault's silence may be noticed only now, and the scrub then says whom it missed.
+    unclean = report.damage_count or (report.unchecked and not may_miss)
     # No fault excuses a damaged tree: its repair would hide a bug.
-    if not report.is_clean or report.repaired_tree or (repaired and not damaged):
+    if unclean or report.repaired_tree or (repaired and not damaged):
         raise _Broken("identical copies", str(report))
-    if report.repaired_other:  # nothing else looks at pages and old frames
-        await _scrub(cluster, damaged=False)
+    if report.unchecked:
+        await admin.wait_until_healthy(PATIENCE)
+        await _scrub(cluster, damaged, may_miss=False)
+    elif report.repaired_other:  # nothing else looks at pages and old frames
+        await _scrub(cluster, damaged=False, may_miss=may_miss)
 
 
 async def _eventually(promise: str, complaints: Callable[[], list[str]]) -> None:
