@@ -8,6 +8,15 @@ from fom.identity import Identity
 Buffer = bytes | bytearray | memoryview
 
 
+def after(parts: Sequence[Buffer], skip: int) -> list[Buffer]:
+    """What follows the first `skip` bytes."""
+    for index, part in enumerate(parts):
+        if skip < len(part):
+            return [memoryview(part)[skip:] if skip else part, *parts[index + 1 :]]
+        skip -= len(part)
+    return []
+
+
 class Address(NamedTuple):
     host: str
     port: int

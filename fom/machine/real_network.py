@@ -3,6 +3,7 @@
 import errno
 import ipaddress
 import socket
+from contextlib import suppress
 
 import trio
 
@@ -34,6 +35,7 @@ class RealNetwork:
         ):
             try:
                 with trio.socket.socket(family, kind) as attempt:
+                    _avoid_pacing(attempt)
                     await attempt.connect(place)
                     # Dialling a closed local port can, by chance, be given that very port.
                     if attempt.getsockname() == attempt.getpeername():
@@ -58,6 +60,7 @@ class SocketListener:
         self._network = network
         self._socket = _bind(address)
         self._socket.setblocking(False)
+        _avoid_pacing(self._socket)
         self.address = Address(address.host, self._socket.getsockname()[1])
 
     async def accept(self) -> SocketStream:
@@ -72,6 +75,13 @@ class SocketListener:
     def close(self) -> None:
         trio.lowlevel.notify_closing(self._socket)
         self._socket.close()
+
+
+def _avoid_pacing(sock: socket.socket | trio.socket.SocketType) -> None:
+    """BBR spreads a burst out with timers, which slows calls. Once connected, it is too late."""
+    if sock.getsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, 16).startswith(b"bbr"):
+        with suppress(OSError):  # the system may allow only its default
+            sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, b"cubic")
 
 
 def _bind(address: Address) -> socket.socket:

@@ -1,19 +1,26 @@
-"""A stream on a non-blocking socket, with TLS on the socket itself."""
+"""A stream on a non-blocking socket, with or without TLS."""
 
 import socket
 import ssl
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from typing import cast
 
 import trio
 
 from fom.identity import Identity
-from fom.machine.network import Buffer, Untrusted
+from fom.machine.network import Buffer, Untrusted, after
 from fom.machine.readiness import Watch
 from fom.machine.tls import Contexts
 from fom.pki.credential import identity_of
 
 RECORD = 16384  # the most that one TLS record holds
+BATCH = 4 * RECORD  # for one system call; a busy connection keeps as much for each direction
 MAX_PARTS = 1024  # IOV_MAX
+_LAST = int(socket.MSG_NOSIGNAL)
+_MORE = int(socket.MSG_NOSIGNAL | socket.MSG_MORE)
+# Given a buffer it returns a count, whatever its stub says.
+_decrypt = cast(Callable[[ssl.SSLObject, int, memoryview], int], ssl.SSLObject.read)
 
 
 class SocketPipe:
@@ -67,96 +74,140 @@ class SocketPipe:
 
 
 class SocketStream(SocketPipe):
+    """OpenSSL works in memory: on the socket it would make three system calls for each record."""
+
     def __init__(self, sock: socket.socket, contexts: Contexts) -> None:
         super().__init__(sock)
         self._contexts = contexts
-        self._tls: ssl.SSLSocket | None = None
+        self._tls: ssl.SSLObject | None = None
+        self._incoming, self._outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
+        self._stalled: Buffer = b""  # what the socket has yet to take of the last batch
+        self._batch = 0  # that batch's size before encryption; it counts as sent once it has left
 
     def send(self, parts: Sequence[Buffer]) -> int:
         tls = self._tls
         if tls is None:
             return super().send(parts)
         sent = 0
-        bulk = sum(map(len, parts)) > RECORD
-        if bulk:  # or each record would leave as a packet of its own, and wake the peer
-            tls.setsockopt(socket.IPPROTO_TCP, socket.TCP_CORK, 1)
+        if self._stalled:
+            if not self._push(self._stalled):
+                return 0
+            sent = self._batch
+            parts = after(parts, sent)
+        if not (left := sum(map(len, parts))):
+            return sent
+        batch = 0
         try:
-            for record in _records(parts) if bulk else (b"".join(parts),):
+            for record in _records(parts) if left > RECORD else (b"".join(parts),):
                 count = tls.write(record)
-                sent += count
-                if count < len(record):  # the peer may have asked for smaller records
-                    break
-        except (ssl.SSLWantWriteError, ssl.SSLWantReadError):
-            pass
+                while count < len(record):  # the peer asked for smaller records
+                    count += tls.write(record[count:])
+                batch += count
+                if batch >= BATCH or batch == left:
+                    if not self._push(self._outgoing.read(), more=batch < left):
+                        self._batch = batch
+                        break
+                    sent, left, batch = sent + batch, left - batch, 0
         except ssl.SSLError as error:
             raise _explain(error) from error
-        if bulk:
-            tls.setsockopt(socket.IPPROTO_TCP, socket.TCP_CORK, 0)
         return sent
 
+    def _push(self, sealed: Buffer, *, more: bool = False) -> bool:
+        try:
+            count = self.socket.send(sealed, _MORE if more else _LAST)
+        except BlockingIOError:
+            count = 0
+        self._stalled = memoryview(sealed)[count:] if count < len(sealed) else b""
+        return count == len(sealed)
+
     def receive(self, into: memoryview) -> int | None:
-        tls = self._tls
+        tls, incoming = self._tls, self._incoming
         if tls is None:
+            if incoming.pending:  # clear bytes that came with the last record
+                early = incoming.read(len(into))
+                into[: len(early)] = early
+                return len(early)
             return super().receive(into)
+        # Reading the socket only when nothing is in hand bounds the work of one wake-up.
+        if not (incoming.pending or tls.pending()) and not (count := self._pull()):
+            return count
         total, room = 0, len(into)
         try:
             while True:
-                count = tls.recv_into(into[total:])
+                count = _decrypt(tls, room - total, into[total:])
                 total += count
-                if count < RECORD or total == room:  # only a full record promises another
+                if not (count and total < room and incoming.pending):
                     return total
-        except (ssl.SSLWantReadError, ssl.SSLWantWriteError):
+        except ssl.SSLWantReadError:
             return total or None
         except ssl.SSLError as error:
             raise _explain(error) from error
 
+    def _pull(self, most: int = BATCH + RECORD) -> int | None:
+        try:
+            return self._incoming.write(self.socket.recv(most))
+        except BlockingIOError:
+            return None
+
+    def _has_input(self) -> bool:
+        """Whether bytes have been read that the socket no longer shows."""
+        return bool(self._incoming.pending or (self._tls is not None and self._tls.pending()))
+
     async def wait_readable(self) -> None:
-        if self._tls is None or not self._tls.pending():
+        if not self._has_input():
             await super().wait_readable()
 
     async def while_open(self, readable: Callable[[], None]) -> None:
-        def take_decrypted() -> None:  # the socket does not show what OpenSSL has read already
-            while self._tls is not None and self._tls.pending():
-                readable()
-
         def take_all() -> None:
             readable()
-            take_decrypted()
+            while self._has_input():
+                readable()
 
-        take_decrypted()
+        while self._has_input():
+            readable()
         await super().while_open(readable if self._tls is None else take_all)
 
     async def secure(self, *, server_side: bool) -> Identity:
-        self.socket.getpeername()  # wrapping a socket that was reset would leak its descriptor
         context = self._contexts.current(server_side=server_side)
-        tls = context.wrap_socket(self.socket, server_side, do_handshake_on_connect=False)
-        self.socket = self._tls = tls
-        while True:
-            try:
-                tls.do_handshake()
-                return identity_of(tls.getpeercert() or {})
-            except ssl.SSLWantReadError:
-                await self.wait_readable()
-            except ssl.SSLWantWriteError:
-                await self.wait_writable()
-            except ssl.SSLError as error:
-                raise _explain(error) from error
-            except ValueError as error:
-                raise Untrusted(f"its certificate names no role here ({error})") from error
+        tls = self._tls = context.wrap_bio(self._incoming, self._outgoing, server_side)
+        while not await self._shake(tls):
+            while (count := self._pull(RECORD)) is None:
+                await super().wait_readable()
+            if not count:
+                raise ConnectionResetError("closed by the peer")
+        try:
+            return identity_of(tls.getpeercert() or {})
+        except ValueError as error:
+            raise Untrusted(f"its certificate names no role here ({error})") from error
+
+    async def _shake(self, tls: ssl.SSLObject) -> bool:
+        """Take the handshake as far as the bytes in hand allow, and say whether it is over."""
+        try:
+            tls.do_handshake()
+            over = True
+        except ssl.SSLWantReadError:
+            over = False
+        except ssl.SSLError as error:
+            with suppress(OSError):
+                self._push(self._outgoing.read())  # the alert that tells the peer why
+            raise _explain(error) from error
+        self._stalled = self._outgoing.read()
+        while self._stalled and not self._push(self._stalled):
+            await self.wait_writable()
+        return over
 
     def stop_encrypting(self) -> None:
-        # OpenSSL reads no further than the record it returns, so no clear byte is lost with it.
-        self.socket = socket.socket(fileno=self.socket.detach())
-        self.socket.setblocking(False)
+        # OpenSSL takes no more than the record it returns, so clear bytes stay in `_incoming`.
         self._tls = None
 
     def close(self) -> None:
         super().close()
-        self._tls = None
+        self._tls, self._stalled = None, b""
+        self._incoming = self._outgoing = ssl.MemoryBIO()
 
 
 def _records(parts: Sequence[Buffer]) -> Iterator[Buffer]:
-    """Cut into whole records. OpenSSL wants a stalled record offered again just as it was."""
+    """Cut into whole records, copying only across the seams."""
     rest = b""
     for part in parts:
         view = memoryview(part)

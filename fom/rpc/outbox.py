@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Sequence
 
-from fom.rpc.message import Buffer
+from fom.machine.network import Buffer, after
 
 FRAME_OVERHEAD = 256  # what Python spends on keeping one
 
@@ -19,7 +19,7 @@ class Outbox:
 
     def add(self, parts: Sequence[Buffer], sent: int) -> None:
         """Keep what follows a frame's first `sent` bytes, copying only what could change."""
-        rest = [part if _is_constant(part) else bytes(part) for part in _after(parts, sent)]
+        rest = [part if _is_constant(part) else bytes(part) for part in after(parts, sent)]
         self.size += sum(map(len, rest))
         self._frames.append(rest)
 
@@ -28,7 +28,7 @@ class Outbox:
         while self._frames:
             sent = send(self._frames[0])
             self.size -= sent
-            if rest := _after(self._frames[0], sent):
+            if rest := after(self._frames[0], sent):
                 self._frames[0] = rest
                 return
             self._frames.popleft()
@@ -36,14 +36,6 @@ class Outbox:
     def clear(self) -> None:
         self._frames.clear()
         self.size = 0
-
-
-def _after(parts: Sequence[Buffer], skip: int) -> list[Buffer]:
-    for index, part in enumerate(parts):
-        if skip < len(part):
-            return [memoryview(part)[skip:] if skip else part, *parts[index + 1 :]]
-        skip -= len(part)
-    return []
 
 
 def _is_constant(part: Buffer) -> bool:
