@@ -151,13 +151,16 @@ def overhead(lab: Path, rounds: int, calls: int, as_json: bool) -> None:
 
 
 @bench.command()
-@click.argument("lab", type=FOLDER)
-@click.option("--files", type=click.IntRange(10), default=200_000, show_default=True)
+@click.option("--files", type=click.IntRange(10_000), default=200_000, show_default=True)
 @click.option("--mebibytes", type=click.IntRange(10), default=10_240, show_default=True)
+@click.option("--folder", type=FOLDER, help="Where to work. Default: the temporary folder.")
 @json_option
-def growth(lab: Path, files: int, mebibytes: int, as_json: bool) -> None:
-    """Time calls and weigh processes in a running lab, at a tenth of these sizes and at all."""
-    rows = list(growths(Lab.at(lab), files, mebibytes))
+def growth(files: int, mebibytes: int, folder: Path | None, as_json: bool) -> None:
+    """Time calls and weigh processes in two new labs, of these sizes and of a tenth of them.
+
+    It needs about 30 GiB of disk, and removes all that it makes.
+    """
+    rows = list(growths(folder, files, mebibytes))
     if as_json:
         print_json(rows)
         return
@@ -179,11 +182,11 @@ def salvage(files: int, folder: Path | None, as_json: bool) -> None:
     if as_json:
         print_json(rows)
     else:
-        numbers = ["Files", "Wall, s", "CPU, s", "Peak, MiB"]
+        numbers = ["Files", "Wall, s", "User, s", "System, s", "Peak, MiB"]
         lines = [
             [row.step, f"{row.files:,}", *times, f"{row.peak_mib:.0f}", row.wrong or "the same"]
             for row in rows
-            for times in [(f"{row.seconds:.2f}", f"{row.cpu_seconds:.2f}")]
+            for times in [[f"{s:.2f}" for s in (row.seconds, row.user_seconds, row.system_seconds)]]
         ]
         print_table(["Step", *numbers, "Tree"], lines, right=numbers)
     if any(row.wrong for row in rows):

@@ -36,6 +36,7 @@ from goldrush.volume.layout import OBJECTS
 from goldrush.volume.plex import Limits, Plex, PlexId, open_plex
 from goldrush.volume.salvage import salvage
 from goldrush.volume.tree import problems_in
+from tools.benchmark import page_cache
 
 GROWTH = 10  # from the first size to the second
 PER_FOLDER = 20
@@ -52,7 +53,8 @@ class Cost:
     step: str
     files: int
     seconds: float
-    cpu_seconds: float
+    user_seconds: float
+    system_seconds: float
     peak_mib: float
     wrong: str = ""  # the first way in which the tree that came back differs
 
@@ -74,6 +76,7 @@ def costs(parent: Path | None, files: int) -> Iterator[Cost]:
             listings = build(place.plex, count)
             for step, check in ((_salvage, check_salvaged), (_rebuild, check_rebuilt)):
                 _settle(top)
+                page_cache.evict(place.plex.rglob("*"))  # the larger may not stay in it
                 with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
                     cost = process.submit(_measure, step, place, count).result()
                 cost.wrong = cost.wrong or check(place, listings)
@@ -198,12 +201,13 @@ async def _read(plex: Plex, ino: int) -> bytes:
 
 
 def _measure(step: Callable[[Place], str], place: Place, files: int) -> Cost:
-    began, cpu_before = time.perf_counter(), time.process_time()
+    began, before = time.perf_counter(), os.times()
     wrong = step(place)
-    seconds, cpu_seconds = time.perf_counter() - began, time.process_time() - cpu_before
+    seconds, after = time.perf_counter() - began, os.times()
+    cpu = after.user - before.user, after.system - before.system
     # Not getrusage, whose peak includes that of the process that started this one.
     [peak_kib] = re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())
-    return Cost(step.__name__.lstrip("_"), files, seconds, cpu_seconds, int(peak_kib) / 1024, wrong)
+    return Cost(step.__name__.lstrip("_"), files, seconds, *cpu, int(peak_kib) / 1024, wrong)
 
 
 def _salvage(place: Place) -> str:
