@@ -1,5 +1,6 @@
 """One seed from start to verdict: a cluster, programs, faults, a quiet end, and the checks."""
 
+import copy
 import traceback
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -78,6 +79,8 @@ class _Run:
             await self._live(world)
         finally:
             self.seconds = trio.current_time()
+            # Dead processes run again to unwind. What they do then is not part of the history.
+            self.history = copy.deepcopy(self.history)
 
     async def _live(self, world: World) -> None:
         random = self._random

@@ -6,9 +6,11 @@ import pytest
 from click.testing import CliRunner
 
 from tools.simulator.__main__ import simulate
+from tools.simulator.checker import ops
+from tools.simulator.mounts import RecordedMount
 from tools.simulator.plants import PLANTS
 from tools.simulator.report import headline, story
-from tools.simulator.run import run_seed
+from tools.simulator.run import _Run, run_seed
 
 TOOL = Path(__file__).parents[3] / "tools/simulate"
 
@@ -18,6 +20,19 @@ def test_a_seed_keeps_every_promise(seed):
     outcome = run_seed(seed)
     assert not outcome.violations, f"{story(outcome)}\n{headline(outcome.violations[0])}"
     assert any(call.succeeded for call in outcome.history.calls)
+
+
+def test_a_dead_mount_makes_no_call_when_the_world_ends(monkeypatch):
+    async def die_with_a_call_due(run, cluster, mounts):
+        mount = RecordedMount(cluster, run.history, "late", "late")
+        await mount.start()
+        mount.process.start_soon(mount.call, ops.Stat(ops.ROOT))
+        mount.process.crash()
+
+    monkeypatch.setattr(_Run, "_check_copies", die_with_a_call_due)
+    outcome = run_seed(0)
+    assert not outcome.violations
+    assert "late" not in {call.mount for call in outcome.history.calls}
 
 
 def test_a_seed_replays_exactly_whatever_the_order_of_sets():
