@@ -55,6 +55,7 @@ def node(name: str, config_path: Path | None) -> None:
 async def _run(machine: "Machine", config: "Config", name: str, spawner: "Spawner") -> None:
     import trio
 
+    from fom.machine.memory import collect_now_and_then
     from fom.node import run_node
     from fom.store.open import open_store
     from fom.workers.kind import open_workers
@@ -69,9 +70,11 @@ async def _run(machine: "Machine", config: "Config", name: str, spawner: "Spawne
         ):
             run = partial(run_node, machine, config, name, store, kinds, stop=stop)
             desk = await nursery.start(run)
-            async with serving_metrics(config, name, desk.readings):
+            async with serving_metrics(config, name, desk.readings), trio.open_nursery() as chores:
+                chores.start_soon(collect_now_and_then)
                 _tell_systemd("READY=1")
                 await _feed_watchdog_until(signals)
+                chores.cancel_scope.cancel()
             _tell_systemd("STOPPING=1")
             stop.set()
 
