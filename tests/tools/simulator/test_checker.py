@@ -4,7 +4,7 @@ import sys
 
 import pytest
 
-from tools.simulator.checker import check, ops
+from tools.simulator.checker import check, effects, ops
 from tools.simulator.checker.history import NEVER, Blackout, Call, History, SessionLoss, Span
 from tools.simulator.checker.ops import ROOT, Attributes, File, LockMode
 
@@ -128,6 +128,19 @@ def test_a_blackout_may_not_take_what_fsync_vouched_for(story, fsync_at):
     story.history.blackouts.append(Blackout(since=0, at=8))
     story.read("b", 12, 13, b"")
     assert story.broken() != []
+
+
+@pytest.mark.parametrize(("data", "broken"), [(b"0xyz", []), (b"0xyzz", ["undecided"])])
+def test_calls_that_wait_through_many_blackouts_are_still_judged(story, monkeypatch, data, broken):
+    monkeypatch.setattr(effects, "_STATES", 2000)
+    for at in range(6):
+        story.call("a", ops.Append(F, b"%d" % at), 1 + at, 1.5 + at, at)
+    for at, mount in enumerate("xyz", start=1):
+        story.call(mount, ops.Append(F, mount.encode()), 8, 20, at)
+    story.history.blackouts += [Blackout(since=0, at=at) for at in (10, 12, 14, 16)]
+    story.call("b", ops.Truncate(F, 4), 9, NEVER)
+    story.read("b", 21, 22, data)
+    assert story.broken() == broken
 
 
 def test_a_blackout_may_not_take_what_came_after_it(story):

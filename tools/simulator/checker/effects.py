@@ -6,6 +6,7 @@ they are judged apart, which keeps every search small.
 
 import contextlib
 import errno
+import itertools
 from collections.abc import Hashable, Iterator
 from dataclasses import replace
 
@@ -17,6 +18,7 @@ from tools.simulator.checker.order import Impasse, Model, Search, Step, TooManyO
 UNDECIDED = "undecided"
 # Errors that say nothing of the state. `errors` decides whether a fault excuses them.
 _WITHOUT_EFFECT = (errno.ENOSPC, errno.ESTALE)
+_STATES = 200_000
 _SUSPECTS = 25
 _STATES_PER_SUSPECT = 3000
 
@@ -90,10 +92,11 @@ def _judge(
     history: History, model: Model, initial: Hashable, steps: list[Step]
 ) -> Iterator[Violation]:
     try:
-        impasse = Search(model, steps, history.blackouts, history.lease).run(initial)
+        impasse = Search(model, steps, history.blackouts, history.lease).run(initial, _STATES)
     except TooManyOrders:
-        text = f"too many orders to try, from {steps[0].call} on"
-        yield Violation(UNDECIDED, text, NEVER, (steps[0].op.file,))
+        if not _fits_fewer_blackouts(history, model, initial, steps):
+            text = f"too many orders to try, from {steps[0].call} on"
+            yield Violation(UNDECIDED, text, NEVER, (steps[0].op.file,))
         return
     if impasse is None:
         return
@@ -108,6 +111,22 @@ def _judge(
                 promise, text = promise_at_stake, f"{text}\n  all would fit if {guess}"
                 break
     yield Violation(promise, text, step.end, tuple(ops.files_of(step.op)))
+
+
+def _fits_fewer_blackouts(
+    history: History, model: Model, initial: Hashable, steps: list[Step]
+) -> bool:
+    """Each blackout multiplies the orders to try, yet it need not have undone anything.
+
+    Leaving one out takes an excuse away, so an order found without it holds with it too.
+    """
+    for count in range(len(history.blackouts)):
+        for kept in itertools.combinations(history.blackouts, count):
+            fewer = [step for step in steps if step.undone_by in (None, *kept)]
+            with contextlib.suppress(TooManyOrders):
+                if Search(model, fewer, kept, history.lease).run(initial, _STATES // 10) is None:
+                    return True
+    return False
 
 
 def _guesses(steps: list[Step], impasse: Impasse) -> Iterator[tuple[str, str, list[Step]]]:

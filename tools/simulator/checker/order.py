@@ -14,7 +14,6 @@ from typing import Any, NamedTuple
 from tools.simulator.checker.history import NEVER, Blackout, Call
 from tools.simulator.checker.ops import Change, Op, Refusal
 
-MAX_STATES = 200_000
 # In steps of progress. Calls with no answer can be permuted without end, so the search goes back
 # this far to try another order before it supposes that one more of them has happened.
 _COST_OF_A_GUESS = 15
@@ -89,7 +88,7 @@ class Search:
         self._required = sum(step.end != NEVER for step in self._steps)
         self._concurrent: dict[int, list[int]] = {}
 
-    def run(self, initial: Hashable, max_states: int = MAX_STATES) -> Impasse | None:
+    def run(self, initial: Hashable, max_states: int) -> Impasse | None:
         queue, states, order = [(0, 0, _Point(0, initial))], 0, itertools.count(-1, -1)
         # Having used fewer of the steps that need not happen leaves more ways to go on.
         visited: dict[_Point, list[int]] = {}
