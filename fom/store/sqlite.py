@@ -2,6 +2,7 @@
 
 import sqlite3
 import threading
+import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, contextmanager
 from pathlib import Path
@@ -91,7 +92,7 @@ def _connect(path: Path) -> sqlite3.Connection:
         db.execute("PRAGMA wal_autocheckpoint = 0")  # see _shorten_log
         db.execute("PRAGMA journal_size_limit = 0")
         if version == 0:
-            db.execute("PRAGMA journal_mode = WAL")
+            _start_log(db)
             with _writing(db):
                 db.execute(
                     "CREATE TABLE IF NOT EXISTS records"
@@ -103,6 +104,19 @@ def _connect(path: Path) -> sqlite3.Connection:
         db.close()
         raise
     return db
+
+
+def _start_log(db: sqlite3.Connection) -> None:
+    """This turns a read lock into a write lock, which SQLite refuses at once rather than wait."""
+    deadline = time.monotonic() + LOCK_WAIT
+    while True:
+        try:
+            db.execute("PRAGMA journal_mode = WAL")
+            return
+        except sqlite3.OperationalError as error:
+            if error.sqlite_errorcode & 0xFF != sqlite3.SQLITE_BUSY or time.monotonic() > deadline:
+                raise
+        time.sleep(0.005)
 
 
 @contextmanager

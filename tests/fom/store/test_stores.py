@@ -174,3 +174,40 @@ async def test_a_sqlite_log_stays_short_and_is_checkpointed_only_under_the_write
             assert (tmp_path / "store.db-wal").stat().st_size < 2 * LONG_LOG
         assert (await one.get("k")).value == value
     assert set(locked) == {True}
+
+
+@pytest.fixture
+def rival_creator(tmp_path):
+    """Holds the write lock of a new file, as a node does while it makes the store."""
+    with closing(sqlite3.connect(tmp_path / "store.db", check_same_thread=False)) as rival:
+        rival.execute("BEGIN IMMEDIATE")
+        yield rival
+
+
+async def test_a_new_sqlite_store_waits_for_another_that_is_making_it(
+    tmp_path, monkeypatch, rival_creator
+):
+    real_connect, tries = sqlite3.connect, []
+
+    def let_go_at_the_second_try(statement):
+        if "journal_mode" in statement:
+            tries.append(statement)
+            if len(tries) == 2:
+                rival_creator.rollback()
+
+    def traced(*arguments, **options):
+        db = real_connect(*arguments, **options)
+        db.set_trace_callback(let_go_at_the_second_try)
+        return db
+
+    monkeypatch.setattr(sqlite3, "connect", traced)
+    with closing(SqliteStore(tmp_path / "store.db")) as store:
+        assert await store.get("k") is None
+
+
+async def test_a_sqlite_store_whose_maker_never_lets_go_is_an_outage(
+    tmp_path, monkeypatch, rival_creator
+):
+    monkeypatch.setattr("fom.store.sqlite.LOCK_WAIT", 0.05)
+    with pytest.raises(StoreUnavailable, match="locked"):
+        await SqliteStore(tmp_path / "store.db").get("k")
