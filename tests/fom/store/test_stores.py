@@ -147,6 +147,17 @@ async def test_a_sqlite_schema_that_is_no_longer_text_is_an_outage(tmp_path):
         await SqliteStore(path).get("k")
 
 
+def trace_statements(monkeypatch, callback):
+    real_connect = sqlite3.connect
+
+    def traced(*arguments, **options):
+        db = real_connect(*arguments, **options)
+        db.set_trace_callback(callback)
+        return db
+
+    monkeypatch.setattr(sqlite3, "connect", traced)
+
+
 async def test_a_sqlite_log_stays_short_and_is_checkpointed_only_under_the_write_lock(
     tmp_path, monkeypatch
 ):
@@ -161,12 +172,7 @@ async def test_a_sqlite_log_stays_short_and_is_checkpointed_only_under_the_write
                 except sqlite3.OperationalError:
                     locked.append(True)
 
-    def traced(*arguments, **options):
-        db = real_connect(*arguments, **options)
-        db.set_trace_callback(look)
-        return db
-
-    monkeypatch.setattr(sqlite3, "connect", traced)
+    trace_statements(monkeypatch, look)
     with closing(SqliteStore(path)) as one, closing(SqliteStore(path)) as other:
         for store in [one, other] * 6:
             value = secrets.token_bytes(LONG_LOG // 2)
@@ -187,7 +193,7 @@ def rival_creator(tmp_path):
 async def test_a_new_sqlite_store_waits_for_another_that_is_making_it(
     tmp_path, monkeypatch, rival_creator
 ):
-    real_connect, tries = sqlite3.connect, []
+    tries = []
 
     def let_go_at_the_second_try(statement):
         if "journal_mode" in statement:
@@ -195,12 +201,7 @@ async def test_a_new_sqlite_store_waits_for_another_that_is_making_it(
             if len(tries) == 2:
                 rival_creator.rollback()
 
-    def traced(*arguments, **options):
-        db = real_connect(*arguments, **options)
-        db.set_trace_callback(let_go_at_the_second_try)
-        return db
-
-    monkeypatch.setattr(sqlite3, "connect", traced)
+    trace_statements(monkeypatch, let_go_at_the_second_try)
     with closing(SqliteStore(tmp_path / "store.db")) as store:
         assert await store.get("k") is None
 

@@ -4,7 +4,6 @@ The tree of names is one object, and each inode's contents another. Linearizabil
 they are judged apart, which keeps every search small.
 """
 
-import contextlib
 import errno
 import itertools
 from collections.abc import Hashable, Iterator
@@ -105,11 +104,10 @@ def _judge(
     text = f"no order explains {step.call}\n  {type(step.op).__name__} could give: {possible}"
     promise = "linearizable"
     for promise_at_stake, guess, altered in _guesses(steps, impasse):
-        with contextlib.suppress(TooManyOrders):
-            search = Search(model, altered, history.blackouts, history.lease)
-            if search.run(initial, _STATES_PER_SUSPECT) is None:
-                promise, text = promise_at_stake, f"{text}\n  all would fit if {guess}"
-                break
+        search = Search(model, altered, history.blackouts, history.lease)
+        if search.finds_order(initial, _STATES_PER_SUSPECT):
+            promise, text = promise_at_stake, f"{text}\n  all would fit if {guess}"
+            break
     yield Violation(promise, text, step.end, tuple(ops.files_of(step.op)))
 
 
@@ -123,9 +121,8 @@ def _fits_fewer_blackouts(
     for count in range(len(history.blackouts)):
         for kept in itertools.combinations(history.blackouts, count):
             fewer = [step for step in steps if step.undone_by in (None, *kept)]
-            with contextlib.suppress(TooManyOrders):
-                if Search(model, fewer, kept, history.lease).run(initial, _STATES // 10) is None:
-                    return True
+            if Search(model, fewer, kept, history.lease).finds_order(initial, _STATES // 10):
+                return True
     return False
 
 

@@ -116,6 +116,12 @@ class Search:
         assert impasse is not None
         return impasse
 
+    def finds_order(self, initial: Hashable, max_states: int) -> bool:
+        try:
+            return self.run(initial, max_states) is None
+        except TooManyOrders:
+            return False
+
     def _ready(self, done: int) -> list[int]:
         """The steps that may come next, the one that ends first at the front."""
         first = _first_missing(done)
