@@ -9,6 +9,7 @@ from pathlib import Path
 import click
 import trio
 
+from fom.errors import UserError
 from goldrush.cli.output import json_option, print_json
 from goldrush.lab import create, lifecycle
 from goldrush.lab.layout import Lab
@@ -30,6 +31,8 @@ def main(minutes: float, faults: int | None, storm: bool, seed: int, as_json: bo
     """
     if storm and faults:
         raise click.UsageError("a storm has no faults; leave out --storm or --faults")
+    if storm and not shutil.which("stress-ng"):
+        raise UserError("a storm needs stress-ng; install it with `apt-get install stress-ng`")
     folder = Path(tempfile.mkdtemp(prefix="goldrush-soak-"))
     click.echo(f"The lab is in {folder}", err=True)
     try:

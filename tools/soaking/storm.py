@@ -1,7 +1,6 @@
 """Load that must not be taken for a fault: bulk writes, small files, and every core busy."""
 
 import os
-import shutil
 import signal
 import subprocess
 from collections.abc import AsyncIterator
@@ -10,7 +9,6 @@ from pathlib import Path
 
 import msgspec
 
-from fom.errors import UserError
 from goldrush.lab.layout import Lab
 from tools.benchmark.lab import goldrush
 
@@ -23,8 +21,6 @@ UPHEAVALS = ("failover", "unavailable", "out-of-sync", "node-down", "master")
 
 @asynccontextmanager
 async def raging(mounts: list[Path], problems: list[str]) -> AsyncIterator[None]:
-    if not shutil.which("stress-ng"):
-        raise UserError("a storm needs stress-ng; install it with `apt-get install stress-ng`")
     loads = [
         (["stress-ng", "--quiet", "--cpu", "0"], None),
         (["bash", "-ec", BULK], mounts[0]),
