@@ -1,0 +1,109 @@
+"""Everything that is sent to another release, or stored, under a name that never changes.
+
+`python -m tests.stored.catalogue` prints today's encodings. A release that adds any keeps that
+output as the next `encodings-N.json`.
+"""
+
+import json
+
+from fom import mirrored
+from fom.binding import Ping
+from fom.events import Event
+from fom.identity import Identity
+from fom.ledger.records import Account, Book
+from fom.manager import shelf
+from fom.manager.messages import ADMIN, DIRECTORY, PEER
+from fom.master import books
+from fom.records import Cluster, Entry
+from fom.rpc import frames, handshake
+from goldrush.cli.cluster_report import ClusterReport
+from goldrush.cli.ledger_report import LedgerReport
+from goldrush.drill import messages as drill_messages
+from goldrush.protocol import client_rows, rows
+from goldrush.protocol.mirroring import MIRRORING
+from goldrush.protocol.records import Record
+from goldrush.protocol.scrub import LAST_SCRUB, SCRUBBING
+from goldrush.protocol.sessions import FILES
+from goldrush.protocol.settings import KIND, Settings
+from goldrush.volume import journal, layout, sealed, sums
+from goldrush.volume.leaves import Leaf
+from goldrush.volume.objects import Page
+from tests.stored.shapes import Shapes
+
+ENDPOINTS = (PEER, DIRECTORY, ADMIN, FILES, MIRRORING, SCRUBBING, mirrored._PUSHES)
+TYPES = {
+    "handshake hello": handshake.Hello,
+    "handshake welcome": handshake.Welcome,
+    "keep-alive": Ping,
+    "drill request": drill_messages.Request,
+    "drill answer": drill_messages.Answer,
+    "store master": books.Seat,
+    "store cluster": Cluster,
+    "store service": Entry,
+    "store event": Event,
+    "store ledger": Book,
+    "store ledger account": Account,
+    "volume settings": Settings,
+    "node state": shelf._Saved,
+    "issued credential": Identity,
+    "mirrored state": mirrored._Stored,
+    "journal record": Record,
+    "plex control": layout.Control,
+    "plex mark": layout.Mark,
+    "plex head": layout.Head,
+    "plex label": layout.Label,
+    "plex leaf": Leaf,
+    "plex page": Page,
+    "row inode": rows.Inode,
+    "row entry": rows.Entry,
+    "row totals": rows.Totals,
+    "row epoch": rows.EpochStart,
+    "row session": client_rows.SessionRow,
+    "status --json": ClusterReport,
+    "availability --json": LedgerReport,
+}
+CONSTANTS = {
+    "handshake": [handshake.MAGIC, handshake.VERSION, handshake.PREFIX.format],
+    "frame": [frames.HEADER.format, frames.ONE_WAY, frames.CALL, frames.REPLY, frames.REFUSAL],
+    "drill frame": [drill_messages.LENGTH.format],
+    "store keys": [books.SEAT, books.CLUSTER, books.SERVICES, books.EVENTS],
+    "volume kind": [KIND],
+    "plex files": [layout.CONTROL, layout.JOURNAL, layout.MARK, layout.DATABASE, layout.LABEL],
+    "envelope": [sealed.MAGIC, sealed._ENVELOPE.format],
+    "journal frame": [journal._CHECKSUM.format, journal._FIELDS.format],
+    "journal flags": [journal.PATCH, journal.STREAMED],
+    "checksum rows": [sums.SUMS, sums._KEY.format, sums.CHUNK, sums.WIDTH],
+    "row keys": [rows._ONE.format, rows._TWO.format, rows.TOTALS, LAST_SCRUB],
+    "tree tables": [rows.INODES, rows.ENTRIES, rows.NAMES, rows.XATTRS, rows.ORPHANS, rows.EPOCHS],
+    "client tables": [
+        client_rows.SESSIONS,
+        client_rows.VOIDS,
+        client_rows.ENDINGS,
+        client_rows.LOCK_MARKS,
+    ],
+}
+
+
+def shapes():
+    roots = dict(TYPES)
+    for endpoint in ENDPOINTS:
+        for side, messages in (("server", endpoint.to_server), ("client", endpoint.to_client)):
+            for message in messages:
+                name = f"{endpoint.name} to {side} {message.__struct_config__.tag}"
+                roots[name] = message
+                roots[f"{name} reply"] = frames.reply_decoder(message).type
+    return Shapes(roots)
+
+
+def encodings():
+    constants = {name: repr(values) for name, values in CONSTANTS.items()}
+    return shapes().as_json() | {"constants": constants}
+
+
+def _as_lines(table):
+    return ",\n".join(f"  {json.dumps(key)}: {json.dumps(each)}" for key, each in table.items())
+
+
+if __name__ == "__main__":
+    parts = (f'"{name}": {{\n{_as_lines(table)}\n}}' for name, table in encodings().items())
+    print("{\n" + ",\n".join(parts) + "\n}")
