@@ -7,17 +7,17 @@ from typing import Any
 
 import trio
 
-from fom.admin import open_admin
-from fom.binding import Binding
-from fom.calls import Unavailable
+from fom.base.errors import UserError, ungrouped
+from fom.base.identity import Role
+from fom.client.admin import open_admin
+from fom.client.binding import Binding
+from fom.client.calls import Unavailable
+from fom.client.locator import ServiceLocator
 from fom.config import Config, load_config
-from fom.directory import Directory
-from fom.errors import UserError, ungrouped
-from fom.identity import Role
 from fom.machine import Machine
-from fom.machine.real import real_machine
+from fom.machine.linux.machine import real_machine
 from fom.mirrored import MirroredKind
-from fom.node import run_node
+from fom.node.node import run_node
 from fom.rpc.dialer import Dialer
 from fom.rpc.message import Message, Refused
 from fom.store.open import open_store
@@ -70,7 +70,7 @@ async def connect(
     with ungrouped():
         async with trio.open_nursery() as nursery:
             dialer = Dialer(machine, nursery)
-            directory = Directory(machine, config, dialer, name)
+            directory = ServiceLocator(machine, config, dialer, name)
             binding = Binding(directory, dialer, kind.endpoint, config.timings, timeout=timeout)
             nursery.start_soon(directory.run)
             nursery.start_soon(binding.run)

@@ -7,12 +7,12 @@ from typing import Any, Generic, TypeVar
 import msgspec
 import trio
 
-from fom.binding import Ping
-from fom.host import Host
-from fom.identity import Role
+from fom.base.identity import Role
+from fom.client.binding import KeepAlive
+from fom.model.host import Host
+from fom.model.service import AdmitPlex, Condition, DropPlex, Formatted, NewEpoch, PlexStatus
 from fom.rpc.connection import Connection, Request
 from fom.rpc.message import ConnectionLost, Endpoint, Message, Refused
-from fom.service import AdmitPlex, Condition, DropPlex, Formatted, NewEpoch, PlexStatus
 
 S = TypeVar("S")
 
@@ -51,7 +51,7 @@ class MirroredKind(Generic[S]):
         apply: Callable[[S, Any], object],
     ) -> None:
         self.name = name
-        self.endpoint = Endpoint(name, frozenset({Role.MOUNT, Role.ADMIN}), (Ping, *messages))
+        self.endpoint = Endpoint(name, frozenset({Role.MOUNT, Role.ADMIN}), (KeepAlive, *messages))
         self._state = state
         self._apply = apply
 
@@ -86,7 +86,7 @@ class _Plex:
 
     def handle(self, request: Request[Any]) -> None:
         queue = self._pushes if isinstance(request.message, _Push) else self._calls
-        if isinstance(request.message, Ping):
+        if isinstance(request.message, KeepAlive):
             request.reply(None)
         elif request.connection.peer.read_only:
             request.refuse("this credential may only read, and every call here is a change")

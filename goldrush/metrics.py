@@ -7,15 +7,15 @@ from typing import NamedTuple
 
 import trio
 
+from fom.base.errors import UserError
 from fom.config import Config
-from fom.errors import UserError
 from fom.ledger.records import Blame
 from fom.ledger.statement import Statement
 from fom.machine.network import Address
-from fom.readings import Readings
-from fom.service import Condition
-from fom.status import State, Status
-from goldrush.web import Get, Page, listen, serve
+from fom.model.service import Condition
+from fom.model.status import ServiceState, Status
+from fom.protocol.metrics_snapshot import MetricsSnapshot
+from goldrush.web import Get, WebPage, listen, serve
 
 log = logging.getLogger(__name__)
 
@@ -56,7 +56,7 @@ class Sample(NamedTuple):
 
 @asynccontextmanager
 async def serving_metrics(
-    config: Config, node: str, read: Callable[[], Awaitable[Readings]]
+    config: Config, node: str, read: Callable[[], Awaitable[MetricsSnapshot]]
 ) -> AsyncIterator[None]:
     """If the node has a `metrics_port`. A busy one is no reason to keep its volumes down."""
     member = config.member(node)
@@ -74,21 +74,23 @@ async def serving_metrics(
 
 
 class Metrics:
-    def __init__(self, cluster_id: str, node: str, read: Callable[[], Awaitable[Readings]]) -> None:
+    def __init__(
+        self, cluster_id: str, node: str, read: Callable[[], Awaitable[MetricsSnapshot]]
+    ) -> None:
         self._info = Sample("node_info", 1, {"cluster_id": cluster_id, "node": node})
         self._node = node
         self._read = read
         self._one_at_a_time = trio.Lock()
 
-    async def answer(self, request: Get) -> Page:
+    async def answer(self, request: Get) -> WebPage:
         if request.path != "/metrics":
-            return Page(b"The metrics are at /metrics.\n", status=404)
+            return WebPage(b"The metrics are at /metrics.\n", status=404)
         async with self._one_at_a_time:
             readings = await self._read()
             # With many volumes this takes long enough to delay heartbeats.
-            return Page(await trio.to_thread.run_sync(self._render, readings), CONTENT_TYPE)
+            return WebPage(await trio.to_thread.run_sync(self._render, readings), CONTENT_TYPE)
 
-    def _render(self, readings: Readings) -> bytes:
+    def _render(self, readings: MetricsSnapshot) -> bytes:
         from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
         from prometheus_client.core import Metric
 
@@ -109,7 +111,7 @@ class Metrics:
         return generate_latest(registry)
 
 
-def _samples(node: str, readings: Readings) -> Iterator[Sample]:
+def _samples(node: str, readings: MetricsSnapshot) -> Iterator[Sample]:
     own = readings.own
     yield Sample("node_is_master", readings.master == node)
     yield Sample("node_hears_master", readings.master is not None)
@@ -135,7 +137,7 @@ def _samples(node: str, readings: Readings) -> Iterator[Sample]:
 def _volumes(status: Status) -> Iterator[Sample]:
     for each in status.services:
         volume = {"volume": each.service.name}
-        for state in State:
+        for state in ServiceState:
             yield Sample("volume_state", each.state is state, volume | {"state": state.value})
         yield Sample("volume_epoch", each.service.epoch, volume)
         yield Sample("volume_copies_wanted", each.service.copies, volume)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import h11
 import trio
 
-from fom.errors import UserError
+from fom.base.errors import UserError
 from fom.machine.network import Address
 
 MAX_CONNECTIONS = 128
@@ -32,13 +32,13 @@ class Get(NamedTuple):
     host: str  # the name that the client used for this server, with no port
 
 
-class Page(NamedTuple):
+class WebPage(NamedTuple):
     body: bytes
     type: str = "text/plain; charset=utf-8"
     status: int = 200
 
 
-Site = Callable[[Get], Awaitable[Page]]
+Site = Callable[[Get], Awaitable[WebPage]]
 
 
 async def listen(address: Address, purpose: str) -> list[trio.SocketListener]:
@@ -79,11 +79,11 @@ async def _converse(site: Site, stream: trio.SocketStream) -> None:
             if not isinstance(request, h11.Request):
                 return None
             if request.method not in (b"GET", b"HEAD"):
-                return await send(Page(b"This server only reads; use GET.\n", status=405))
+                return await send(WebPage(b"This server only reads; use GET.\n", status=405))
             if not isinstance(peer.next_event(), h11.EndOfMessage):
-                return await send(Page(b"A request here has no body.\n", status=400))
+                return await send(WebPage(b"A request here has no body.\n", status=400))
         except h11.RemoteProtocolError as error:
-            return await send(Page(b"That is not HTTP.\n", status=error.error_status_hint))
+            return await send(WebPage(b"That is not HTTP.\n", status=error.error_status_hint))
         host = dict(request.headers).get(b"host", b"").decode("latin-1").lower()
         host = host[1:].partition("]")[0] if host.startswith("[") else host.partition(":")[0]
         page = await site(Get(request.target.decode("latin-1").partition("?")[0], host))
@@ -94,7 +94,7 @@ async def _converse(site: Site, stream: trio.SocketStream) -> None:
 
 
 async def _send(
-    peer: h11.Connection, stream: trio.SocketStream, page: Page, *, head: bool = False
+    peer: h11.Connection, stream: trio.SocketStream, page: WebPage, *, head: bool = False
 ) -> None:
     headers = [*_HEADERS, ("Content-Type", page.type), ("Content-Length", str(len(page.body)))]
     if page.status == 405:

@@ -11,15 +11,15 @@ import click
 import msgspec
 import pytest
 
+from fom.base.timings import Timings
 from fom.config import Limits, Member
 from fom.config.load import parse_config
-from fom.timings import Timings
-from goldrush.cli import availability
-from goldrush.cli.cluster_report import ClusterReport
+from goldrush.cli.commands.availability import command as availability
 from goldrush.cli.main import COMMANDS, goldrush
-from goldrush.pm.fuse.options import parse_options
+from goldrush.pm.fuse.mount.options import parse_options
 from goldrush.reliability.array_file import parse_array
 from goldrush.reliability.report_file import parse_reports
+from goldrush.reports.cluster import ClusterReport
 
 TOP = Path(__file__).parents[1]
 PAGES = {path: path.read_text() for path in [TOP / "README.md", *sorted(TOP.glob("docs/*.md"))]}

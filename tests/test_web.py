@@ -1,7 +1,7 @@
 import pytest
 import trio
 
-from fom.errors import UserError
+from fom.base.errors import UserError
 from fom.machine.network import Address
 from goldrush import web
 
@@ -11,7 +11,7 @@ GET = b"GET /page?x HTTP/1.1\r\nHost: [::1]:80\r\nConnection: close\r\n\r\n"
 @pytest.fixture
 async def address(nursery):
     async def echo(request):
-        return web.Page(f"{request.host} {request.path}".encode())
+        return web.WebPage(f"{request.host} {request.path}".encode())
 
     listeners = await web.listen(Address("127.0.0.1", 0), "a test")
     nursery.start_soon(web.serve, echo, listeners)

@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 
 import msgspec
 
+from fom.base.errors import UserError
 from fom.config.model import DEFAULT_PORT, Member
 from fom.config.values import is_ip, parse_address, parse_name
-from fom.errors import UserError
 
 MAX_VOTERS = 5
 

@@ -6,6 +6,11 @@ import tomllib
 from collections.abc import Callable
 from pathlib import Path
 
+from fom.base.credential import Credential
+from fom.base.errors import UserError
+from fom.base.text import read_text
+from fom.base.timings import Timings
+from fom.base.units import parse_duration, parse_size
 from fom.config.model import (
     CONFIG_FILE,
     DEFAULT_DATA,
@@ -17,14 +22,9 @@ from fom.config.model import (
     Member,
 )
 from fom.config.rules import check_limits, check_members, check_timings
-from fom.config.table import Table, parse_flag
+from fom.config.table import TomlTable, parse_flag
 from fom.config.values import parse_address, parse_name, parse_port
-from fom.errors import UserError
 from fom.machine.network import Address
-from fom.pki.credential import Credential
-from fom.text import read_text
-from fom.timings import Timings
-from fom.units import parse_duration, parse_size
 
 FORMAT = 1
 ETCD_PORT = 2379
@@ -75,7 +75,7 @@ def parse_config(text: str, folder: Path) -> Config:
     raw = _parse_toml(text.translate(_ODD_SPACES))
     if isinstance(version := raw.get("format"), int) and version > FORMAT:
         raise UserError(f"format {version} is newer than this program's {FORMAT}; upgrade goldrush")
-    top = Table(raw, "", _TOP_KEYS + _TABLES)
+    top = TomlTable(raw, "", _TOP_KEYS + _TABLES)
     nodes = top.table("nodes", None)
     config = Config(
         cluster_id=top.require("cluster_id", parse_name),
@@ -92,13 +92,13 @@ def parse_config(text: str, folder: Path) -> Config:
     return config
 
 
-def read_timings(table: Table) -> Timings:
+def read_timings(table: TomlTable) -> Timings:
     timings = Timings(**{key: table.require(key, parse_duration) for key in table.names()})
     check_timings(timings)
     return timings
 
 
-def read_limits(table: Table) -> Limits:
+def read_limits(table: TomlTable) -> Limits:
     limits = Limits(**{key: table.require(key, parse_size) for key in table.names()})
     check_limits(limits)
     return limits
@@ -125,7 +125,7 @@ def _parse_toml(text: str) -> dict[str, object]:
         raise UserError(f"{error} in {line[:100]!r}; {fix}") from None
 
 
-def _member(nodes: Table, written: str) -> Member:
+def _member(nodes: TomlTable, written: str) -> Member:
     name = parse_name(written)
     node = nodes.table(written, _NODE_KEYS)
     return Member(
@@ -140,7 +140,7 @@ def _member(nodes: Table, written: str) -> Member:
     )
 
 
-def _store(store: Table, parse_path: Callable[[str], Path]) -> ExistingEtcd | Path | None:
+def _store(store: TomlTable, parse_path: Callable[[str], Path]) -> ExistingEtcd | Path | None:
     if not store.names():
         return None
     if store.names() == ["sqlite"]:

@@ -7,12 +7,12 @@ from pathlib import Path
 
 import msgspec
 
-from fom.errors import UserError
-from fom.identity import Role
+from fom.base import bundle_files
+from fom.base.credential import Credential
+from fom.base.errors import UserError
+from fom.base.identity import Role
+from fom.base.timings import Timings
 from fom.machine.network import Address
-from fom.pki import files
-from fom.pki.credential import Credential
-from fom.timings import Timings
 
 CONFIG_FILE = "cluster.toml"
 DEFAULT_FOLDER = Path("/etc/goldrush")
@@ -83,7 +83,7 @@ class Config:
         return [
             member
             for member in self.members
-            if (self.folder / files.credential_file(Role.NODE, member.name)).exists()
+            if (self.folder / bundle_files.credential_file(Role.NODE, member.name)).exists()
         ]
 
     def data_dir(self, node: str) -> Path:
@@ -91,12 +91,12 @@ class Config:
 
     def credential(self, role: Role, name: str | None = None) -> Credential:
         """The named node's credential, the administrator's or a mount's."""
-        return self._beside(files.CA, files.credential_file(role, name), role.value)
+        return self._beside(bundle_files.CA, bundle_files.credential_file(role, name), role.value)
 
     def etcd_credential(self, node: str) -> Credential:
         if isinstance(self.store, ExistingEtcd):
             return self.store.credential
-        return self._beside(files.ETCD_CA, files.etcd_credential_file(node), "etcd")
+        return self._beside(bundle_files.ETCD_CA, bundle_files.etcd_credential_file(node), "etcd")
 
     def _beside(self, ca: str, own: str, purpose: str) -> Credential:
         credential = Credential(self.folder / ca, self.folder / own, self.folder / own)

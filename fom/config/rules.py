@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 
+from fom.base.errors import UserError
+from fom.base.timings import Timings
+from fom.base.units import format_size
 from fom.config.model import MAX_NODES, Limits, Member
-from fom.errors import UserError
 from fom.machine.network import Address
-from fom.timings import Timings
-from fom.units import format_size
 
 MIN_LIMITS = Limits(cache=1 << 20, journal=8 << 20, overlay=4 << 20)
 MAX_LIMIT = 1 << 40

@@ -4,13 +4,13 @@ import difflib
 from collections.abc import Callable, Collection
 from typing import TypeVar
 
-from fom.errors import UserError
+from fom.base.errors import UserError
 
 T = TypeVar("T")
 D = TypeVar("D")
 
 
-class Table:
+class TomlTable:
     """`keys` are those allowed, or None for any. Case and hyphens in them do not matter."""
 
     def __init__(self, raw: object, prefix: str, keys: Collection[str] | None) -> None:
@@ -32,8 +32,8 @@ class Table:
     def names(self) -> list[str]:
         return list(self._values)
 
-    def table(self, key: str, keys: Collection[str] | None) -> "Table":
-        return Table(self._values.get(key, {}), f"{self._prefix}{key}.", keys)
+    def table(self, key: str, keys: Collection[str] | None) -> "TomlTable":
+        return TomlTable(self._values.get(key, {}), f"{self._prefix}{key}.", keys)
 
     def get(self, key: str, parse: Callable[[str], T], default: D) -> T | D:
         return self._parse(key, self._values[key], parse) if key in self._values else default

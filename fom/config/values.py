@@ -3,7 +3,7 @@
 import ipaddress
 import re
 
-from fom.errors import UserError
+from fom.base.errors import UserError
 from fom.machine.network import Address
 
 _LABEL = r"[a-z0-9_](?:[a-z0-9_-]{0,61}[a-z0-9_])?"

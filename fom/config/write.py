@@ -10,10 +10,10 @@ from typing import Any
 
 import msgspec
 
+from fom.base.errors import UserError
+from fom.base.units import format_size
 from fom.config.load import FORMAT, parse_config
 from fom.config.model import Config, ExistingEtcd, Member
-from fom.errors import UserError
-from fom.units import format_size
 
 # A node's table, less the blank lines and comments that lead up to the next one.
 _NODE_TABLE = re.compile(r"^\s*\[nodes\..*(\n(\s*#.*\n)*\s*[^\s\[#].*)*\n?", re.MULTILINE)

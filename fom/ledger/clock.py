@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from fom.ledger.records import Reading
+from fom.ledger.records import ClockReading
 
 # The master writes the ledger's clock this often, in seconds.
 TICK = 5.0
@@ -18,7 +18,7 @@ class Witness(NamedTuple):
     steady: float
 
 
-def elapsed(before: Reading, after: Reading, witness: Witness | None) -> float:
+def elapsed(before: ClockReading, after: ClockReading, witness: Witness | None) -> float:
     if not before.wall_ns:
         return 0.0
     if before.clock and before.clock == after.clock:

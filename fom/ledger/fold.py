@@ -4,11 +4,11 @@ from collections.abc import Collection, Iterator, Mapping
 
 from msgspec.structs import replace
 
-from fom.events import Cause, Event, EventKind
 from fom.ledger import outages
 from fom.ledger.clock import Witness, elapsed
-from fom.ledger.records import Absence, Account, Book, Lag, Reading, Tally
-from fom.records import Entry
+from fom.ledger.records import Absence, Account, Book, ClockReading, Lag, Tally
+from fom.model.events import Cause, Event, EventKind
+from fom.model.records import ServiceEntry
 
 # Outages that are kept one by one, of all services and of each; the counters forget none.
 KEPT_IN_ALL, MIN_KEPT, MAX_KEPT = 4096, 4, 256
@@ -24,7 +24,7 @@ class Ledger:
         self.accounts = accounts  # by service id
         self.unsaved: dict[str, None] = {}
 
-    def advance(self, reading: Reading, witness: Witness | None = None) -> None:
+    def advance(self, reading: ClockReading, witness: Witness | None = None) -> None:
         book = self.book
         seconds = elapsed(book.reading, reading, witness)
         book.now += seconds
@@ -40,7 +40,7 @@ class Ledger:
         clock = book.reading.clock if event.term == book.reading.term else ""
         if event.kind is EventKind.MASTER:
             clock = clock_of(event.node, event.boot_id)
-        self.advance(Reading(clock, event.term, event.steady, event.time_ns), witness)
+        self.advance(ClockReading(clock, event.term, event.steady, event.time_ns), witness)
         book.applied = event.number
         match event.kind:
             case EventKind.MASTER:
@@ -64,7 +64,7 @@ class Ledger:
                     self._changed(event.service_id)
 
     def reconcile(
-        self, entries: Mapping[str, Entry], members: Collection[str], paused: bool
+        self, entries: Mapping[str, ServiceEntry], members: Collection[str], paused: bool
     ) -> None:
         """Agree with the records, which must be as of the last event. Not all changes have one."""
         book = self.book

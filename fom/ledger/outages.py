@@ -1,8 +1,8 @@
 """Opens, explains and closes the outages of one account."""
 
-from fom.events import Cause, Event, EventKind
-from fom.ledger.blame import AT_FIRST_SIGHT, explain
-from fom.ledger.records import Absence, Account, Blame, Book, Outage
+from fom.ledger.attribution import AT_FIRST_SIGHT, explain
+from fom.ledger.records import Absence, Account, Blame, Book, LedgerOutage
+from fom.model.events import Cause, Event, EventKind
 
 MAX_EVIDENCE = 300
 # News of one failure reaches the master by several ways, within this many seconds.
@@ -19,10 +19,10 @@ def lead_time(event: Event) -> float:
     return event.steps.get("noticing", 0.0) + event.steps.get("deciding", 0.0)
 
 
-def begin(account: Account, book: Book, event: Event, seconds_ago: float) -> Outage:
+def begin(account: Account, book: Book, event: Event, seconds_ago: float) -> LedgerOutage:
     number = account.outages[-1].number + 1 if account.outages else 1
     blame, evidence = AT_FIRST_SIGHT[event.cause], event.text[:MAX_EVIDENCE]
-    outage = Outage(number, book.now, event.time_ns, event.node, event.cause, blame, evidence)
+    outage = LedgerOutage(number, book.now, event.time_ns, event.node, event.cause, blame, evidence)
     account.outages.append(outage)
     _backdate(account, outage, book.now - seconds_ago)
     review(account, book, outage.node)
@@ -89,7 +89,7 @@ def trim(account: Account, keep: int) -> None:
         account.earlier.add(account.outages.pop(0), 0.0)
 
 
-def _explains(absence: Absence, account: Account, outage: Outage) -> bool:
+def _explains(absence: Absence, account: Account, outage: LedgerOutage) -> bool:
     if outage.seen not in _OF_A_NODE:
         return False
     if absence.until is None:
@@ -100,13 +100,13 @@ def _explains(absence: Absence, account: Account, outage: Outage) -> bool:
     return absence.lost is None and absence.until > outage.began - ROLL_CALL
 
 
-def _backdate(account: Account, outage: Outage, to: float) -> None:
+def _backdate(account: Account, outage: LedgerOutage, to: float) -> None:
     began = max(_floor(account, outage), min(outage.began, to))
     outage.began_ns -= round((outage.began - began) * 1e9)
     outage.began = began
 
 
-def _floor(account: Account, outage: Outage) -> float:
+def _floor(account: Account, outage: LedgerOutage) -> float:
     """No second is counted twice."""
     place = outage.number - account.outages[0].number
     return (account.outages[place - 1].ended if place else None) or account.born

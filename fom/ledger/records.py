@@ -8,7 +8,7 @@ import enum
 
 import msgspec
 
-from fom.events import Cause
+from fom.model.events import Cause
 
 
 class Blame(enum.Enum):
@@ -43,7 +43,7 @@ class Absence(msgspec.Struct, omit_defaults=True):
     removed: bool = False
 
 
-class Outage(msgspec.Struct, omit_defaults=True):
+class LedgerOutage(msgspec.Struct, omit_defaults=True):
     number: int  # counts from 1 in each account
     began: float
     began_ns: int  # the time of day, as a label
@@ -71,7 +71,7 @@ class Sums(msgspec.Struct, omit_defaults=True):
     deferred: float = 0.0
     pauses: Tally = Tally()  # of unplanned failovers
 
-    def add(self, outage: Outage, now: float) -> None:
+    def add(self, outage: LedgerOutage, now: float) -> None:
         seconds = outage.seconds(now)
         self.downtime[outage.blame] = self.downtime.get(outage.blame, 0.0) + seconds
         self.waiting += outage.waiting
@@ -93,14 +93,14 @@ class Account(msgspec.Struct, omit_defaults=True):
     name: str
     born: float
     applied: int = 0  # the last event that it shows
-    outages: list[Outage] = []  # the latest, oldest first; only the last can be open
+    outages: list[LedgerOutage] = []  # the latest, oldest first; only the last can be open
     earlier: Sums = msgspec.field(default_factory=Sums)
     lags: dict[str, Lag] = {}
     catch_ups: Tally = Tally()
     rebuilds: Tally = Tally()
 
     @property
-    def open(self) -> Outage | None:
+    def open(self) -> LedgerOutage | None:
         return self.outages[-1] if self.outages and self.outages[-1].ended is None else None
 
     def sums(self, now: float) -> Sums:
@@ -119,7 +119,7 @@ class NodeHistory(msgspec.Struct, omit_defaults=True):
     disk_failures: int = 0
 
 
-class Reading(msgspec.Struct, frozen=True):
+class ClockReading(msgspec.Struct, frozen=True):
     """One master's clocks at one instant."""
 
     clock: str = ""  # names a node and a boot: steady times compare only within one
@@ -132,7 +132,7 @@ class Book(msgspec.Struct, omit_defaults=True):
     """All that is not about one service."""
 
     now: float = 0.0
-    reading: Reading = Reading()  # at `now`
+    reading: ClockReading = ClockReading()  # at `now`
     applied: int = 0
     term_began: float = 0.0
     dark_since: float = 0.0  # the last that the ledger heard of the term before

@@ -6,8 +6,8 @@ from collections.abc import Mapping
 import msgspec
 
 from fom.ledger.fold import Ledger
-from fom.ledger.records import Blame, NodeHistory, Outage, Sums, Tally
-from fom.records import Entry
+from fom.ledger.records import Blame, LedgerOutage, NodeHistory, Sums, Tally
+from fom.model.records import ServiceEntry
 from fom.rpc.message import Refused
 
 MAX_LINES = 16_384
@@ -26,7 +26,7 @@ class Balance(msgspec.Struct, frozen=True):
 class Line(msgspec.Struct, frozen=True):
     service_id: str
     name: str
-    outage: Outage
+    outage: LedgerOutage
 
 
 class Statement(msgspec.Struct, frozen=True):
@@ -50,7 +50,7 @@ class Correction(msgspec.Struct, frozen=True):
 
 
 def draw_up(
-    ledger: Ledger, entries: Mapping[str, Entry], now: float, name: str | None, limit: int
+    ledger: Ledger, entries: Mapping[str, ServiceEntry], now: float, name: str | None, limit: int
 ) -> Statement:
     """Of the service with that name, or of all."""
     keys = list(ledger.accounts) if name is None else [_key_of(ledger, name)]

@@ -4,7 +4,7 @@ from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Protocol, TypeVar
 
-from fom.machine.network import Buffer
+from fom.base.buffer import Buffer
 
 T = TypeVar("T")
 

@@ -3,9 +3,8 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
-from fom.identity import Identity
-
-Buffer = bytes | bytearray | memoryview
+from fom.base.buffer import Buffer
+from fom.base.identity import Identity
 
 
 def after(parts: Sequence[Buffer], skip: int) -> list[Buffer]:

@@ -2,16 +2,16 @@
 
 from msgspec.structs import replace
 
-from fom.events import Cause, EventKind
-from fom.manager.heartbeats import Loss
 from fom.master.failover import promote
-from fom.master.view import Change, View, about
-from fom.records import Entry
+from fom.master.view import ClusterView, ServiceChange, about
+from fom.model.events import Cause, EventKind
+from fom.model.records import ServiceEntry
+from fom.model.service import AdmitPlex, Ask, DropPlex, Formatted, HandOver, NewEpoch
+from fom.peers.heartbeats import Loss
 from fom.rpc.message import Refused
-from fom.service import AdmitPlex, Ask, DropPlex, Formatted, HandOver, NewEpoch
 
 
-def grant(entry: Entry, asker: str, ask: Ask, view: View) -> Change:
+def grant(entry: ServiceEntry, asker: str, ask: Ask, view: ClusterView) -> ServiceChange:
     service = entry.service
     if (asker, ask.epoch) != (service.primary, service.epoch):
         raise Refused(f"{service.primary} is the primary of {service.name}, in {service.epoch}")
@@ -19,7 +19,7 @@ def grant(entry: Entry, asker: str, ask: Ask, view: View) -> Change:
         case Formatted():
             if not service.blank:
                 raise Refused(f"{service.name} has been stored before")
-            return Change(replace(entry, service=replace(service, blank=False)), None)
+            return ServiceChange(replace(entry, service=replace(service, blank=False)), None)
         case DropPlex():
             return _drop(entry, ask, view)
         case AdmitPlex():
@@ -35,12 +35,12 @@ def grant(entry: Entry, asker: str, ask: Ask, view: View) -> Change:
     raise AssertionError(ask)
 
 
-def _drop(entry: Entry, ask: DropPlex, view: View) -> Change:
+def _drop(entry: ServiceEntry, ask: DropPlex, view: ClusterView) -> ServiceChange:
     service = entry.service
     if ask.node == service.primary:
         raise Refused("a primary cannot go on without itself")
     if ask.node not in service.in_sync:
-        return Change(entry, None)
+        return ServiceChange(entry, None)
     text = f"{service.primary} goes on without {ask.node}: {ask.reason}"
     loss = view.loss(service, ask.node)
     cause = loss.cause if loss else None
@@ -49,18 +49,18 @@ def _drop(entry: Entry, ask: DropPlex, view: View) -> Change:
     service = replace(service, in_sync=tuple(n for n in service.in_sync if n != ask.node))
     waited = ask.waited if ask.node in service.plexes else None
     event = about(service, EventKind.OUT_OF_SYNC, text, ask.node, cause, seconds=waited)
-    return Change(replace(entry, service=service), event)
+    return ServiceChange(replace(entry, service=service), event)
 
 
-def _admit(entry: Entry, ask: AdmitPlex) -> Change:
+def _admit(entry: ServiceEntry, ask: AdmitPlex) -> ServiceChange:
     service = entry.service
     if ask.version != service.version:
         raise Refused(f"the record of {service.name} has changed since version {ask.version}")
     if ask.node not in service.plexes:
         raise Refused(f"{ask.node} should hold no copy of {service.name}")
     if ask.node in service.in_sync:
-        return Change(entry, None)
+        return ServiceChange(entry, None)
     deposed = None if service.deposed == ask.node else service.deposed
     service = replace(service, in_sync=(*service.in_sync, ask.node), deposed=deposed)
     event = about(service, EventKind.IN_SYNC, f"the copy on {ask.node} has caught up", ask.node)
-    return Change(replace(entry, service=service), event)
+    return ServiceChange(replace(entry, service=service), event)

@@ -4,16 +4,16 @@ import re
 
 from msgspec.structs import replace
 
-from fom.events import Cause, EventKind
-from fom.manager.heartbeats import Loss
 from fom.master import placement
-from fom.master.draft import Draft
 from fom.master.failover import promote
-from fom.master.view import Change, NodeView, View, about
-from fom.orders import Configure, Create, Delete, ForcePromote, Move, Restore
-from fom.records import Entry
+from fom.master.transaction import Transaction
+from fom.master.view import ClusterView, NodeView, ServiceChange, about
+from fom.model.events import Cause, EventKind
+from fom.model.orders import Configure, CreateService, Delete, ForcePromote, Move, Restore
+from fom.model.records import ServiceEntry
+from fom.model.service import Condition, Service
+from fom.peers.heartbeats import Loss
 from fom.rpc.message import Refused
-from fom.service import Condition, Service
 
 MAX_COPIES = 3
 MAX_SERVICES = 4096
@@ -22,7 +22,7 @@ MAX_SETTINGS_BYTES = 4096
 RESTORE_MARGIN = 1000
 
 
-def create(draft: Draft, order: Create) -> None:
+def create(draft: Transaction, order: CreateService) -> None:
     if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9._-]{0,62}", order.name):
         raise Refused(
             f"{order.name[:100]!r} is not a name; use up to 63 letters, digits, dots, hyphens "
@@ -60,10 +60,12 @@ def create(draft: Draft, order: Create) -> None:
     )
     draft.cluster = replace(draft.cluster, next_number=service.number + 1)
     text = f"created on {', '.join(plexes)}, with {primary} as primary"
-    draft.apply(Change(Entry(service), about(service, EventKind.CREATED, text, primary)))
+    draft.apply(
+        ServiceChange(ServiceEntry(service), about(service, EventKind.CREATED, text, primary))
+    )
 
 
-def configure(draft: Draft, order: Configure) -> None:
+def configure(draft: Transaction, order: Configure) -> None:
     entry = draft.named(order.name)
     service = entry.service
     changes = []
@@ -82,10 +84,10 @@ def configure(draft: Draft, order: Configure) -> None:
         service = replace(service, settings=order.settings)
     if changes:
         event = about(service, EventKind.CHANGED, f"an operator changed {', '.join(changes)}")
-        draft.apply(Change(replace(entry, service=service), event))
+        draft.apply(ServiceChange(replace(entry, service=service), event))
 
 
-def move(draft: Draft, order: Move) -> None:
+def move(draft: Transaction, order: Move) -> None:
     entry = draft.named(order.name)
     service = entry.service
     node = known_node(draft.view, order.node)
@@ -102,16 +104,16 @@ def move(draft: Draft, order: Move) -> None:
         retiring = (service.primary,)
     event = about(service, EventKind.CHANGED, f"an operator moves it to {order.node}", order.node)
     entry = replace(entry, service=service, wanted=order.node, pinned=True, retiring=retiring)
-    draft.apply(Change(entry, event))
+    draft.apply(ServiceChange(entry, event))
 
 
-def delete(draft: Draft, order: Delete) -> None:
+def delete(draft: Transaction, order: Delete) -> None:
     entry = draft.named(order.name)
     event = about(entry.service, EventKind.DELETED, "an operator deleted it")
-    draft.apply(Change(replace(entry, deleted=True, outage=None), event))
+    draft.apply(ServiceChange(replace(entry, deleted=True, outage=None), event))
 
 
-def force_promote(draft: Draft, order: ForcePromote) -> None:
+def force_promote(draft: Transaction, order: ForcePromote) -> None:
     entry = draft.named(order.name)
     service, view = entry.service, draft.view
     known_node(view, order.node)
@@ -135,7 +137,7 @@ def force_promote(draft: Draft, order: ForcePromote) -> None:
     draft.apply(promote(replace(entry, service=forced, wanted=""), order.node, loss, why, view))
 
 
-def restore(draft: Draft, order: Restore) -> None:
+def restore(draft: Transaction, order: Restore) -> None:
     """Only the primary counts as in sync: the news that it had dropped a mirror may be lost."""
     old = order.entry.service
     stored = draft.live.get(old.id) or draft.deleted.get(old.id)
@@ -155,16 +157,16 @@ def restore(draft: Draft, order: Restore) -> None:
     draft.cluster = replace(draft.cluster, next_number=next_number)
     text = f"its record was rebuilt from the copies; {service.primary} is primary"
     event = about(service, EventKind.CREATED, text, service.primary, Cause.OPERATOR)
-    draft.apply(Change(Entry(service, order.entry.serial + RESTORE_MARGIN), event))
+    draft.apply(ServiceChange(ServiceEntry(service, order.entry.serial + RESTORE_MARGIN), event))
 
 
-def known_node(view: View, name: str) -> NodeView:
+def known_node(view: ClusterView, name: str) -> NodeView:
     if name not in view.nodes:
         raise Refused(f"there is no node {name[:100]!r}; use one of {', '.join(view.nodes)}")
     return view.nodes[name]
 
 
-def _check_copies(copies: int, view: View) -> None:
+def _check_copies(copies: int, view: ClusterView) -> None:
     if not 1 <= copies <= MAX_COPIES:
         raise Refused(f"{copies} copies cannot be kept; ask for 1 to {MAX_COPIES}")
     servers = sum(not node.member.witness for node in view.nodes.values())
@@ -180,7 +182,7 @@ def _check_settings(settings: bytes) -> None:
         raise Refused(f"the settings are over {MAX_SETTINGS_BYTES} bytes; give fewer")
 
 
-def _check_no_orphans(draft: Draft) -> None:
+def _check_no_orphans(draft: Transaction) -> None:
     """Numbers and names that the store has forgotten must not be given out again."""
     for name, node in draft.view.nodes.items():
         held = () if node.report is None else (*node.report.plexes, *node.report.idle_folders)

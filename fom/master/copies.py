@@ -4,17 +4,17 @@ from collections.abc import Iterable
 
 from msgspec.structs import replace
 
-from fom.events import Cause, EventKind
 from fom.master.placement import candidates, is_unfit, place_mirror, zone_clashes
-from fom.master.view import Change, Load, View, about
-from fom.records import Entry
+from fom.master.view import ClusterView, Load, ServiceChange, about
+from fom.model.events import Cause, EventKind
+from fom.model.records import ServiceEntry
 
 # Balancing waits until every node has been up for this share of `timings.remirror`,
 # so that a flapping cable moves nothing back and forth.
 STEADY_SHARE = 0.5
 
 
-def decide_copies(entry: Entry, view: View, load: Load) -> Change | None:
+def decide_copies(entry: ServiceEntry, view: ClusterView, load: Load) -> ServiceChange | None:
     service = entry.service
     if not view.is_current(service, service.primary):
         return None
@@ -29,16 +29,16 @@ def decide_copies(entry: Entry, view: View, load: Load) -> Change | None:
     node = place_mirror(view, load, service.primary, staying, (*service.plexes, *service.in_sync))
     if node is None and entry.retiring:
         text = f"no node can take over the copy on {' and '.join(entry.retiring)}, so it stays"
-        return Change(replace(entry, retiring=()), about(service, EventKind.PLACED, text))
+        return ServiceChange(replace(entry, retiring=()), about(service, EventKind.PLACED, text))
     if node is None:
         return None
     why = "; ".join(unwanted.values()) or f"it should have {service.copies} copies"
     service = replace(service, plexes=(*service.plexes, node))
     event = about(service, EventKind.PLACED, f"{why}; a new copy goes on {node}", node)
-    return Change(replace(entry, service=service), event)
+    return ServiceChange(replace(entry, service=service), event)
 
 
-def _why_unwanted(entry: Entry, node: str, view: View) -> str:
+def _why_unwanted(entry: ServiceEntry, node: str, view: ClusterView) -> str:
     if node not in view.nodes:
         return f"{node} has left the cluster"
     if node in entry.retiring:
@@ -54,8 +54,8 @@ def _why_unwanted(entry: Entry, node: str, view: View) -> str:
 
 
 def _trim(
-    entry: Entry, staying: list[str], unwanted: dict[str, str], view: View, load: Load
-) -> Change | None:
+    entry: ServiceEntry, staying: list[str], unwanted: dict[str, str], view: ClusterView, load: Load
+) -> ServiceChange | None:
     service = entry.service
     ready = [node for node in staying if view.is_current(service, node)]
     if len(ready) < service.copies or entry.wanted in staying:
@@ -68,23 +68,23 @@ def _trim(
         )
         keep.append(best)
     if service.primary not in keep:
-        return Change(replace(entry, wanted=keep[0]), None)
+        return ServiceChange(replace(entry, wanted=keep[0]), None)
     return _remove(entry, [node for node in service.plexes if node not in keep], unwanted)
 
 
-def _remove(entry: Entry, nodes: list[str], unwanted: dict[str, str]) -> Change:
+def _remove(entry: ServiceEntry, nodes: list[str], unwanted: dict[str, str]) -> ServiceChange:
     service = entry.service
     service = replace(service, plexes=tuple(node for node in service.plexes if node not in nodes))
     why = "; ".join(unwanted.values()) or f"it should have {service.copies} copies"
     text = f"{why}; the copy on {' and '.join(nodes)} is given up"
     retiring = tuple(node for node in entry.retiring if node not in nodes)
-    return Change(
+    return ServiceChange(
         replace(entry, service=service, retiring=retiring),
         about(service, EventKind.PLACED, text, nodes[0]),
     )
 
 
-def is_at_rest(entry: Entry, view: View) -> bool:
+def is_at_rest(entry: ServiceEntry, view: ClusterView) -> bool:
     service = entry.service
     return (
         not (entry.wanted or entry.retiring or entry.outage)
@@ -93,13 +93,13 @@ def is_at_rest(entry: Entry, view: View) -> bool:
     )
 
 
-def steady_in(view: View) -> float:
+def steady_in(view: ClusterView) -> float:
     """Seconds until the cluster has been whole for long enough to be balanced."""
     steady_for = min(node.steady_for for node in view.nodes.values())
     return STEADY_SHARE * view.timings.remirror - steady_for
 
 
-def balance(entries: Iterable[Entry], view: View, load: Load) -> Change | None:
+def balance(entries: Iterable[ServiceEntry], view: ClusterView, load: Load) -> ServiceChange | None:
     """One step towards an even load, in a cluster at rest. Each step lessens the unevenness."""
     movable = [entry for entry in entries if not entry.pinned]
     for entry in movable:
@@ -109,7 +109,7 @@ def balance(entries: Iterable[Entry], view: View, load: Load) -> Change | None:
             if gap >= 2 and view.nodes[node].settled:
                 text = f"{service.primary} leads {gap} more than {node}, so the primary moves there"
                 event = about(service, EventKind.PLACED, text, node)
-                return Change(replace(entry, wanted=node), event)
+                return ServiceChange(replace(entry, wanted=node), event)
     roomy = [node.member.name for node in candidates(view) if not is_unfit(node)]
     for target in sorted(roomy, key=lambda node: load.plexes[node]):
         for entry in sorted(movable, key=lambda e: load.pairs[e.service.primary, target]):
@@ -118,7 +118,7 @@ def balance(entries: Iterable[Entry], view: View, load: Load) -> Change | None:
     return None
 
 
-def _shift(entry: Entry, target: str, view: View, load: Load) -> Change | None:
+def _shift(entry: ServiceEntry, target: str, view: ClusterView, load: Load) -> ServiceChange | None:
     service = entry.service
     source = max(service.plexes, key=lambda node: (load.plexes[node], node != service.primary))
     others = [node for node in service.plexes if node != source]
@@ -127,7 +127,7 @@ def _shift(entry: Entry, target: str, view: View, load: Load) -> Change | None:
         return None
     service = replace(service, plexes=(*service.plexes, target))
     text = f"{source} holds {gap} more copies than {target}, so this one moves there"
-    return Change(
+    return ServiceChange(
         replace(entry, service=service, retiring=(source,)),
         about(service, EventKind.PLACED, text, target),
     )

@@ -7,11 +7,11 @@ import trio
 
 from fom.config import Config
 from fom.machine import Machine
-from fom.manager.heartbeats import Heartbeats
-from fom.manager.messages import Stage
-from fom.manager.replica import Replica
-from fom.master.books import Books, Deposed, Seat
 from fom.master.master import Master
+from fom.master.record_store import Deposed, FencedStore, MasterKey
+from fom.peers.heartbeats import Heartbeats
+from fom.peers.record_cache import RecordCache
+from fom.protocol.messages import Stage
 from fom.store.interface import Store
 
 log = logging.getLogger(__name__)
@@ -28,7 +28,7 @@ class Election:
         config: Config,
         store: Store,
         heartbeats: Heartbeats,
-        replica: Replica,
+        replica: RecordCache,
     ) -> None:
         self.master: Master | None = None  # while this node is it
         self._machine = machine
@@ -75,7 +75,7 @@ class Election:
 
     async def _stand(self) -> None:
         beats = self._heartbeats
-        books = Books(self._store, self._config.timings)
+        books = FencedStore(self._store, self._config.timings)
         seat = await books.read_seat()
         if seat.stamp.term > beats.own.term and self._may_be_new_master(seat):
             beats.announce(term=seat.stamp.term)
@@ -102,7 +102,7 @@ class Election:
             self._deposed_at = trio.current_time()
             beats.announce(leads=False)
 
-    def _may_be_new_master(self, seat: Seat) -> bool:
+    def _may_be_new_master(self, seat: MasterKey) -> bool:
         """Whether the key's holder may just have won it, and not have been heard yet."""
         beat = self._heartbeats.beat_of(seat.node)
         return (
@@ -114,7 +114,7 @@ class Election:
         staying = beats.own.stage is Stage.RUNNING and beats.name in self._replica.members
         return not staying and beats.has_successor()
 
-    def _why_vacant(self, seat: Seat) -> str:
+    def _why_vacant(self, seat: MasterKey) -> str:
         if not seat.node:
             return "the store names no master"
         if (loss := self._heartbeats.loss(seat.node)) is not None:

@@ -2,18 +2,18 @@
 
 from msgspec.structs import replace
 
-from fom.events import Cause, EventKind
-from fom.manager.heartbeats import Loss
-from fom.master.view import Change, Load, View, about
-from fom.records import Entry, Outage, holders
-from fom.service import Condition, Service
+from fom.master.view import ClusterView, Load, ServiceChange, about
+from fom.model.events import Cause, EventKind
+from fom.model.records import Outage, ServiceEntry, holders
+from fom.model.service import Condition, Service
+from fom.peers.heartbeats import Loss
 
 # A mirror that still hears the primary overrules the master for this many failure timeouts,
 # which is time enough for the primary to reach the master through another node.
 SECOND_OPINION = 4
 
 
-def decide_primary(entry: Entry, view: View, load: Load) -> Change | None:
+def decide_primary(entry: ServiceEntry, view: ClusterView, load: Load) -> ServiceChange | None:
     service = entry.service
     if (loss := view.loss(service, service.primary)) is not None:
         return _fail_over(entry, loss, view, load)
@@ -22,12 +22,14 @@ def decide_primary(entry: Entry, view: View, load: Load) -> Change | None:
     return _hand_over(entry, view, load) or _settle_dispute(entry, view)
 
 
-def is_stranded(service: Service, view: View) -> bool:
+def is_stranded(service: Service, view: ClusterView) -> bool:
     """Whether every in-sync plex is known to be out of service."""
     return all(view.loss(service, node) is not None for node in service.in_sync)
 
 
-def promote(entry: Entry, node: str, loss: Loss, why: str, view: View) -> Change:
+def promote(
+    entry: ServiceEntry, node: str, loss: Loss, why: str, view: ClusterView
+) -> ServiceChange:
     """Begin a new epoch under `node`. The old primary stays in sync until the new one drops it."""
     old = entry.service
     failed = loss.cause not in (Cause.PLANNED, Cause.RESTART, Cause.REBOOT)
@@ -41,20 +43,22 @@ def promote(entry: Entry, node: str, loss: Loss, why: str, view: View) -> Change
     )
     outage = entry.outage or _open_outage(old, loss, view)
     text = f"{why}; {node} is primary in epoch {service.epoch}"
-    return Change(
+    return ServiceChange(
         replace(entry, service=service, outage=replace(outage, stranded=False)),
         about(service, EventKind.FAILOVER, text, old.primary, loss.cause, outage.steps),
     )
 
 
-def _open_outage(service: Service, loss: Loss, view: View) -> Outage:
+def _open_outage(service: Service, loss: Loss, view: ClusterView) -> Outage:
     began_at = loss.noticed_at - loss.noticing
     began_ns = view.wall_ns - int((view.now - began_at) * 1e9)
     steps = {"noticing": loss.noticing, "deciding": view.now - loss.noticed_at}
     return Outage(loss.cause, service.primary, service.epoch, began_ns, view.term, began_at, steps)
 
 
-def _fail_over(entry: Entry, loss: Loss, view: View, load: Load) -> Change | None:
+def _fail_over(
+    entry: ServiceEntry, loss: Loss, view: ClusterView, load: Load
+) -> ServiceChange | None:
     service = entry.service
     why = f"the primary {service.primary} {loss.text}"
     if service.blank and loss.cause is Cause.LOST_DATA:
@@ -71,13 +75,13 @@ def _fail_over(entry: Entry, loss: Loss, view: View, load: Load) -> Change | Non
         return None
     outage = replace(entry.outage or _open_outage(service, loss, view), stranded=True)
     text = f"{why}, and no copy in sync can take over; it needs {' or '.join(service.in_sync)}"
-    return Change(
+    return ServiceChange(
         replace(entry, outage=outage),
         about(service, EventKind.UNAVAILABLE, text, service.primary, loss.cause, outage.steps),
     )
 
 
-def _may_lead(service: Service, node: str, view: View) -> bool:
+def _may_lead(service: Service, node: str, view: ClusterView) -> bool:
     plex = view.plex(service, node)
     if plex is None or node == service.primary:
         return False
@@ -87,7 +91,7 @@ def _may_lead(service: Service, node: str, view: View) -> bool:
     return node in service.in_sync and not plex.is_opening and view.loss(service, node) is None
 
 
-def _still_hears(mirror: str, primary: str, loss: Loss, view: View) -> bool:
+def _still_hears(mirror: str, primary: str, loss: Loss, view: ClusterView) -> bool:
     return (
         loss.cause is Cause.SILENCE
         and not view.nodes[mirror].has_lost(primary)
@@ -95,7 +99,9 @@ def _still_hears(mirror: str, primary: str, loss: Loss, view: View) -> bool:
     )
 
 
-def _fitness(entry: Entry, node: str, view: View, load: Load) -> tuple[bool, bool, bool, int]:
+def _fitness(
+    entry: ServiceEntry, node: str, view: ClusterView, load: Load
+) -> tuple[bool, bool, bool, int]:
     """Lower is better."""
     return (
         not view.is_current(entry.service, node),
@@ -105,11 +111,11 @@ def _fitness(entry: Entry, node: str, view: View, load: Load) -> tuple[bool, boo
     )
 
 
-def _hand_over(entry: Entry, view: View, load: Load) -> Change | None:
+def _hand_over(entry: ServiceEntry, view: ClusterView, load: Load) -> ServiceChange | None:
     """Move a working primary on purpose, and only to a plex that can serve at once."""
     service = entry.service
     if entry.wanted and (entry.wanted == service.primary or entry.wanted not in service.plexes):
-        return Change(replace(entry, wanted=""), None)
+        return ServiceChange(replace(entry, wanted=""), None)
     primary = view.nodes[service.primary]
     if (primary.settled and not entry.wanted) or not view.is_current(service, service.primary):
         return None
@@ -134,7 +140,7 @@ def _hand_over(entry: Entry, view: View, load: Load) -> Change | None:
     return promote(entry, best, Loss(Cause.PLANNED, why, view.now), why, view)
 
 
-def _settle_dispute(entry: Entry, view: View) -> Change | None:
+def _settle_dispute(entry: ServiceEntry, view: ClusterView) -> ServiceChange | None:
     """Say once why the primary stays, when it and a mirror accuse each other."""
     service, primary = entry.service, view.nodes[entry.service.primary]
     accusers = [
@@ -153,10 +159,10 @@ def _settle_dispute(entry: Entry, view: View) -> Change | None:
         f"the master hears both, and keeps the primary {service.primary}"
     )
     event = about(service, EventKind.KEPT, text, service.primary) if accusers else None
-    return Change(replace(entry, disputed=bool(accusers)), event)
+    return ServiceChange(replace(entry, disputed=bool(accusers)), event)
 
 
-def _close_outage(entry: Entry, outage: Outage, view: View) -> Change | None:
+def _close_outage(entry: ServiceEntry, outage: Outage, view: ClusterView) -> ServiceChange | None:
     service = entry.service
     plex = view.plex(service, service.primary)
     if plex is None or not view.is_current(service, service.primary):
@@ -170,7 +176,7 @@ def _close_outage(entry: Entry, outage: Outage, view: View) -> Change | None:
         seconds = max(0.0, (view.wall_ns - outage.began_ns) / 1e9)
     steps = outage.steps | (plex.steps if new_epoch else {})
     text = f"{service.primary} serves in epoch {service.epoch}, after {seconds:.3f} s"
-    return Change(
+    return ServiceChange(
         replace(entry, outage=None),
         about(service, EventKind.RESUMED, text, outage.node, outage.cause, steps, seconds),
     )

@@ -8,24 +8,24 @@ from dataclasses import dataclass, field
 import trio
 from msgspec.structs import replace
 
-from fom import orders
+from fom.base.wakeup import Wakeup
 from fom.config import Config
-from fom.events import Event, EventKind
 from fom.machine import Machine
-from fom.manager.heartbeats import Heartbeats
-from fom.manager.messages import Report, Update, Verdict
-from fom.manager.replica import Replica
 from fom.master import commands, copies, nodes
 from fom.master.asks import grant
-from fom.master.books import Books
-from fom.master.draft import Draft
 from fom.master.failover import decide_primary
 from fom.master.observer import Observer
+from fom.master.record_store import FencedStore
+from fom.master.transaction import Transaction
 from fom.master.viability import assess, run_hook
-from fom.master.view import View, about
-from fom.records import Stamp
+from fom.master.view import ClusterView, about
+from fom.model import orders
+from fom.model.events import Event, EventKind
+from fom.model.records import Stamp
+from fom.peers.heartbeats import Heartbeats
+from fom.peers.record_cache import RecordCache
+from fom.protocol.messages import NodeReport, OrderResult, Update
 from fom.rpc.message import Refused
-from fom.wakeup import Wakeup
 
 log = logging.getLogger(__name__)
 
@@ -41,7 +41,7 @@ class _Waiting:
     token: int
     order: orders.Order
     serial: int | None
-    verdict: Verdict = field(default=Verdict(decided=False))
+    verdict: OrderResult = field(default=OrderResult(decided=False))
     answered: trio.Event = field(default_factory=trio.Event)
 
 
@@ -53,8 +53,8 @@ class Master:
         machine: Machine,
         config: Config,
         heartbeats: Heartbeats,
-        replica: Replica,
-        books: Books,
+        replica: RecordCache,
+        books: FencedStore,
     ) -> None:
         # For the ledger, which takes the events out. It finds any that it missed in the store.
         self.unread: deque[Event] = deque(maxlen=MAX_UNREAD)
@@ -78,13 +78,13 @@ class Master:
     def poke(self) -> None:
         self._poked.set()
 
-    def hear(self, report: Report) -> None:
+    def hear(self, report: NodeReport) -> None:
         self._observer.hear(report)
         self.poke()
 
-    async def submit(self, token: int, order: orders.Order, serial: int | None) -> Verdict:
+    async def submit(self, token: int, order: orders.Order, serial: int | None) -> OrderResult:
         if len(self._queue) >= MAX_WAITING_ORDERS:
-            return Verdict(decided=False)
+            return OrderResult(decided=False)
         waiting = _Waiting(token, order, serial)
         self._queue.append(waiting)
         self.poke()
@@ -133,15 +133,15 @@ class Master:
                 await self._commit(draft, taken, complete=first)
             draft, first = self._draft(), False
 
-    def _draft(self) -> Draft:
+    def _draft(self) -> Transaction:
         self._poked = trio.Event()
         cluster, known = self._books.cluster, self._replica.cluster
         if cluster is None or cluster.stamp < known.stamp:
             cluster = known
-        return Draft(cluster, self._books.entries, self._observer.view(cluster))
+        return Transaction(cluster, self._books.entries, self._observer.view(cluster))
 
-    def _take_orders(self, draft: Draft) -> dict[_Waiting, Verdict]:
-        taken: dict[_Waiting, Verdict] = {}
+    def _take_orders(self, draft: Transaction) -> dict[_Waiting, OrderResult]:
+        taken: dict[_Waiting, OrderResult] = {}
         done = set(self._books.seat.tokens)
         for waiting in self._queue:
             if draft.is_full or draft.cluster_changed:  # the view may no longer fit the members
@@ -155,13 +155,13 @@ class Master:
                         raise Refused("this credential has been revoked; use another")
                     self._execute(draft, waiting.order)
             except Refused as refusal:
-                taken[waiting] = Verdict(True, str(refusal))
+                taken[waiting] = OrderResult(True, str(refusal))
             else:
-                taken[waiting] = Verdict(True)
+                taken[waiting] = OrderResult(True)
                 done.add(waiting.token)
         return taken
 
-    def _can_judge(self, order: orders.Order, view: View) -> bool:
+    def _can_judge(self, order: orders.Order, view: ClusterView) -> bool:
         """Operators' commands wait until a new master has heard of every node, or lost it."""
         return not isinstance(order, orders.Command) or all(
             node.report is not None
@@ -170,7 +170,7 @@ class Master:
             for node in view.nodes.values()
         )
 
-    def _execute(self, draft: Draft, order: orders.Order) -> None:
+    def _execute(self, draft: Transaction, order: orders.Order) -> None:
         match order:
             case orders.PlexAsk(key, node, ask):
                 if key not in draft.live:
@@ -181,7 +181,7 @@ class Master:
                 draft.events.append(about(service, EventKind.NOTE, text[:MAX_TEXT], node))
             case orders.Accusation(key) if key in draft.live:
                 _weigh(draft, order)
-            case orders.Create():
+            case orders.CreateService():
                 commands.create(draft, order)
             case orders.Configure():
                 commands.configure(draft, order)
@@ -202,7 +202,7 @@ class Master:
             case orders.Revoke():
                 nodes.revoke(draft, order)
 
-    def _decide(self, draft: Draft) -> float:
+    def _decide(self, draft: Transaction) -> float:
         """Add the master's own decisions. Returns how long it may rest if nothing happens."""
         view = draft.view
         nodes.note_presence(draft)
@@ -221,7 +221,7 @@ class Master:
             draft.apply(change)
         return math.inf
 
-    def _judge_viability(self, draft: Draft) -> None:
+    def _judge_viability(self, draft: Transaction) -> None:
         before = self._outlook
         unrecorded = tuple(
             key
@@ -249,7 +249,9 @@ class Master:
             if self._config.hook is not None:
                 await run_hook(self._config.hook, paused)
 
-    async def _commit(self, draft: Draft, taken: dict[_Waiting, Verdict], complete: bool) -> None:
+    async def _commit(
+        self, draft: Transaction, taken: dict[_Waiting, OrderResult], complete: bool
+    ) -> None:
         """Even a refusal waits for the write, which proves that these records are the latest."""
         draft.events = [self._with_store_time(event) for event in draft.events]
         tokens = [waiting.token for waiting, verdict in taken.items() if not verdict.refusal]
@@ -280,7 +282,7 @@ class Master:
         self._replica.merge(replace(update, outlook=self._outlook))
 
 
-def _weigh(draft: Draft, order: orders.Accusation) -> None:
+def _weigh(draft: Transaction, order: orders.Accusation) -> None:
     """One client's trouble moves nothing: heartbeats tell when a primary is lost."""
     service = draft.live[order.service_id].service
     if order.epoch == service.epoch and draft.view.is_current(service, service.primary):
@@ -291,7 +293,7 @@ def _weigh(draft: Draft, order: orders.Accusation) -> None:
         draft.events.append(about(service, EventKind.KEPT, text[:MAX_TEXT], service.primary))
 
 
-def _purge(draft: Draft) -> None:
+def _purge(draft: Transaction) -> None:
     """Forget the oldest deleted service, once no node can still have a plex of it."""
     reports = [node.report for node in draft.view.nodes.values()]
     if len(draft.deleted) > DELETED_KEPT and not draft.is_full:

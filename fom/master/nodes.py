@@ -2,19 +2,19 @@
 
 from msgspec.structs import replace
 
+from fom.base.errors import UserError
 from fom.config.rules import check_members
-from fom.errors import UserError
-from fom.events import Cause, Event, EventKind
 from fom.master.commands import known_node
-from fom.master.draft import Draft
-from fom.orders import AddNode, Drain, RemoveNode, Revoke
-from fom.records import Presence
+from fom.master.transaction import Transaction
+from fom.model.events import Cause, Event, EventKind
+from fom.model.orders import AddNode, Drain, RemoveNode, Revoke
+from fom.model.records import Presence
 from fom.rpc.message import Refused
 
 MAX_REVOKED = 10_000
 
 
-def note_presence(draft: Draft) -> None:
+def note_presence(draft: Transaction) -> None:
     for name, node in draft.view.nodes.items():
         before = draft.cluster.presence.get(name)
         if draft.is_full:
@@ -47,7 +47,7 @@ def _arrival(name: str, before: Presence | None, now: Presence) -> Event:
     return Event(EventKind.NODE_UP, f"{name} {text}", node=name, cause=cause)
 
 
-def drain(draft: Draft, order: Drain) -> None:
+def drain(draft: Transaction, order: Drain) -> None:
     nodes = draft.view.nodes
     known_node(draft.view, order.node)
     rest = tuple(name for name in draft.cluster.draining if name != order.node)
@@ -62,7 +62,7 @@ def drain(draft: Draft, order: Drain) -> None:
     _note(draft, order.node, "is being drained" if order.draining else "takes work again")
 
 
-def add(draft: Draft, order: AddNode, *, own_etcd: bool) -> None:
+def add(draft: Transaction, order: AddNode, *, own_etcd: bool) -> None:
     member, cluster = order.member, draft.cluster
     members = [node.member for node in draft.view.nodes.values()]
     if member in members:
@@ -76,7 +76,7 @@ def add(draft: Draft, order: AddNode, *, own_etcd: bool) -> None:
     _note(draft, member.name, f"was added, at {member.address}")
 
 
-def remove(draft: Draft, order: RemoveNode) -> None:
+def remove(draft: Transaction, order: RemoveNode) -> None:
     name, cluster = order.node, draft.cluster
     _check_removal(draft, name)
     if order.check_only:
@@ -91,7 +91,7 @@ def remove(draft: Draft, order: RemoveNode) -> None:
     _note(draft, name, "was removed")
 
 
-def _check_removal(draft: Draft, name: str) -> None:
+def _check_removal(draft: Transaction, name: str) -> None:
     view = draft.view
     leaving = known_node(view, name)
     rest = [node for other, node in view.nodes.items() if other != name]
@@ -117,7 +117,7 @@ def _check_removal(draft: Draft, name: str) -> None:
         )
 
 
-def revoke(draft: Draft, order: Revoke) -> None:
+def revoke(draft: Transaction, order: Revoke) -> None:
     revoked = tuple(sorted({*draft.cluster.revoked, *order.serials}))
     if len(revoked) > MAX_REVOKED:
         raise Refused(f"over {MAX_REVOKED} certificates would be revoked; make a new CA instead")
@@ -126,5 +126,5 @@ def revoke(draft: Draft, order: Revoke) -> None:
         draft.events.append(Event(EventKind.MEMBERSHIP, f"the credential {order.name} was revoked"))
 
 
-def _note(draft: Draft, node: str, text: str) -> None:
+def _note(draft: Transaction, node: str, text: str) -> None:
     draft.events.append(Event(EventKind.MEMBERSHIP, f"{node} {text}", node=node))

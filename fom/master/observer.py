@@ -2,11 +2,11 @@
 
 from fom.config import Config
 from fom.machine import Machine
-from fom.manager.heartbeats import Heartbeats
-from fom.manager.messages import Report
-from fom.master.view import NodeView, View
-from fom.records import Cluster
-from fom.service import Condition
+from fom.master.view import ClusterView, NodeView
+from fom.model.records import ClusterRecord
+from fom.model.service import Condition
+from fom.peers.heartbeats import Heartbeats
+from fom.protocol.messages import NodeReport
 
 
 class Observer:
@@ -15,10 +15,10 @@ class Observer:
         self._config = config
         self._heartbeats = heartbeats
         self._term = term
-        self._reports: dict[str, Report] = {}
+        self._reports: dict[str, NodeReport] = {}
         self._failed_since: dict[tuple[str, str], float] = {}
 
-    def hear(self, report: Report) -> None:
+    def hear(self, report: NodeReport) -> None:
         self._reports[report.node] = report
         for key, plex in report.plexes.items():
             if plex.condition is Condition.FAILED:
@@ -27,7 +27,7 @@ class Observer:
                 # Not on STARTING: a plex on a dead disk passes through that at every retry.
                 self._failed_since.pop((key, report.node), None)
 
-    def view(self, cluster: Cluster) -> View:
+    def view(self, cluster: ClusterRecord) -> ClusterView:
         now = self._clock.now()
         nodes = {}
         for name, member in cluster.members(self._config.members).items():
@@ -37,15 +37,15 @@ class Observer:
             steady_for = self._heartbeats.steady_for(name)
             nodes[name] = NodeView(member, loss, report, name in cluster.draining, steady_for)
         timings, wall_ns = self._config.timings, self._clock.wall_ns()
-        return View(nodes, timings, self._term, now, wall_ns, self._failed_since)
+        return ClusterView(nodes, timings, self._term, now, wall_ns, self._failed_since)
 
-    def _direct_report(self, name: str) -> Report | None:
+    def _direct_report(self, name: str) -> NodeReport | None:
         report, beat = self._reports.get(name), self._heartbeats.beat_of(name)
         if report is None or beat is None or beat.incarnation != report.incarnation:
             return None
         return report
 
-    def _relayed_report(self, name: str) -> Report | None:
+    def _relayed_report(self, name: str) -> NodeReport | None:
         """A node that the master cannot hear is up while the node that speaks for it hears it."""
         report = self._reports.get(name)
         relay = self._direct_report(report.relay) if report is not None else None

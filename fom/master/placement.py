@@ -2,15 +2,15 @@
 
 from collections.abc import Collection, Sequence
 
-from fom.events import Cause
-from fom.manager.messages import cause_of
-from fom.master.view import Load, NodeView, View
+from fom.master.view import ClusterView, Load, NodeView
+from fom.model.events import Cause
+from fom.protocol.messages import cause_of
 
 # A node with less of its disk free than this gets a plex only if no other can.
 LOW_SPACE = 0.1
 
 
-def candidates(view: View, taken: Collection[str] = ()) -> list[NodeView]:
+def candidates(view: ClusterView, taken: Collection[str] = ()) -> list[NodeView]:
     return [
         node
         for name, node in view.nodes.items()
@@ -18,7 +18,7 @@ def candidates(view: View, taken: Collection[str] = ()) -> list[NodeView]:
     ]
 
 
-def place_primary(view: View, load: Load) -> str | None:
+def place_primary(view: ClusterView, load: Load) -> str | None:
     def cost(node: NodeView) -> tuple[bool, int, int, int]:
         name = node.member.name
         return (is_unfit(node), load.primaries[name], load.plexes[name], -_free_tenths(node))
@@ -28,7 +28,7 @@ def place_primary(view: View, load: Load) -> str | None:
 
 
 def place_mirror(
-    view: View, load: Load, primary: str, staying: Sequence[str], taken: Collection[str]
+    view: ClusterView, load: Load, primary: str, staying: Sequence[str], taken: Collection[str]
 ) -> str | None:
     """The best node outside `taken` for a plex beside those that are `staying`.
 
@@ -49,7 +49,7 @@ def place_mirror(
     return None if best is None else best.member.name
 
 
-def zone_clashes(view: View, node: str, others: Sequence[str]) -> int:
+def zone_clashes(view: ClusterView, node: str, others: Sequence[str]) -> int:
     zone = view.nodes[node].member.zone
     return sum(view.nodes[other].member.zone == zone for other in others) if zone else 0
 

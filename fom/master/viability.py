@@ -11,15 +11,15 @@ import trio
 from msgspec.structs import replace
 
 from fom.master.failover import is_stranded
-from fom.master.view import View
-from fom.records import Entry, Outlook
+from fom.master.view import ClusterView
+from fom.model.records import Outlook, ServiceEntry
 
 log = logging.getLogger(__name__)
 
 HOOK_TIMEOUT = 60.0
 
 
-def assess(entries: Iterable[Entry], view: View, before: Outlook) -> Outlook:
+def assess(entries: Iterable[ServiceEntry], view: ClusterView, before: Outlook) -> Outlook:
     """What is not known yet, as just after an election, stays as it was."""
     lost: list[str] = []
     failed: dict[str, str] = {}

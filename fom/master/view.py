@@ -5,13 +5,13 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from fom.base.timings import Timings
 from fom.config import Member
-from fom.events import Cause, Event, EventKind
-from fom.manager.heartbeats import Loss
-from fom.manager.messages import PlexReport, Report, cause_of
-from fom.records import Entry
-from fom.service import Condition, Service
-from fom.timings import Timings
+from fom.model.events import Cause, Event, EventKind
+from fom.model.records import ServiceEntry
+from fom.model.service import Condition, Service
+from fom.peers.heartbeats import Loss
+from fom.protocol.messages import NodeReport, PlexReport, cause_of
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,7 @@ class NodeView:
 
     member: Member
     loss: Loss | None = None
-    report: Report | None = None
+    report: NodeReport | None = None
     draining: bool = False
     steady_for: float = 0.0  # seconds since it was last lost
 
@@ -38,7 +38,7 @@ class NodeView:
 
 
 @dataclass(frozen=True)
-class View:
+class ClusterView:
     nodes: Mapping[str, NodeView]
     timings: Timings
     term: int
@@ -90,10 +90,10 @@ class Load:
             self.pairs[service.primary, node] += weight
 
 
-class Change(NamedTuple):
+class ServiceChange(NamedTuple):
     """A decision, and the event that says why."""
 
-    entry: Entry
+    entry: ServiceEntry
     event: Event | None
 
 

@@ -12,11 +12,11 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
+from fom.base.credential import identity_from, limits_as_uris
+from fom.base.errors import UserError
+from fom.base.identity import Identity, Role
+from fom.base.text import read_text
 from fom.config.values import is_ip
-from fom.errors import UserError
-from fom.identity import Identity, Role
-from fom.pki.credential import identity_from, limits_as_uris
-from fom.text import read_text
 
 AUTHORITY_LIFE = timedelta(days=50 * 365)
 CLOCK_SLACK = timedelta(days=1)  # a machine whose clock is behind must still accept it

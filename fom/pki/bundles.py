@@ -10,16 +10,16 @@ from pathlib import Path
 
 import msgspec
 
+from fom.base import bundle_files
+from fom.base.credential import Credential
+from fom.base.errors import UserError
+from fom.base.files import PRIVATE, replace_file
+from fom.base.identity import Identity, Role
+from fom.base.text import read_text
 from fom.config import Config, ExistingEtcd
 from fom.config.model import CONFIG_FILE
 from fom.config.write import render_config
-from fom.errors import UserError
-from fom.files import PRIVATE, replace_file
-from fom.identity import Identity, Role
-from fom.pki import files
 from fom.pki.authority import Authority, host_in, identity_in, new_serial, read_certificate
-from fom.pki.credential import Credential
-from fom.text import read_text
 
 DEFAULT_DAYS = 5 * 365
 MAX_DAYS = 30 * 365
@@ -56,18 +56,18 @@ class Issuer:
         cluster = Authority.create(f"goldrush {cluster_id}")
         etcd = Authority.create(f"goldrush etcd {cluster_id}")
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        replace_file(folder / files.CA, cluster.certificate_pem())
-        replace_file(folder / files.CA_KEY, cluster.key_pem(), PRIVATE)
-        replace_file(folder / files.ETCD_CA, etcd.certificate_pem())
-        replace_file(folder / files.ETCD_CA_KEY, etcd.key_pem(), PRIVATE)
+        replace_file(folder / bundle_files.CA, cluster.certificate_pem())
+        replace_file(folder / bundle_files.CA_KEY, cluster.key_pem(), PRIVATE)
+        replace_file(folder / bundle_files.ETCD_CA, etcd.certificate_pem())
+        replace_file(folder / bundle_files.ETCD_CA_KEY, etcd.key_pem(), PRIVATE)
         return cls(folder, cluster, etcd)
 
     @classmethod
     def load(cls, folder: Path) -> "Issuer":
         return cls(
             folder,
-            Authority.load(folder / files.CA, folder / files.CA_KEY),
-            Authority.load(folder / files.ETCD_CA, folder / files.ETCD_CA_KEY),
+            Authority.load(folder / bundle_files.CA, folder / bundle_files.CA_KEY),
+            Authority.load(folder / bundle_files.ETCD_CA, folder / bundle_files.ETCD_CA_KEY),
         )
 
     def write_bundle(self, config: Config, identity: Identity, folder: Path) -> None:
@@ -90,12 +90,12 @@ class Issuer:
     def write_credential(self, config: Config, identity: Identity, folder: Path) -> None:
         node = identity.name if identity.role is Role.NODE else None
         host = None if node is None else config.member(node).address.host
-        own = folder / files.credential_file(identity.role, node)
-        replace_file(folder / files.CA, self.cluster.certificate_pem())
+        own = folder / bundle_files.credential_file(identity.role, node)
+        replace_file(folder / bundle_files.CA, self.cluster.certificate_pem())
         replace_file(own, self.cluster.sign(identity, host), PRIVATE)
         if node is not None and config.store is None:
-            own = folder / files.etcd_credential_file(node)
-            replace_file(folder / files.ETCD_CA, self.etcd.certificate_pem())
+            own = folder / bundle_files.etcd_credential_file(node)
+            replace_file(folder / bundle_files.ETCD_CA, self.etcd.certificate_pem())
             replace_file(own, self.etcd.sign(identity, host), PRIVATE)
 
     def renew(self, folder: Path, days: float | None = None) -> dict[Path, Identity]:

@@ -8,13 +8,14 @@ import outcome
 import trio
 from trio.lowlevel import Abort, ParkingLot, Task
 
-from fom.identity import Identity
+from fom.base.buffer import Buffer
+from fom.base.identity import Identity
 from fom.machine.clock import Clock
 from fom.machine.network import Pipe
 from fom.rpc import frames
 from fom.rpc.frames import CALL, HEADER, MAX_BODY, MAX_DATA, ONE_WAY, REFUSAL, REPLY, BadFrame
 from fom.rpc.inbox import Inbox
-from fom.rpc.message import Buffer, ConnectionLost, Message, R, Refused
+from fom.rpc.message import ConnectionLost, Message, R, Refused
 from fom.rpc.outbox import Outbox
 
 MAX_BACKLOG = 128 << 20

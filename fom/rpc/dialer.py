@@ -4,14 +4,14 @@ from contextlib import suppress
 
 import trio
 
-from fom.identity import Identity, Role
+from fom.base.identity import Identity, Role
 from fom.machine import Machine
 from fom.machine.network import Address, Stream, Untrusted
 from fom.rpc.connection import Connection, Handler
+from fom.rpc.connection_table import ConnectionTable
 from fom.rpc.frames import BadFrame
-from fom.rpc.handshake import VERSION, Hello, Verdict, Welcome, expect, greet
+from fom.rpc.handshake import VERSION, HandshakeResult, Hello, Welcome, expect, greet
 from fom.rpc.message import ConnectionLost, Endpoint, Refused
-from fom.rpc.roster import Roster
 
 
 class Dialer:
@@ -19,7 +19,7 @@ class Dialer:
         """The nursery owns the connections' tasks."""
         self._machine = machine
         self._nursery = nursery
-        self._roster = Roster()
+        self._roster = ConnectionTable()
 
     async def dial(
         self,
@@ -73,9 +73,9 @@ class Dialer:
             greet(stream, hello)
         welcome = await expect(stream, Welcome)
         self._roster.check(peer)
-        if welcome.verdict is Verdict.REFUSED:
+        if welcome.verdict is HandshakeResult.REFUSED:
             raise Refused(welcome.reason)
-        if welcome.verdict is Verdict.ABSENT:
+        if welcome.verdict is HandshakeResult.ABSENT:
             raise ConnectionLost(welcome.reason, refused=True)
         if not (hello.encrypt or welcome.encrypt):
             stream.stop_encrypting()

@@ -27,14 +27,14 @@ class Hello(msgspec.Struct, frozen=True):
     encrypt: bool = True
 
 
-class Verdict(enum.Enum):
+class HandshakeResult(enum.Enum):
     ACCEPTED = "accepted"
     REFUSED = "refused"
     ABSENT = "absent"  # like a closed port: it may be there later
 
 
 class Welcome(msgspec.Struct, frozen=True):
-    verdict: Verdict
+    verdict: HandshakeResult
     reason: str = ""
     encrypt: bool = True
 

@@ -7,8 +7,7 @@ from typing import Any, Generic, TypeVar
 
 import msgspec
 
-from fom.identity import Role
-from fom.machine.network import Buffer as Buffer
+from fom.base.identity import Role
 
 R = TypeVar("R")
 

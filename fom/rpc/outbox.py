@@ -3,7 +3,8 @@
 from collections import deque
 from collections.abc import Callable, Sequence
 
-from fom.machine.network import Buffer, after
+from fom.base.buffer import Buffer
+from fom.machine.network import after
 
 FRAME_OVERHEAD = 256  # what Python spends on keeping one
 

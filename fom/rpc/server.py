@@ -8,15 +8,15 @@ from dataclasses import dataclass, field
 
 import trio
 
-from fom.errors import UserError
-from fom.identity import Identity
+from fom.base.errors import UserError
+from fom.base.identity import Identity
 from fom.machine import Machine
 from fom.machine.network import Address, Stream
 from fom.rpc.connection import Connection, Handler
+from fom.rpc.connection_table import ConnectionTable
 from fom.rpc.frames import BadFrame
-from fom.rpc.handshake import VERSION, Hello, Verdict, Welcome, expect, greet
+from fom.rpc.handshake import VERSION, HandshakeResult, Hello, Welcome, expect, greet
 from fom.rpc.message import ConnectionLost, Endpoint, Refused
-from fom.rpc.roster import Roster
 
 HANDSHAKE_SECONDS = 10.0
 MAX_STRANGERS = 256  # connections that have not yet proven who they are
@@ -30,12 +30,12 @@ class _Route:
     connections: dict[Connection, None] = field(default_factory=dict)
 
 
-class Server:
+class RpcServer:
     def __init__(self, machine: Machine) -> None:
         self._machine = machine
         self._routes: dict[tuple[str, str], _Route] = {}
         self._diversions: dict[str, Callable[[Stream, Hello], None]] = {}
-        self._roster = Roster()
+        self._roster = ConnectionTable()
         self._strangers: dict[trio.CancelScope, None] = {}  # oldest first
 
     @property
@@ -129,13 +129,15 @@ class Server:
             connection = Connection(stream, self._machine.clock, peer, route.endpoint.to_server)
             handler = route.accept(connection)
         except (Refused, ConnectionLost) as error:
-            verdict = Verdict.REFUSED if isinstance(error, Refused) else Verdict.ABSENT
+            verdict = (
+                HandshakeResult.REFUSED if isinstance(error, Refused) else HandshakeResult.ABSENT
+            )
             with suppress(OSError):
                 greet(stream, Welcome(verdict, str(error)[:MAX_REASON]))
             return
         encrypt = hello.encrypt or self._machine.network.encrypt
         try:
-            greet(stream, Welcome(Verdict.ACCEPTED, encrypt=encrypt))
+            greet(stream, Welcome(HandshakeResult.ACCEPTED, encrypt=encrypt))
             if not encrypt:
                 stream.stop_encrypting()
         except OSError as error:

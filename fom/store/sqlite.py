@@ -10,7 +10,7 @@ from typing import TypeVar
 
 import trio
 
-from fom.errors import UserError
+from fom.base.errors import UserError
 from fom.store.interface import Stored, StoreUnavailable, check_swap
 
 T = TypeVar("T")

@@ -8,17 +8,17 @@ from typing import Any
 
 import trio
 
-from fom.errors import UserError
-from fom.host import Host, Kind
+from fom.base.errors import UserError
+from fom.machine.linux.stream import SocketStream
 from fom.machine.network import Stream
-from fom.machine.real_stream import SocketStream
-from fom.manager.plex_host import PlexHost
+from fom.model.host import Host, Kind
+from fom.node.plex_host import PlexHost
 from fom.rpc.connection import Connection, Request
 from fom.rpc.frames import encode
 from fom.rpc.handshake import Hello
 from fom.rpc.message import ConnectionLost, Refused
 from fom.workers import messages
-from fom.workers.door import door_pair, post, wait_for_parcel
+from fom.workers.fd_channel import door_pair, post, wait_for_parcel
 from fom.workers.messages import AskMaster, Ended, News
 from fom.workers.pool import Pool, Worker
 from fom.workers.spawner import Spawner

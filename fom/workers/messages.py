@@ -3,14 +3,22 @@
 import socket
 from typing import Any
 
-from fom.identity import Identity, Role
+from fom.base.identity import Identity, Role
+from fom.base.timings import Timings
 from fom.machine.clock import Clock
+from fom.machine.linux.stream import SocketPipe
 from fom.machine.network import Address
-from fom.machine.real_stream import SocketPipe
+from fom.model.service import (
+    AdmitPlex,
+    DropPlex,
+    Formatted,
+    HandOver,
+    NewEpoch,
+    PlexStatus,
+    Service,
+)
 from fom.rpc.connection import Connection
 from fom.rpc.message import Message
-from fom.service import AdmitPlex, DropPlex, Formatted, HandOver, NewEpoch, PlexStatus, Service
-from fom.timings import Timings
 
 TICK = 1.0  # seconds between a worker's signs of life
 

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import trio
 
-from fom.workers.door import door_pair, post, wait_for_parcel
+from fom.workers.fd_channel import door_pair, post, wait_for_parcel
 from fom.workers.messages import TICK
 from fom.workers.spawner import Spawner
 

@@ -11,16 +11,12 @@ from typing import Any
 import msgspec
 import trio
 
-from fom.errors import UserError
-from fom.host import Kind, for_own_users
+from fom.base.errors import UserError
+from fom.base.wakeup import Wakeup
 from fom.machine import Machine
-from fom.machine.real_network import RealNetwork
-from fom.rpc.connection import Connection, Handler, Request
-from fom.rpc.dialer import Dialer
-from fom.rpc.handshake import Hello
-from fom.rpc.message import ConnectionLost, Endpoint
-from fom.rpc.server import Server
-from fom.service import (
+from fom.machine.linux.network import RealNetwork
+from fom.model.host import Kind, for_own_users
+from fom.model.service import (
     AdmitPlex,
     Ask,
     Condition,
@@ -31,9 +27,13 @@ from fom.service import (
     PlexStatus,
     Service,
 )
-from fom.wakeup import Wakeup
+from fom.rpc.connection import Connection, Handler, Request
+from fom.rpc.dialer import Dialer
+from fom.rpc.handshake import Hello
+from fom.rpc.message import ConnectionLost, Endpoint
+from fom.rpc.server import RpcServer
 from fom.workers import messages
-from fom.workers.door import wait_for_parcel
+from fom.workers.fd_channel import wait_for_parcel
 from fom.workers.messages import Begin, Count, Ended, News
 
 log = logging.getLogger(__name__)
@@ -52,7 +52,7 @@ class RemoteHost:
         self.owned_failure: str | None = None  # one that the plex has published, so no bug
         self._link = node
         self._nursery = nursery
-        self._server = Server(machine)
+        self._server = RpcServer(machine)
         self._dialer = Dialer(machine, nursery)
         self._changed = Wakeup()
         self._unroutes: list[Callable[[], None]] = []

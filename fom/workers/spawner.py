@@ -18,9 +18,9 @@ from functools import partial
 
 import trio
 
-from fom.host import Kind
 from fom.machine import Machine
-from fom.workers.door import collect, door_pair
+from fom.model.host import Kind
+from fom.workers.fd_channel import collect, door_pair
 from fom.workers.worker import work
 
 log = logging.getLogger(__name__)

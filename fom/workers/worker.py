@@ -7,10 +7,10 @@ from contextlib import suppress
 
 import trio
 
-from fom.host import Kind
 from fom.machine import Machine
-from fom.machine.memory import collect_now_and_then, settle_memory
-from fom.workers.door import post, wait_for_parcel
+from fom.machine.linux.memory import collect_now_and_then, settle_memory
+from fom.model.host import Kind
+from fom.workers.fd_channel import post, wait_for_parcel
 from fom.workers.messages import TICK
 from fom.workers.remote_host import run_plex
 

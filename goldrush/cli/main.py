@@ -7,35 +7,37 @@ from typing import NamedTuple
 import click
 from click.shell_completion import CompletionItem
 
-from fom.errors import UserError
+from fom.base.errors import UserError
 
 
-class Listed(NamedTuple):
-    """A command, defined under its own name in a module of this package."""
+class ListedCommand(NamedTuple):
+    """A command, defined under its own name in a module of `goldrush.cli.commands`."""
 
     module: str
     summary: str
 
 
 COMMANDS = {
-    "init": Listed("init", "Write a new cluster's config and credentials."),
-    "credential": Listed("credential", "Issue, list, renew and revoke credentials."),
-    "node": Listed("node", "Run one node of the cluster."),
-    "mount": Listed("mount", "Mount a file volume."),
-    "attach": Listed("attach", "Show a raw volume as a block device."),
-    "detach": Listed("attach", "Remove a raw volume's block device."),
-    "volume": Listed("volume", "Create, list, change, move and delete volumes."),
-    "cluster": Listed("cluster", "Drain, add, remove and replace nodes."),
-    "status": Listed("status", "Show the nodes and volumes."),
-    "doctor": Listed("doctor", "Check this machine, and say how to fix what is wrong."),
-    "events": Listed("events", "Show the cluster's decisions, with their reasons."),
-    "drill": Listed("drill", "Run checked work while a fault happens, and report the pause."),
-    "scrub": Listed("scrub", "Verify a volume's copies, and repair them."),
-    "salvage": Listed("salvage", "Rebuild a tree of files from one copy's objects alone."),
-    "lab": Listed("lab", "Run a whole cluster on this machine, and break it."),
-    "availability": Listed("availability", "Show measured availability."),
-    "console": Listed("console", "Serve a web page that shows the cluster live."),
-    "plan": Listed("plan", "Predict the reliability of a layout."),
+    "init": ListedCommand("init", "Write a new cluster's config and credentials."),
+    "credential": ListedCommand("credential", "Issue, list, renew and revoke credentials."),
+    "node": ListedCommand("node", "Run one node of the cluster."),
+    "mount": ListedCommand("mount", "Mount a file volume."),
+    "attach": ListedCommand("attach", "Show a raw volume as a block device."),
+    "detach": ListedCommand("attach", "Remove a raw volume's block device."),
+    "volume": ListedCommand("volume", "Create, list, change, move and delete volumes."),
+    "cluster": ListedCommand("cluster", "Drain, add, remove and replace nodes."),
+    "status": ListedCommand("status", "Show the nodes and volumes."),
+    "doctor": ListedCommand("doctor", "Check this machine, and say how to fix what is wrong."),
+    "events": ListedCommand("events", "Show the cluster's decisions, with their reasons."),
+    "drill": ListedCommand(
+        "drill", "Run checked work while a fault happens, and report the pause."
+    ),
+    "scrub": ListedCommand("scrub", "Verify a volume's copies, and repair them."),
+    "salvage": ListedCommand("salvage", "Rebuild a tree of files from one copy's objects alone."),
+    "lab": ListedCommand("lab", "Run a whole cluster on this machine, and break it."),
+    "availability": ListedCommand("availability.command", "Show measured availability."),
+    "console": ListedCommand("console", "Serve a web page that shows the cluster live."),
+    "plan": ListedCommand("plan.command", "Predict the reliability of a layout."),
 }
 
 
@@ -46,7 +48,7 @@ class LazyGroup(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in COMMANDS:
             return None
-        module = importlib.import_module(f"goldrush.cli.{COMMANDS[cmd_name].module}")
+        module = importlib.import_module(f"goldrush.cli.commands.{COMMANDS[cmd_name].module}")
         command: click.Command = getattr(module, cmd_name)
         return command
 
@@ -84,3 +86,9 @@ def main() -> None:
     else:
         status = 0
     sys.exit(status)
+
+
+def mount_helper() -> None:
+    """The entry point that `mount -t goldrush` runs: mount.goldrush VOLUME PATH [-o OPTIONS]"""
+    sys.argv.insert(1, "mount")
+    main()

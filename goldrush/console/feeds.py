@@ -7,12 +7,12 @@ from collections.abc import Awaitable, Callable
 import msgspec
 import trio
 
-from fom.admin import Admin
-from fom.errors import UserError
-from fom.events import Event
-from goldrush.cli.cluster_report import ClusterReport, cluster_report
-from goldrush.cli.ledger_report import LedgerReport, ledger_report
-from goldrush.web import Page
+from fom.base.errors import UserError
+from fom.client.admin import Admin
+from fom.model.events import Event
+from goldrush.reports.cluster import ClusterReport, cluster_report
+from goldrush.reports.ledger import LedgerReport, ledger_report
+from goldrush.web import WebPage
 
 EVENTS_SHOWN = 100
 OUTAGES_SHOWN = 300
@@ -26,11 +26,11 @@ class Feed:
     def __init__(self, fetch: Callable[[], Awaitable[object]], failure_timeout: float) -> None:
         self._fetch = fetch
         self._patience = PATIENCE * failure_timeout
-        self._page = Page(b"")
+        self._page = WebPage(b"")
         self._stale_at = -math.inf
         self._fetching: trio.Event | None = None
 
-    async def get(self, nursery: trio.Nursery) -> Page:
+    async def get(self, nursery: trio.Nursery) -> WebPage:
         """A slow fetch goes on in `nursery`, while the page is told that it is out of date."""
         if trio.current_time() >= self._stale_at:
             if self._fetching is None:
@@ -39,14 +39,14 @@ class Feed:
             with trio.move_on_after(self._patience) as wait:
                 await self._fetching.wait()
             if wait.cancelled_caught:
-                return Page(b"the cluster does not answer", status=503)
+                return WebPage(b"the cluster does not answer", status=503)
         return self._page
 
     async def _refresh(self, done: trio.Event) -> None:
         try:
-            self._page = Page(msgspec.json.encode(await self._fetch()), "application/json")
+            self._page = WebPage(msgspec.json.encode(await self._fetch()), "application/json")
         except UserError as error:
-            self._page = Page(str(error).encode(), status=503)
+            self._page = WebPage(str(error).encode(), status=503)
         self._stale_at = trio.current_time() + max(FRESH, len(self._page.body) / BYTES_A_SECOND)
         self._fetching = None
         done.set()

@@ -7,12 +7,12 @@ from importlib import resources
 
 import trio
 
-from fom.admin import Admin
+from fom.client.admin import Admin
 from fom.config import Config
 from fom.machine import Machine
 from fom.rpc.dialer import Dialer
 from goldrush.console import feeds
-from goldrush.web import Get, Page
+from goldrush.web import Get, WebPage
 
 # In failure timeouts. The node that the console asks may be the very one whose cable is pulled.
 HASTE = 1.5
@@ -27,7 +27,7 @@ class Console:
         self._nursery = nursery
         self._local = local
         self._files = {
-            f"/{file.name}": Page(file.read_bytes(), f"{_TYPES[kind]}; charset=utf-8")
+            f"/{file.name}": WebPage(file.read_bytes(), f"{_TYPES[kind]}; charset=utf-8")
             for file in (resources.files("goldrush.console") / "static").iterdir()
             if (kind := file.name.rpartition(".")[2]) in _TYPES
         }
@@ -41,13 +41,13 @@ class Console:
             "/api/availability": feed(partial(feeds.availability, admin())),
         }
 
-    async def answer(self, request: Get) -> Page:
+    async def answer(self, request: Get) -> WebPage:
         # Otherwise any web site could read the page, by pointing a name of its own at loopback.
         if self._local and not _is_local(request.host):
-            return Page(b"Open this page as localhost, or as 127.0.0.1.\n", status=421)
+            return WebPage(b"Open this page as localhost, or as 127.0.0.1.\n", status=421)
         if request.path in self._feeds:
             return await self._feeds[request.path].get(self._nursery)
-        return self._files.get(request.path, Page(b"There is no such page.\n", status=404))
+        return self._files.get(request.path, WebPage(b"There is no such page.\n", status=404))
 
 
 def _is_local(host: str) -> bool:

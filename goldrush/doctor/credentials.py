@@ -6,23 +6,23 @@ from functools import partial
 
 from cryptography.exceptions import InvalidSignature
 
+from fom.base import bundle_files
+from fom.base.credential import Credential
+from fom.base.errors import UserError
+from fom.base.identity import Role
 from fom.config import Config, Member
-from fom.errors import UserError
-from fom.identity import Role
-from fom.machine.tls import Contexts
-from fom.manager.overview import EXPIRY_WARNING
-from fom.pki import files
+from fom.machine.linux.tls import Contexts
+from fom.node.overview import EXPIRY_WARNING
 from fom.pki.authority import host_in, read_certificate
-from fom.pki.credential import Credential
-from goldrush.doctor.findings import Finding, ok, problem, refusal, warning
+from goldrush.doctor.findings import Diagnosis, ok, problem, refusal, warning
 
 CHECK = "certificate"
 RENEW = "run `goldrush credential renew` on its bundle, and copy the new files here"
 
 
-def check_credentials(config: Config, nodes: Sequence[Member]) -> Iterator[Finding]:
+def check_credentials(config: Config, nodes: Sequence[Member]) -> Iterator[Diagnosis]:
     yield _check(partial(config.credential, Role.MOUNT))
-    if (config.folder / files.credential_file(Role.ADMIN)).exists():
+    if (config.folder / bundle_files.credential_file(Role.ADMIN)).exists():
         yield _check(partial(config.credential, Role.ADMIN))
     for node in nodes:
         yield _check(partial(config.credential, Role.NODE, node.name))
@@ -30,7 +30,7 @@ def check_credentials(config: Config, nodes: Sequence[Member]) -> Iterator[Findi
             yield _check(partial(config.etcd_credential, node.name), node.address.host)
 
 
-def _check(find: Callable[[], Credential], host: str | None = None) -> Finding:
+def _check(find: Callable[[], Credential], host: str | None = None) -> Diagnosis:
     try:
         credential = find()
         Contexts(credential)  # loads the files, and so checks the key

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from fom.config import Config, Member
-from goldrush.doctor.findings import Finding, ok, problem, warning
+from goldrush.doctor.findings import Diagnosis, ok, problem, warning
 
 CHECK = "disk"
 IN_MEMORY = ("tmpfs", "ramfs")
@@ -18,7 +18,7 @@ PAGE = 4096
 SYNCS = 5
 
 
-def check_disk(config: Config, node: Member) -> Iterator[Finding]:
+def check_disk(config: Config, node: Member) -> Iterator[Diagnosis]:
     """It leaves nothing behind, and so looks at the nearest folder that exists."""
     wanted = config.data_dir(node.name)
     folder = next(each for each in (wanted, *wanted.parents) if os.path.exists(each))

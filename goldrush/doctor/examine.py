@@ -8,20 +8,20 @@ from pathlib import Path
 import trio
 from msgspec.structs import replace
 
+from fom.base.errors import UserError
+from fom.base.identity import Role
 from fom.config import Config, Member, load_config
 from fom.config.layout import weaknesses
-from fom.errors import UserError
-from fom.identity import Role
-from fom.machine.real import real_machine
+from fom.machine.linux.machine import real_machine
 from goldrush.doctor.credentials import check_credentials
 from goldrush.doctor.disk import check_disk
-from goldrush.doctor.findings import Finding, Level, ok, refusal, warning
+from goldrush.doctor.findings import Diagnosis, Level, ok, refusal, warning
 from goldrush.doctor.fuse import check_fuse
 from goldrush.doctor.node import check_etcd, check_ports, runs_etcd
-from goldrush.doctor.reach import Answer, Visit, visit_nodes
+from goldrush.doctor.reach import Reachability, Visit, visit_nodes
 
 
-def examine(config_path: Path | None) -> Iterator[Finding]:
+def examine(config_path: Path | None) -> Iterator[Diagnosis]:
     """This machine counts as each node whose credential it has."""
     try:
         config = load_config(config_path)
@@ -49,7 +49,7 @@ def examine(config_path: Path | None) -> Iterator[Finding]:
         yield from check_etcd()
     for node in nodes:
         yield from check_disk(config, node)
-        if node.name in visits and visits[node.name].answer is Answer.NONE:
+        if node.name in visits and visits[node.name].answer is Reachability.NONE:
             yield from check_ports(config, node)
     for visit in visits.values():
         yield from visit.findings

@@ -4,7 +4,7 @@ import enum
 
 import msgspec
 
-from fom.errors import UserError
+from fom.base.errors import UserError
 
 
 class Level(enum.Enum):
@@ -13,26 +13,26 @@ class Level(enum.Enum):
     PROBLEM = "problem"
 
 
-class Finding(msgspec.Struct, frozen=True):
+class Diagnosis(msgspec.Struct, frozen=True):
     check: str
     level: Level
     text: str
     fix: str = ""
 
 
-def ok(check: str, text: str) -> Finding:
-    return Finding(check, Level.OK, text)
+def ok(check: str, text: str) -> Diagnosis:
+    return Diagnosis(check, Level.OK, text)
 
 
-def warning(check: str, text: str, fix: str) -> Finding:
-    return Finding(check, Level.WARNING, text, fix)
+def warning(check: str, text: str, fix: str) -> Diagnosis:
+    return Diagnosis(check, Level.WARNING, text, fix)
 
 
-def problem(check: str, text: str, fix: str) -> Finding:
-    return Finding(check, Level.PROBLEM, text, fix)
+def problem(check: str, text: str, fix: str) -> Diagnosis:
+    return Diagnosis(check, Level.PROBLEM, text, fix)
 
 
-def refusal(check: str, error: UserError, level: Level = Level.PROBLEM) -> Finding:
+def refusal(check: str, error: UserError, level: Level = Level.PROBLEM) -> Diagnosis:
     """What a node or a mount would refuse to start with. Its line ends with the next step."""
     text, _, fix = str(error).partition("; ")
-    return Finding(check, level, text, fix or "correct that, and run this again")
+    return Diagnosis(check, level, text, fix or "correct that, and run this again")

@@ -5,15 +5,15 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from fom.errors import UserError
-from goldrush.doctor.findings import Finding, Level, ok, refusal, warning
-from goldrush.pm.fuse import mountpoint
+from fom.base.errors import UserError
+from goldrush.doctor.findings import Diagnosis, Level, ok, refusal, warning
+from goldrush.pm.fuse.mount import mountpoint
 
 OLDEST_LINUX = (5, 11)
 HELPER = Path("/sbin/mount.goldrush")
 
 
-def check_fuse(level: Level) -> Iterator[Finding]:
+def check_fuse(level: Level) -> Iterator[Diagnosis]:
     """`level` is how much it matters: a node that never mounts needs no FUSE."""
     try:
         _check_kernel(os.uname().release)
@@ -39,7 +39,7 @@ def _check_kernel(release: str) -> None:
 
 def _check_libraries() -> None:
     try:
-        import goldrush.pm.fuse.session  # noqa: F401
+        import goldrush.pm.fuse.mount.session  # noqa: F401
     except (ImportError, OSError) as error:
         raise UserError(
             f"the FUSE libraries do not load: {error}; install fuse3, then goldrush again"

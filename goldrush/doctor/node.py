@@ -3,12 +3,12 @@
 from collections.abc import Iterator
 from pathlib import Path
 
+from fom.base.errors import UserError
 from fom.config import Config, Member
-from fom.errors import UserError
 from fom.machine.network import Address
 from fom.store.etcd.member import check_port, listening
 from fom.store.etcd.process import dotted, usable_etcd
-from goldrush.doctor.findings import Finding, ok, refusal, warning
+from goldrush.doctor.findings import Diagnosis, ok, refusal, warning
 
 DEBIANS_ETCD = Path("/etc/systemd/system/multi-user.target.wants/etcd.service")
 
@@ -17,7 +17,7 @@ def runs_etcd(config: Config, node: Member) -> bool:
     return config.store is None and node.voter
 
 
-def check_ports(config: Config, node: Member) -> Iterator[Finding]:
+def check_ports(config: Config, node: Member) -> Iterator[Diagnosis]:
     """For a node that is not running."""
     addresses = [node.address]
     if runs_etcd(config, node):
@@ -34,7 +34,7 @@ def check_ports(config: Config, node: Member) -> Iterator[Finding]:
     yield from faults or [ok("ports", f"{node.name} can listen on {ports}")]
 
 
-def check_etcd() -> Iterator[Finding]:
+def check_etcd() -> Iterator[Diagnosis]:
     yield _check_program()
     if DEBIANS_ETCD.is_symlink():
         yield warning(
@@ -44,7 +44,7 @@ def check_etcd() -> Iterator[Finding]:
         )
 
 
-def _check_program() -> Finding:
+def _check_program() -> Diagnosis:
     try:
         program, version = usable_etcd()
     except UserError as error:

@@ -8,10 +8,10 @@ import trio
 from fom.config import Config, Member
 from fom.machine import Machine
 from fom.machine.network import Address
-from fom.manager.messages import DIRECTORY, GetMembers, GetTime, Ping
+from fom.protocol.messages import DIRECTORY, GetMembers, GetTime, Ping
 from fom.rpc.dialer import Dialer
 from fom.rpc.message import ConnectionLost, Refused
-from goldrush.doctor.findings import Finding, ok, problem, warning
+from goldrush.doctor.findings import Diagnosis, ok, problem, warning
 from goldrush.doctor.node import runs_etcd
 
 CHECK = "network"
@@ -19,7 +19,7 @@ PATIENCE = 3.0
 MOST_OFFSET = 1.0
 
 
-class Answer(enum.Enum):
+class Reachability(enum.Enum):
     NONE = enum.auto()
     REFUSAL = enum.auto()
     WELCOME = enum.auto()
@@ -27,8 +27,8 @@ class Answer(enum.Enum):
 
 @dataclass
 class Visit:
-    answer: Answer = Answer.NONE
-    findings: list[Finding] = field(default_factory=list)
+    answer: Reachability = Reachability.NONE
+    findings: list[Diagnosis] = field(default_factory=list)
     members: tuple[Member, ...] = ()  # the cluster's, from a node that has a master
 
 
@@ -38,7 +38,7 @@ async def visit_nodes(machine: Machine, config: Config, *, as_node: bool) -> dic
 
     async def visit(member: Member) -> None:
         visits[member.name] = found = await _visit(machine, config, dialer, member)
-        if as_node and found.answer is Answer.WELCOME and runs_etcd(config, member):
+        if as_node and found.answer is Reachability.WELCOME and runs_etcd(config, member):
             for address in (member.etcd_client, member.etcd_peer):
                 found.findings += await _knock(machine, member, address)
 
@@ -65,13 +65,15 @@ async def _visit(machine: Machine, config: Config, dialer: Dialer, member: Membe
     except Refused as error:
         text, _, fix = str(error).partition("; ")
         fix = fix or "use a bundle of this cluster that has not been revoked"
-        return Visit(Answer.REFUSAL, [problem(CHECK, f"{who}: {text}", fix)])
+        return Visit(Reachability.REFUSAL, [problem(CHECK, f"{who}: {text}", fix)])
     except ConnectionLost as error:
         start = f"run `systemctl enable --now goldrush@{member.name}` there"
         fix = start if error.refused else mend
-        return Visit(Answer.NONE, [problem(CHECK, f"{who} does not answer: {error}", fix)])
+        return Visit(Reachability.NONE, [problem(CHECK, f"{who} does not answer: {error}", fix)])
     except trio.TooSlowError:
-        return Visit(Answer.NONE, [problem(CHECK, f"{who} is silent for {PATIENCE:g} s", mend)])
+        return Visit(
+            Reachability.NONE, [problem(CHECK, f"{who} is silent for {PATIENCE:g} s", mend)]
+        )
     trip = (after - before) / 1e9
     if not has_master:
         fix = "start most of the voters, and run `goldrush doctor` on each"
@@ -82,10 +84,10 @@ async def _visit(machine: Machine, config: Config, dialer: Dialer, member: Membe
     else:
         link = ok(CHECK, f"{who} answers in {trip * 1000:.1f} ms")
     clocks = compare_clocks(member.name, before, theirs, after)
-    return Visit(Answer.WELCOME, [link, clocks], members)
+    return Visit(Reachability.WELCOME, [link, clocks], members)
 
 
-def compare_clocks(name: str, before_ns: int, theirs_ns: int, after_ns: int) -> Finding:
+def compare_clocks(name: str, before_ns: int, theirs_ns: int, after_ns: int) -> Diagnosis:
     """The node read its clock between our two readings, so only what lies outside them counts."""
     offset = (theirs_ns - min(max(theirs_ns, before_ns), after_ns)) / 1e9
     if abs(offset) <= MOST_OFFSET:
@@ -98,7 +100,7 @@ def compare_clocks(name: str, before_ns: int, theirs_ns: int, after_ns: int) -> 
     )
 
 
-async def _knock(machine: Machine, member: Member, address: Address) -> list[Finding]:
+async def _knock(machine: Machine, member: Member, address: Address) -> list[Diagnosis]:
     try:
         with trio.fail_after(PATIENCE):
             (await machine.network.connect(address)).close()

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 
 from goldrush.drill.layout import SHARED_FILE, name_prefix, parse_line
 from goldrush.drill.messages import Promised
-from goldrush.drill.tally import Harm, Tally
+from goldrush.drill.tally import Harm, HarmTally
 
 
 class _Lines:
@@ -15,7 +15,7 @@ class _Lines:
         self._seen = bytearray(promised.lines)
         self._latest = -1
 
-    def see(self, number: int, tally: Tally) -> None:
+    def see(self, number: int, tally: HarmTally) -> None:
         label = f"line {number} of worker {self._promised.worker}"
         if number >= self._promised.lines:
             if self._promised.names is not None:
@@ -28,7 +28,7 @@ class _Lines:
                 tally.note(Harm.ERROR, f"{label} comes after its line {self._latest}")
             self._latest = number
 
-    def note_missing(self, tally: Tally) -> None:
+    def note_missing(self, tally: HarmTally) -> None:
         for number in self._promised.failed_lines:
             self._seen[number] = 1
         if missing := self._seen.count(0):
@@ -37,9 +37,9 @@ class _Lines:
             tally.note(Harm.LOST, finding, missing)
 
 
-def audit_lines(lines: Iterable[bytes], promises: Sequence[Promised]) -> Tally:
+def audit_lines(lines: Iterable[bytes], promises: Sequence[Promised]) -> HarmTally:
     """Every acknowledged line must be there once, whole, and in its worker's order."""
-    tally = Tally()
+    tally = HarmTally()
     workers = {promised.worker: _Lines(promised) for promised in promises}
     for line in lines:
         match parse_line(line):
@@ -52,9 +52,9 @@ def audit_lines(lines: Iterable[bytes], promises: Sequence[Promised]) -> Tally:
     return tally
 
 
-def audit_names(names: Iterable[str], promises: Sequence[Promised]) -> Tally:
+def audit_names(names: Iterable[str], promises: Sequence[Promised]) -> HarmTally:
     """A name too few is a lost create. A name too many is a lost removal."""
-    tally = Tally()
+    tally = HarmTally()
     expected = {name for promised in promises for name in promised.names or ()}
     unknown = tuple(name_prefix(each.worker) for each in promises if each.names is None)
     found = {name for name in names if name != SHARED_FILE and not name.startswith(unknown)}

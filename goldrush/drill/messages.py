@@ -4,7 +4,7 @@ import struct
 
 import msgspec
 
-from goldrush.drill.tally import Tally
+from goldrush.drill.tally import HarmTally
 
 LENGTH = struct.Struct("<I")
 
@@ -20,7 +20,7 @@ class Promised(msgspec.Struct):
     names: list[str] | None = None
 
 
-class Create(msgspec.Struct, tag=True):
+class CreateFiles(msgspec.Struct, tag="Create"):
     """Make the drill's folder and the shared file."""
 
 
@@ -28,12 +28,12 @@ class Join(msgspec.Struct, tag=True):
     """Open the shared file."""
 
 
-class Work(msgspec.Struct, tag=True):
+class StartWork(msgspec.Struct, tag="Work"):
     """Work until `Stop` comes."""
 
 
 class Stop(msgspec.Struct, tag=True):
-    """End the work. `Work` is then answered; this has no answer of its own."""
+    """End the work. `StartWork` is then answered; this has no answer of its own."""
 
 
 class Audit(msgspec.Struct, tag=True):
@@ -44,10 +44,10 @@ class Remove(msgspec.Struct, tag=True):
     """Remove the drill's folder."""
 
 
-class Progress(msgspec.Struct, tag=True):
+class WorkProgress(msgspec.Struct, tag="Progress"):
     """The tally and the failed lines are those since the last such message."""
 
-    tally: Tally
+    tally: HarmTally
     promised: Promised
     # On the monotonic clock: when the latest round that has ended began.
     round_began: float
@@ -58,15 +58,15 @@ class Busy(msgspec.Struct, tag=True):
 
 
 class Done(msgspec.Struct, tag=True):
-    tally: Tally = msgspec.field(default_factory=Tally)
+    tally: HarmTally = msgspec.field(default_factory=HarmTally)
 
 
-class Failed(msgspec.Struct, tag=True):
+class WorkFailed(msgspec.Struct, tag="Failed"):
     reason: str
 
 
-Request = Create | Join | Work | Stop | Audit | Remove
-Answer = Progress | Busy | Done | Failed
+Request = CreateFiles | Join | StartWork | Stop | Audit | Remove
+Answer = WorkProgress | Busy | Done | WorkFailed
 
 
 def frame(message: Request | Answer) -> bytes:

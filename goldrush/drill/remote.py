@@ -9,8 +9,8 @@ import msgspec
 import trio
 
 from goldrush.drill import messages
-from goldrush.drill.messages import LENGTH, Answer, Progress, Request
-from goldrush.drill.tally import Tally
+from goldrush.drill.messages import LENGTH, Answer, Request, WorkProgress
+from goldrush.drill.tally import HarmTally
 
 # A process inside a call to a hung mount may outlive even SIGKILL.
 EXIT_WAIT = 1.0
@@ -54,23 +54,23 @@ class Remote:
         ):
             await self._process.stdin.send_all(messages.frame(request))
 
-    async def ask(self, request: Request) -> Tally:
+    async def ask(self, request: Request) -> HarmTally:
         await self.tell(request)
         return await self.outcome()
 
-    async def outcome(self, on_progress: Callable[[Progress], None] | None = None) -> Tally:
+    async def outcome(self, on_progress: Callable[[WorkProgress], None] | None = None) -> HarmTally:
         """Wait for the answer to the latest request. If none comes, the worker is ended."""
         try:
             while True:
                 answer = await self._receive()
-                if isinstance(answer, messages.Done | messages.Failed):
+                if isinstance(answer, messages.Done | messages.WorkFailed):
                     break
-                if isinstance(answer, Progress) and on_progress is not None:
+                if isinstance(answer, WorkProgress) and on_progress is not None:
                     on_progress(answer)
         except BaseException:
             await self.end()
             raise
-        if isinstance(answer, messages.Failed):
+        if isinstance(answer, messages.WorkFailed):
             raise WorkerError(answer.reason)
         return answer.tally
 

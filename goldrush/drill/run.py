@@ -27,7 +27,7 @@ class Detail(msgspec.Struct):
     findings: list[str]
 
 
-class Report(msgspec.Struct):
+class DrillReport(msgspec.Struct):
     ok: bool
     calls: int
     errors: int
@@ -44,7 +44,7 @@ async def run_drill(
     seconds: float,
     timeout: float,
     enough: trio.Event | None = None,
-) -> Report:
+) -> DrillReport:
     """Work for at least `seconds`, or until `enough` is set, and until the fault is behind us."""
     if enough is None:
         enough = trio.Event()
@@ -72,7 +72,7 @@ async def run_drill(
         )
         for worker in workload.workers
     ]
-    return Report(
+    return DrillReport(
         ok=total.harm == 0 and (result is None or result.ok),
         calls=total.calls,
         errors=total.errors,

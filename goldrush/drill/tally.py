@@ -13,7 +13,7 @@ class Harm(enum.Enum):
     DOUBLED = "doubled"
 
 
-class Tally(msgspec.Struct):
+class HarmTally(msgspec.Struct):
     """The counts are exact. Only the first few findings are spelled out."""
 
     calls: int = 0
@@ -39,7 +39,7 @@ class Tally(msgspec.Struct):
         if seconds > self.longest_call:
             self.longest_call, self.longest_call_name = seconds, name
 
-    def add(self, other: "Tally") -> None:
+    def add(self, other: "HarmTally") -> None:
         self.calls += other.calls
         self.errors += other.errors
         self.lost += other.lost

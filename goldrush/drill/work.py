@@ -8,8 +8,8 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from goldrush.drill.layout import format_line, name_prefix
-from goldrush.drill.messages import Progress, Promised
-from goldrush.drill.tally import Harm, Tally
+from goldrush.drill.messages import Promised, WorkProgress
+from goldrush.drill.tally import Harm, HarmTally
 
 REPORT_EVERY = 0.05
 # A mount that fails every call at once must not make the worker spin.
@@ -91,10 +91,10 @@ def diagnose(
 class Work:
     """Works in the current folder, and appends a numbered line before each name change."""
 
-    def __init__(self, worker: int, shared_fd: int, report: Callable[[Progress], None]) -> None:
+    def __init__(self, worker: int, shared_fd: int, report: Callable[[WorkProgress], None]) -> None:
         self._shared_fd = shared_fd
         self._report = report
-        self._tally = Tally()
+        self._tally = HarmTally()
         self._promised = Promised(worker)
         self._rounds = 0
         self._round_began = 0.0
@@ -173,7 +173,7 @@ class Work:
             raise
 
     def _send(self) -> None:
-        self._report(Progress(self._tally, self._promised, self._round_began))
-        self._tally = Tally()
+        self._report(WorkProgress(self._tally, self._promised, self._round_began))
+        self._tally = HarmTally()
         self._promised.failed_lines = []
         self._reported = time.monotonic()

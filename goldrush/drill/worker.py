@@ -14,7 +14,7 @@ from goldrush.drill import messages
 from goldrush.drill.audit import audit_lines, audit_names
 from goldrush.drill.layout import SHARED_FILE
 from goldrush.drill.messages import LENGTH, Answer, Promised, Request
-from goldrush.drill.tally import Tally
+from goldrush.drill.tally import HarmTally
 from goldrush.drill.work import Work
 
 MAX_LINE = 4096
@@ -61,7 +61,7 @@ def _names() -> Iterator[str]:
             yield os.path.normpath(os.path.join(parent, name))
 
 
-def _audit(promises: list[Promised]) -> Tally:
+def _audit(promises: list[Promised]) -> HarmTally:
     tally = audit_lines(_shared_lines(), promises)
     tally.add(audit_names(_names(), promises))
     return tally
@@ -74,13 +74,13 @@ def serve(worker: int, folder: str) -> None:
         done = messages.Done()
         try:
             match request:
-                case messages.Create():
+                case messages.CreateFiles():
                     os.mkdir(folder)
                     open(os.path.join(folder, SHARED_FILE), "x").close()
                 case messages.Join():
                     os.chdir(folder)
                     shared_fd = os.open(SHARED_FILE, os.O_WRONLY | os.O_APPEND)
-                case messages.Work():
+                case messages.StartWork():
                     Work(worker, shared_fd, _send).run(_request_waits)
                 case messages.Stop():
                     continue
@@ -90,7 +90,7 @@ def serve(worker: int, folder: str) -> None:
                     os.chdir("/")
                     shutil.rmtree(folder)
         except OSError as error:
-            _send(messages.Failed(error.strerror or str(error)))
+            _send(messages.WorkFailed(error.strerror or str(error)))
         else:
             _send(done)
 

@@ -16,30 +16,30 @@ from collections.abc import AsyncIterator, Sequence
 
 import trio
 
-from fom.errors import UserError
+from fom.base.errors import UserError
 from goldrush.drill import messages
-from goldrush.drill.messages import Progress, Promised
+from goldrush.drill.messages import Promised, WorkProgress
 from goldrush.drill.remote import Remote, WorkerError, WorkerHung
-from goldrush.drill.tally import Harm, Tally
+from goldrush.drill.tally import Harm, HarmTally
 
 MAX_PATHS = 256
 LAST_TRY = 3.0
 
 
-class Worker:
+class DrillWorker:
     """What is known of the work on one path."""
 
     def __init__(self, number: int, path: str, remote: Remote) -> None:
         # A path may be any bytes; reports are text.
         self.path = os.fsencode(path).decode(errors="backslashreplace")
         self.remote = remote
-        self.tally = Tally()
+        self.tally = HarmTally()
         self.promised = Promised(number)
         self.round_began = 0.0
         self.recent_longest_call = 0.0
         self.stopped = False
 
-    def take_in(self, progress: Progress) -> None:
+    def take_in(self, progress: WorkProgress) -> None:
         self._count(progress.tally)
         self.promised.lines = progress.promised.lines
         self.promised.failed_lines += progress.promised.failed_lines
@@ -47,31 +47,31 @@ class Worker:
         self.round_began = progress.round_began
 
     def give_up(self, error: WorkerError, timeout: float) -> None:
-        tally = Tally()
+        tally = HarmTally()
         tally.note(Harm.ERROR, str(error))
         if isinstance(error, WorkerHung):
             tally.time("hung", timeout)
         self._count(tally)
 
-    def _count(self, tally: Tally) -> None:
+    def _count(self, tally: HarmTally) -> None:
         self.tally.add(self.located(tally))
         self.recent_longest_call = max(self.recent_longest_call, tally.longest_call)
 
-    def located(self, tally: Tally) -> Tally:
+    def located(self, tally: HarmTally) -> HarmTally:
         tally.findings = [f"{self.path}: {finding}" for finding in tally.findings]
         return tally
 
 
 class Workload:
-    def __init__(self, workers: list[Worker], timeout: float) -> None:
+    def __init__(self, workers: list[DrillWorker], timeout: float) -> None:
         self.workers = workers
         self._timeout = timeout
         self._news = trio.Event()
 
     @property
-    def tally(self) -> Tally:
+    def tally(self) -> HarmTally:
         """The counts so far. Lost and doubled lines show only in what `finish` returns."""
-        total = Tally()
+        total = HarmTally()
         for worker in self.workers:
             total.add(worker.tally)
         return total
@@ -90,17 +90,17 @@ class Workload:
             await self._news.wait()
         return not any(worker.stopped for worker in self.workers)
 
-    async def finish(self) -> Tally:
+    async def finish(self) -> HarmTally:
         """Stop the work, and audit it through every path that still answers."""
         await self.stop()
-        views: list[Tally] = []
+        views: list[HarmTally] = []
         async with trio.open_nursery() as nursery:
             for worker in self.workers:
                 if worker.remote.alive:
                     nursery.start_soon(self._audit, worker, views)
         total = self.tally
         # Every path shows the same lost line: the worst view counts it once.
-        total.add(max(views, key=lambda view: view.harm, default=Tally()))
+        total.add(max(views, key=lambda view: view.harm, default=HarmTally()))
         return total
 
     async def stop(self) -> None:
@@ -109,8 +109,8 @@ class Workload:
         while not all(worker.stopped for worker in self.workers):
             await self._news.wait()
 
-    async def follow(self, worker: Worker) -> None:
-        def on_progress(progress: Progress) -> None:
+    async def follow(self, worker: DrillWorker) -> None:
+        def on_progress(progress: WorkProgress) -> None:
             worker.take_in(progress)
             self._announce()
 
@@ -125,7 +125,7 @@ class Workload:
         self._news.set()
         self._news = trio.Event()
 
-    async def _audit(self, worker: Worker, views: list[Tally]) -> None:
+    async def _audit(self, worker: DrillWorker, views: list[HarmTally]) -> None:
         request = messages.Audit([each.promised for each in self.workers])
         try:
             views.append(worker.located(await worker.remote.ask(request)))
@@ -133,16 +133,16 @@ class Workload:
             worker.give_up(error, self._timeout)
 
 
-async def _create(worker: Worker) -> None:
+async def _create(worker: DrillWorker) -> None:
     try:
-        await worker.remote.ask(messages.Create())
+        await worker.remote.ask(messages.CreateFiles())
     except WorkerError as error:
         raise UserError(
             f"cannot make a folder in {worker.path}: {error}; give a mounted, writable folder"
         ) from None
 
 
-async def _join(worker: Worker, creator: Worker) -> None:
+async def _join(worker: DrillWorker, creator: DrillWorker) -> None:
     try:
         await worker.remote.ask(messages.Join())
     except WorkerError as error:
@@ -164,7 +164,7 @@ async def _remove(folder: str, timeout: float) -> bool:
     return True
 
 
-async def _clean_up(workers: list[Worker], folders: list[str], timeout: float) -> None:
+async def _clean_up(workers: list[DrillWorker], folders: list[str], timeout: float) -> None:
     answering = [each for each in workers if each.remote.alive]
     for worker in workers:
         await worker.remote.end()
@@ -186,18 +186,18 @@ async def running(paths: Sequence[str], timeout: float) -> AsyncIterator[Workloa
         raise UserError(f"a drill takes 1 to {MAX_PATHS} paths, not {len(paths)}")
     name = f"goldrush-drill-{secrets.token_hex(4)}"
     folders = [os.path.join(os.getcwd(), path, name) for path in paths]
-    workers: list[Worker] = []
+    workers: list[DrillWorker] = []
     try:
         for number, path in enumerate(paths):
             remote = await Remote.start(number, folders[number], timeout)
-            workers.append(Worker(number, path, remote))
+            workers.append(DrillWorker(number, path, remote))
         await _create(workers[0])
         for worker in workers:
             await _join(worker, workers[0])
         workload = Workload(workers, timeout)
         async with trio.open_nursery() as nursery:
             for worker in workers:
-                await worker.remote.tell(messages.Work())
+                await worker.remote.tell(messages.StartWork())
                 nursery.start_soon(workload.follow, worker)
             yield workload
             await workload.stop()

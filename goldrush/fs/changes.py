@@ -3,7 +3,7 @@
 import errno
 import stat
 
-from fom.rpc.message import Buffer
+from fom.base.buffer import Buffer
 from goldrush.fs import attributes, contents, names, tree
 from goldrush.fs.edit import Edit
 from goldrush.protocol import calls, rows

@@ -4,7 +4,7 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from fom.rpc.message import Buffer
+from fom.base.buffer import Buffer
 from goldrush.fs import tree
 from goldrush.protocol import rows
 from goldrush.protocol.calls import Named

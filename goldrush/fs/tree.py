@@ -3,7 +3,7 @@
 import errno
 import stat
 
-from fom.rpc.message import Buffer
+from fom.base.buffer import Buffer
 from goldrush.protocol import rows
 from goldrush.protocol.calls import CallError, Named
 from goldrush.protocol.records import BLOCK, blocks_in

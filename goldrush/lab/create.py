@@ -8,16 +8,16 @@ from typing import NamedTuple
 
 import msgspec
 
+from fom.base.errors import UserError
+from fom.base.files import replace_file
+from fom.base.identity import Role
+from fom.base.timings import Timings
 from fom.config import Config, Limits, Member
 from fom.config.layout import with_voters
 from fom.config.load import read_limits, read_timings
-from fom.config.table import Table
+from fom.config.table import TomlTable
 from fom.config.write import render_config
-from fom.errors import UserError
-from fom.files import replace_file
-from fom.identity import Role
 from fom.machine.network import Address
-from fom.timings import Timings
 from goldrush.lab.layout import ADMIN_HOST, MAX_NODES, Lab
 from goldrush.lab.network import SUBNET
 
@@ -45,13 +45,13 @@ def plan(lab: Lab, wishes: Wishes) -> Config:
         if not equals:
             raise UserError(f"--set {setting!r} has no value; write it like session=5s")
         key = key.strip().lower().removeprefix("timings.").removeprefix("limits.")
-        Table({key: value}, "", [*timings, *limits])  # names a misspelt key
+        TomlTable({key: value}, "", [*timings, *limits])  # names a misspelt key
         (limits if key in limits else timings)[key] = value
     return dataclasses.replace(
         config,
         encrypt=config.encrypt and not wishes.no_encrypt,
-        timings=read_timings(Table(timings, "timings.", Timings.__struct_fields__)),
-        limits=read_limits(Table(limits, "limits.", Limits.__struct_fields__)),
+        timings=read_timings(TomlTable(timings, "timings.", Timings.__struct_fields__)),
+        limits=read_limits(TomlTable(limits, "limits.", Limits.__struct_fields__)),
     )
 
 

@@ -4,7 +4,7 @@ import signal
 from contextlib import ExitStack
 from pathlib import Path
 
-from fom.errors import UserError
+from fom.base.errors import UserError
 from goldrush.lab import hosts, mounts, network, processes
 from goldrush.lab.layout import MOUNT_HOSTS, Lab
 

@@ -9,7 +9,7 @@ from ipaddress import IPv4Address
 from pathlib import Path
 from typing import NoReturn
 
-from fom.errors import UserError
+from fom.base.errors import UserError
 from fom.machine.network import Address
 from goldrush.lab import mounts, network, processes
 from goldrush.lab.layout import ADMIN_HOST, MOUNT_HOSTS, VOLUME, Lab

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
+from fom.base.errors import UserError
 from fom.config import Config, load_config
 from fom.config.model import CONFIG_FILE
-from fom.errors import UserError
 
 VOLUME = "shared"
 MOUNT_HOSTS = ("a", "b")

@@ -7,7 +7,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from fom.errors import UserError
+from fom.base.errors import UserError
 from goldrush.lab import create, hosts, mounts, network, processes, roles
 from goldrush.lab.layout import MOUNT_HOSTS, VOLUME, Lab
 

@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import TypeVar
 
-from fom.errors import UserError
+from fom.base.errors import UserError
 from fom.store.etcd.process import find_etcd
 from goldrush.lab.layout import ADMIN_HOST, MOUNT_HOSTS, Lab
 

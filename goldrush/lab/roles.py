@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, TypeVar
 
 import msgspec
 
-from fom.errors import UserError
+from fom.base.errors import UserError
 from goldrush.lab import hosts, network, processes
 from goldrush.lab.layout import ADMIN_HOST, VOLUME, Lab
 
@@ -17,32 +17,32 @@ T = TypeVar("T")
 ROLES = ("primary", "mirror", "master", "leader")
 
 
-class Copy(msgspec.Struct):
+class LabCopy(msgspec.Struct):
     node: str
     in_sync: bool
 
 
-class Volume(msgspec.Struct):
+class LabVolume(msgspec.Struct):
     name: str
     primary: str | None
-    copies: list[Copy]
+    copies: list[LabCopy]
 
 
-class Status(msgspec.Struct):
+class LabStatus(msgspec.Struct):
     """The part of `goldrush status --json` that the lab reads."""
 
     master: str | None
-    volumes: list[Volume]
+    volumes: list[LabVolume]
 
     @property
-    def shared(self) -> Volume | None:
+    def shared(self) -> LabVolume | None:
         return next((volume for volume in self.volumes if volume.name == VOLUME), None)
 
 
-def status(lab: Lab) -> Status:
+def status(lab: Lab) -> LabStatus:
     done = hosts.administer(lab, "status", "--json")
     try:
-        return msgspec.json.decode(done.stdout, type=Status)
+        return msgspec.json.decode(done.stdout, type=LabStatus)
     except msgspec.DecodeError:
         raise UserError(f"the lab gives no status: {hosts.last_line(done.stderr)}") from None
 
@@ -68,7 +68,7 @@ def move_leader(lab: Lab, host: str) -> None:
     _ask_etcd(lab, lambda gateway: cluster.move_leader(gateway, members, target))
 
 
-def _holder(now: Status, role: str) -> str | None:
+def _holder(now: LabStatus, role: str) -> str | None:
     if role == "master":
         return now.master
     if now.shared is None:

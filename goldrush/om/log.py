@@ -3,7 +3,7 @@
 from collections.abc import Callable, Collection, Mapping
 from typing import NamedTuple, Protocol
 
-from fom.rpc.message import Buffer
+from fom.base.buffer import Buffer
 from goldrush.protocol.records import Position, Record
 from goldrush.protocol.view import View
 

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from fom.errors import UserError
+from fom.base.errors import UserError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -12,21 +12,22 @@ from contextlib import asynccontextmanager, suppress
 import trio
 from msgspec.structs import replace
 
+from fom.base.buffer import Buffer
+from fom.base.errors import UserError
+from fom.client.locator import ServiceLocator
 from fom.config import Config
-from fom.directory import Directory
-from fom.errors import UserError
 from fom.machine import Machine
+from fom.model.service import Service
 from fom.rpc.dialer import Dialer
-from fom.rpc.message import Buffer, ConnectionLost
-from fom.service import Service
-from goldrush.pm.cache import Copy
-from goldrush.pm.exchanges import Asking, Changing, LookingUp, Reading, ask
+from fom.rpc.message import ConnectionLost
+from goldrush.pm.cache.inodes import CachedInode
 from goldrush.pm.kernel import Kernel
-from goldrush.pm.locks import Locking, Lowering, key_of
 from goldrush.pm.options import Options
-from goldrush.pm.read_ahead import ReadAhead
-from goldrush.pm.session import Session
-from goldrush.pm.siblings import ReadingSmall, Siblings
+from goldrush.pm.prefetch.read_ahead import ReadAhead
+from goldrush.pm.prefetch.small_files import ReadSmallCall, SmallFilePrefetch
+from goldrush.pm.session.calls import ChangeCall, LookupCall, QueryCall, ReadCall, ask
+from goldrush.pm.session.locks import Locking, Lowering, key_of
+from goldrush.pm.session.session import MountSession
 from goldrush.protocol import calls
 from goldrush.protocol.calls import MAX_TIME, NOW, Answer, CallError, Listed, Once, Usage
 from goldrush.protocol.locks import Lock, LockMode, covers, stronger_than
@@ -44,8 +45,8 @@ async def open_manager(
     """A normal exit ends the session at once. After any other, it expires."""
     async with trio.open_nursery() as nursery:
         dialer = Dialer(machine, nursery)
-        directory = Directory(machine, config, dialer, volume)
-        session = Session(machine, config.timings, directory, dialer, kernel, options)
+        directory = ServiceLocator(machine, config, dialer, volume)
+        session = MountSession(machine, config.timings, directory, dialer, kernel, options)
         nursery.start_soon(directory.run)
         nursery.start_soon(session.run)
         nursery.start_soon(_relay, directory, session)
@@ -58,20 +59,20 @@ async def open_manager(
         nursery.cancel_scope.cancel()
 
 
-async def _relay(directory: Directory, session: Session) -> None:
+async def _relay(directory: ServiceLocator, session: MountSession) -> None:
     while True:
         session.changed.notify()
         await directory.changed()
 
 
 class ProcessManager:
-    def __init__(self, directory: Directory, session: Session, options: Options) -> None:
+    def __init__(self, directory: ServiceLocator, session: MountSession, options: Options) -> None:
         self._directory = directory
         self._session = session
         self._cache = session.cache
         self._lease = session.lease
         self._read_ahead = ReadAhead(session, options.cache_bytes)
-        self._siblings = Siblings()
+        self._siblings = SmallFilePrefetch()
 
     # The volume
 
@@ -140,7 +141,7 @@ class ProcessManager:
             return None
         if ino and (child := self._cache.get(ino)):
             return child.inode
-        answer = await ask(self._session, LookingUp(self._session, calls.Lookup(folder, name)))
+        answer = await ask(self._session, LookupCall(self._session, calls.Lookup(folder, name)))
         return answer.inodes[1] if answer.names[0].ino else None
 
     async def listing(
@@ -169,11 +170,11 @@ class ProcessManager:
                 copy = await self._copy(ino)
             found = self._session.chunks.read(copy.inode, offset, length) if copy else None
             if found is None and (others := self._siblings.to_fetch_with(ino)):
-                await ask(self._session, ReadingSmall(self._session, [ino, *others]))
+                await ask(self._session, ReadSmallCall(self._session, [ino, *others]))
                 return await self.read(ino, offset, length, direct=direct)
             if found is not None:
                 return found
-        call = Reading(self._session, calls.Read(ino, offset, length, direct))
+        call = ReadCall(self._session, calls.Read(ino, offset, length, direct))
         await ask(self._session, call)
         return call.contents
 
@@ -282,7 +283,7 @@ class ProcessManager:
         key, locks = (ino, owner, flock), self._session.locks
         return key in locks.held or key in locks.asking
 
-    async def _copy(self, ino: int) -> Copy | None:
+    async def _copy(self, ino: int) -> CachedInode | None:
         """The cached copy, if it may be used now. A lapsed lease is renewed first."""
         self._lease.want()
         copy = self._cache.get(ino)
@@ -307,12 +308,12 @@ class ProcessManager:
         return (await self._ask(calls.GetXattrs(ino))).xattrs or {}
 
     async def _ask(self, message: calls.Query | calls.Sync | calls.TestLock) -> Answer:
-        return await ask(self._session, Asking(self._session, message))
+        return await ask(self._session, QueryCall(self._session, message))
 
     async def _change(self, message: calls.Change, data: Buffer = b"") -> Answer:
         if len(data) > MAX_IO:
             raise CallError(errno.EINVAL)
-        return await ask(self._session, Changing(self._session, message, data))
+        return await ask(self._session, ChangeCall(self._session, message, data))
 
 
 def _inode_in(answer: Answer, ino: int) -> Inode:

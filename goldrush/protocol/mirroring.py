@@ -8,8 +8,9 @@ import enum
 
 import msgspec
 
-from fom.identity import Role
-from fom.rpc.message import Buffer, Endpoint, Message
+from fom.base.buffer import Buffer
+from fom.base.identity import Role
+from fom.rpc.message import Endpoint, Message
 from goldrush.protocol.records import Position
 
 WINDOW = 16 << 20  # the weight that a primary lets a mirror fall behind before changes wait
@@ -29,7 +30,7 @@ class Standing(enum.IntEnum):
     TRUSTED = 3
 
 
-class Report(msgspec.Struct, frozen=True, array_like=True):
+class MirrorReport(msgspec.Struct, frozen=True, array_like=True):
     standing: Standing
     promised: int
     position: Position
@@ -41,7 +42,7 @@ class Report(msgspec.Struct, frozen=True, array_like=True):
         return self.standing >= Standing.SUSPECT
 
 
-class Greet(Message[Report]):
+class MirrorHello(Message[MirrorReport], tag="Greet"):
     """The first message. If the report has promised a later epoch, the mirror takes no more."""
 
     epoch: int
@@ -67,7 +68,7 @@ class Trust(Message[None]):
     """You have been sent all that was ever acknowledged. Answer once it is on your disk."""
 
 
-class Append(Message[None], gc=False):
+class AppendRecord(Message[None], gc=False, tag="Append"):
     """One-way, with the record's data."""
 
     position: Position
@@ -83,12 +84,12 @@ class Patch(Message[None]):
     body: bytes
 
 
-class Sync(Message[None]):
+class SyncJournal(Message[None], tag="Sync"):
     """One-way: sync now, and acknowledge."""
 
 
 class Stable(Message[None]):
-    """One-way: as `Append.stable`, when no record is there to carry it."""
+    """One-way: as `AppendRecord.stable`, when no record is there to carry it."""
 
     number: int
 
@@ -97,7 +98,7 @@ class Probe(Message[None]):
     """One-way: acknowledge at once, whatever is queued."""
 
 
-class Renew(Message[float]):
+class RenewLease(Message[float], tag="Renew"):
     """Give a read lease. The answer is its length, which may be shorter."""
 
     seconds: float
@@ -134,7 +135,7 @@ class Fetch(Message[bool]):
     block: int
 
 
-class Mend(Message[bool]):
+class RepairBlocks(Message[bool], tag="Mend"):
     """Repair this block with the data, if they match its checksum."""
 
     ino: int
@@ -170,21 +171,21 @@ MIRRORING = Endpoint(
     "mirroring",
     frozenset({Role.NODE}),
     to_server=(
-        Greet,
+        MirrorHello,
         Resume,
         BeginCopy,
         FinishCopy,
         Trust,
-        Append,
+        AppendRecord,
         Patch,
-        Sync,
+        SyncJournal,
         Stable,
         Probe,
-        Renew,
+        RenewLease,
         Compare,
         Contrast,
         Fetch,
-        Mend,
+        RepairBlocks,
         Verify,
     ),
     to_client=(Ack,),

@@ -2,7 +2,7 @@
 
 import msgspec
 
-from fom.identity import Role
+from fom.base.identity import Role
 from fom.rpc.message import Endpoint, Message
 
 LAST_SCRUB = b"s"  # the one row of its table: when the last scrub ended, in nanoseconds since 1970

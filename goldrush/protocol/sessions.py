@@ -4,8 +4,8 @@ import enum
 
 import msgspec
 
-from fom.binding import Ping
-from fom.identity import Role
+from fom.base.identity import Role
+from fom.client.binding import KeepAlive
 from fom.rpc.message import Endpoint, Message
 from goldrush.protocol import calls
 from goldrush.protocol.calls import Intent, Number
@@ -24,7 +24,7 @@ class Claim(enum.IntEnum):
     FORCE = 3  # exclusive, and ends the sessions of earlier holders
 
 
-class Verdict(enum.IntEnum):
+class AttachResult(enum.IntEnum):
     ATTACHED = 0
     REFUSED = 1
     EXPIRED = 2
@@ -32,7 +32,7 @@ class Verdict(enum.IntEnum):
 
 
 class Attached(msgspec.Struct, array_like=True):
-    verdict: Verdict
+    verdict: AttachResult
     reason: str = ""
     born: int = 0
     serial: int = 0  # no intent up to this one will arrive any more
@@ -94,7 +94,7 @@ FILES = Endpoint(
     "files",
     frozenset({Role.MOUNT, Role.ADMIN}),
     to_server=(
-        Ping,
+        KeepAlive,
         Attach,
         Renew,
         Detach,

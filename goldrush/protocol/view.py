@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 from typing import Protocol
 
-from fom.rpc.message import Buffer
+from fom.base.buffer import Buffer
 
 
-class Cold(Exception):
+class CacheMiss(Exception):
     """These blocks cannot be had without waiting. Load them, and start again."""
 
     def __init__(self, ino: int, first: int, count: int) -> None:

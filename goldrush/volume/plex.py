@@ -8,32 +8,32 @@ from pathlib import Path
 
 import trio
 
+from fom.base.buffer import Buffer
 from fom.machine import Machine
-from fom.rpc.message import Buffer
 from goldrush.protocol.records import Position, Record
 from goldrush.protocol.rows import INODES, encode
 from goldrush.protocol.view import PlexFailure
-from goldrush.volume.control import ControlFile, lock_folder, read_control, with_damage
-from goldrush.volume.drive import DAMAGE, Drive, Steps
-from goldrush.volume.engine import Engine, JournalEntry
-from goldrush.volume.journal import PATCH
-from goldrush.volume.layout import Control, PlexId, PlexState
-from goldrush.volume.limits import MIB, Limits
-from goldrush.volume.live import LiveRows
-from goldrush.volume.pages import PagesView
-from goldrush.volume.reader import BlockReader, DamagedBlocks
-from goldrush.volume.rebuild import rebuild
-from goldrush.volume.recovery import Recovered, new_database, recover, start_journal
-from goldrush.volume.remains import reach_of
-from goldrush.volume.sift import sift
-from goldrush.volume.verify import Verified, verify_blocks, verify_metadata, verify_pages
+from goldrush.volume.engine.engine import Engine, JournalEntry
+from goldrush.volume.engine.recovery import Recovered, new_database, recover, start_journal
+from goldrush.volume.live.reader import BlockReader, DamagedBlocks
+from goldrush.volume.live.rows import LiveRows
+from goldrush.volume.ondisk.control import ControlFile, lock_folder, read_control, with_damage
+from goldrush.volume.ondisk.disk_io import DAMAGE, DiskIo, Steps
+from goldrush.volume.ondisk.journal import PATCH
+from goldrush.volume.ondisk.layout import Control, PlexId, PlexState
+from goldrush.volume.ondisk.limits import MIB, PlexLimits
+from goldrush.volume.repair.degraded_view import DegradedView
+from goldrush.volume.repair.prune_damaged import sift
+from goldrush.volume.repair.rebuild import rebuild
+from goldrush.volume.repair.scan_objects import reach_of
+from goldrush.volume.repair.verify import Verified, verify_blocks, verify_metadata, verify_pages
 
 __all__ = [
     "DamagedBlocks",
     "JournalEntry",
-    "Limits",
     "Plex",
     "PlexId",
+    "PlexLimits",
     "PlexState",
     "Verified",
     "open_plex",
@@ -44,7 +44,7 @@ Callback = Callable[[], None]
 
 @asynccontextmanager
 async def open_plex(
-    machine: Machine, path: Path, plex_id: PlexId, limits: Limits, disk_timeout: float
+    machine: Machine, path: Path, plex_id: PlexId, limits: PlexLimits, disk_timeout: float
 ) -> AsyncIterator["Plex"]:
     """Lock a folder and recover its plex. Only a normal end of the block is a clean stop.
 
@@ -52,7 +52,7 @@ async def open_plex(
     is another volume's or has a newer format raises UserError, and is left as it was.
     """
     folder = await lock_folder(machine, path, disk_timeout)
-    drive = Drive(folder, path, disk_timeout)
+    drive = DiskIo(folder, path, disk_timeout)
     raised: Exception | None = None
     try:
         control = ControlFile(drive, await drive.read(partial(read_control, folder, path, plex_id)))
@@ -89,9 +89,9 @@ class Plex:
     def __init__(
         self,
         machine: Machine,
-        drive: Drive,
+        drive: DiskIo,
         control: ControlFile,
-        limits: Limits,
+        limits: PlexLimits,
         nursery: trio.Nursery,
     ) -> None:
         self.on_synced: Callback = lambda: None
@@ -263,9 +263,9 @@ class Plex:
             checkpointer.copying, checkpointer.allowed = False, checkpointer.begun
             await self._file.change(state=PlexState.WHOLE)
 
-    async def pages(self) -> PagesView:
+    async def pages(self) -> DegradedView:
         """What a rebuild will find, for reading while that is under way."""
-        pages = PagesView(self._drive)
+        pages = DegradedView(self._drive)
         await pages.gather(self._machine.clock.wall_ns())
         return pages
 

@@ -3,9 +3,9 @@ import json
 import pytest
 from click.testing import CliRunner
 
-from fom.errors import UserError
+from fom.base.errors import UserError
+from goldrush.cli.commands.availability.report_files import append_reports
 from goldrush.cli.main import goldrush
-from goldrush.cli.report_files import append_reports
 from goldrush.reliability.report_file import HEADER, parse_reports
 from goldrush.reliability.reports import Report, System
 

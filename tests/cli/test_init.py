@@ -3,9 +3,9 @@ import json
 import pytest
 from click.testing import CliRunner
 
+from fom.base.errors import UserError
+from fom.base.identity import Role
 from fom.config import load_config
-from fom.errors import UserError
-from fom.identity import Role
 from goldrush.cli.main import goldrush
 
 

@@ -2,7 +2,7 @@ import json
 
 import msgspec
 
-from goldrush.cli.output import print_json, print_table
+from goldrush.cli.common.output import print_json, print_table
 
 
 class Node(msgspec.Struct):

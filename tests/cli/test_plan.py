@@ -3,7 +3,7 @@ import json
 import pytest
 from click.testing import CliRunner
 
-from fom.errors import UserError
+from fom.base.errors import UserError
 from goldrush.cli.main import goldrush
 from tests.reliability.test_array import toml
 

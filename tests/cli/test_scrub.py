@@ -3,8 +3,8 @@ import json
 import pytest
 from click.testing import CliRunner
 
-from fom.errors import UserError
-from goldrush.cli import scrub as command
+from fom.base.errors import UserError
+from goldrush.cli.commands import scrub as command
 from goldrush.protocol.scrub import Finding, ScrubReport
 
 

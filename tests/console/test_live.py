@@ -11,8 +11,8 @@ from urllib.parse import urlsplit
 import pytest
 from click.testing import CliRunner
 
+from fom.base.errors import UserError
 from fom.config import load_config
-from fom.errors import UserError
 from goldrush.cli.main import goldrush
 from goldrush.reliability.report_file import parse_reports
 from tests.console.browser import open_browser

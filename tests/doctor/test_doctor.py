@@ -11,7 +11,7 @@ from goldrush.cli.main import goldrush
 from goldrush.doctor import disk, fuse, node
 from goldrush.doctor.findings import Level
 from goldrush.doctor.reach import compare_clocks
-from goldrush.pm.fuse import mountpoint
+from goldrush.pm.fuse.mount import mountpoint
 
 SECOND = 10**9
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 import trio
 
-from fom.errors import UserError
+from fom.base.errors import UserError
 from goldrush.drill.workload import running
 
 

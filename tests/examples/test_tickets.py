@@ -1,6 +1,7 @@
 """The ticket dispenser, on real processes and in the simulator."""
 
 import json
+import re
 import subprocess
 import sys
 from contextlib import ExitStack
@@ -11,15 +12,15 @@ import trio
 
 from examples.tickets import DISPENSER, Take
 from fom import api
-from fom.binding import Binding
-from fom.directory import Directory
-from fom.identity import Identity, Role
+from fom.base.identity import Identity, Role
+from fom.client.binding import Binding
+from fom.client.locator import ServiceLocator
 from fom.rpc.dialer import Dialer
 from goldrush.lab import create
 from goldrush.lab.layout import Lab
-from tests.fom.manager.rig import Rig, member
+from tests.fom.node.rig import Rig, member
 from tests.lab.driver import goldrush
-from tools.simulator.world import simulate
+from tools.lib.simulator.world.world import simulate
 
 EXAMPLE = Path(__file__).parents[2] / "examples" / "tickets.py"
 NODES = ["n1", "n2", "n3"]
@@ -98,7 +99,7 @@ def test_tickets_stay_in_line_through_crashes_cuts_and_freezes(seed):
         async def take_tickets(name):
             machine = world.machine(name, Identity(name, Role.MOUNT))
             dialer = Dialer(machine, world.nursery)
-            directory = Directory(machine, rig.config, dialer, "tickets")
+            directory = ServiceLocator(machine, rig.config, dialer, "tickets")
             binding = Binding(directory, dialer, DISPENSER.endpoint, rig.config.timings)
             world.nursery.start_soon(directory.run)
             world.nursery.start_soon(binding.run)
@@ -125,3 +126,9 @@ def test_tickets_stay_in_line_through_crashes_cuts_and_freezes(seed):
         assert sorted(tickets) == list(range(1, len(tickets) + 1))
 
     simulate(scenario, seed)
+
+
+def test_the_example_uses_only_the_public_module():
+    assert set(re.findall(r"(?:from|import) ((?:fom|goldrush)[\w.]*)", EXAMPLE.read_text())) == {
+        "fom.api"
+    }

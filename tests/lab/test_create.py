@@ -1,6 +1,6 @@
 import pytest
 
-from fom.errors import UserError
+from fom.base.errors import UserError
 from goldrush.lab.create import Wishes, plan, write
 from goldrush.lab.layout import Lab
 

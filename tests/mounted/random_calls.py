@@ -22,8 +22,8 @@ from hypothesis.stateful import (
     run_state_machine_as_test,
 )
 
-from tools.posix_suite import linux
-from tools.posix_suite.files import contents, noise
+from tools.lib.posix_tests import linux
+from tools.lib.posix_tests.files import contents, noise
 
 # Few names, so that calls collide. None leads out of the folder, not even as a symlink's target.
 NAMES = ["f", "d", "g", os.fsdecode(b"\xff \n"), "n" * 255]

@@ -7,17 +7,15 @@ output as the next `encodings-N.json`.
 import json
 
 from fom import mirrored
-from fom.binding import Ping
-from fom.events import Event
-from fom.identity import Identity
+from fom.base.identity import Identity
+from fom.client.binding import KeepAlive
 from fom.ledger.records import Account, Book
-from fom.manager import shelf
-from fom.manager.messages import ADMIN, DIRECTORY, PEER
-from fom.master import books
-from fom.records import Cluster, Entry
+from fom.master import record_store
+from fom.model.events import Event
+from fom.model.records import ClusterRecord, ServiceEntry
+from fom.node import local_state
+from fom.protocol.messages import ADMIN, DIRECTORY, PEER
 from fom.rpc import frames, handshake
-from goldrush.cli.cluster_report import ClusterReport
-from goldrush.cli.ledger_report import LedgerReport
 from goldrush.drill import messages as drill_messages
 from goldrush.protocol import client_rows, rows
 from goldrush.protocol.mirroring import MIRRORING
@@ -25,31 +23,33 @@ from goldrush.protocol.records import Record
 from goldrush.protocol.scrub import LAST_SCRUB, SCRUBBING
 from goldrush.protocol.sessions import FILES
 from goldrush.protocol.settings import KIND, Settings
-from goldrush.volume import journal, layout, sealed, sums
-from goldrush.volume.leaves import Leaf
-from goldrush.volume.objects import Page
+from goldrush.reports.cluster import ClusterReport
+from goldrush.reports.ledger import LedgerReport
+from goldrush.volume.ondisk import checksums, envelope, journal, layout
+from goldrush.volume.ondisk.leaves import Leaf
+from goldrush.volume.ondisk.objects import Page
 from tests.stored.shapes import Shapes
 
 ENDPOINTS = (PEER, DIRECTORY, ADMIN, FILES, MIRRORING, SCRUBBING, mirrored._PUSHES)
 TYPES = {
     "handshake hello": handshake.Hello,
     "handshake welcome": handshake.Welcome,
-    "keep-alive": Ping,
+    "keep-alive": KeepAlive,
     "drill request": drill_messages.Request,
     "drill answer": drill_messages.Answer,
-    "store master": books.Seat,
-    "store cluster": Cluster,
-    "store service": Entry,
+    "store master": record_store.MasterKey,
+    "store cluster": ClusterRecord,
+    "store service": ServiceEntry,
     "store event": Event,
     "store ledger": Book,
     "store ledger account": Account,
     "volume settings": Settings,
-    "node state": shelf._Saved,
+    "node state": local_state._Saved,
     "issued credential": Identity,
     "mirrored state": mirrored._Stored,
     "journal record": Record,
     "plex control": layout.Control,
-    "plex mark": layout.Mark,
+    "plex mark": layout.Watermarks,
     "plex head": layout.Head,
     "plex label": layout.Label,
     "plex leaf": Leaf,
@@ -66,13 +66,18 @@ CONSTANTS = {
     "handshake": [handshake.MAGIC, handshake.VERSION, handshake.PREFIX.format],
     "frame": [frames.HEADER.format, frames.ONE_WAY, frames.CALL, frames.REPLY, frames.REFUSAL],
     "drill frame": [drill_messages.LENGTH.format],
-    "store keys": [books.SEAT, books.CLUSTER, books.SERVICES, books.EVENTS],
+    "store keys": [
+        record_store.MASTER_KEY,
+        record_store.CLUSTER,
+        record_store.SERVICES,
+        record_store.EVENTS,
+    ],
     "volume kind": [KIND],
     "plex files": [layout.CONTROL, layout.JOURNAL, layout.MARK, layout.DATABASE, layout.LABEL],
-    "envelope": [sealed.MAGIC, sealed._ENVELOPE.format],
+    "envelope": [envelope.MAGIC, envelope._ENVELOPE.format],
     "journal frame": [journal._CHECKSUM.format, journal._FIELDS.format],
     "journal flags": [journal.PATCH, journal.STREAMED],
-    "checksum rows": [sums.SUMS, sums._KEY.format, sums.CHUNK, sums.WIDTH],
+    "checksum rows": [checksums.SUMS, checksums._KEY.format, checksums.CHUNK, checksums.WIDTH],
     "row keys": [rows._ONE.format, rows._TWO.format, rows.TOTALS, LAST_SCRUB],
     "tree tables": [rows.INODES, rows.ENTRIES, rows.NAMES, rows.XATTRS, rows.ORPHANS, rows.EPOCHS],
     "client tables": [

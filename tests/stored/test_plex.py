@@ -4,17 +4,17 @@ from typing import NamedTuple
 
 import pytest
 
-from fom.machine.real_disk import RealDisk
+from fom.machine.linux.disk import RealDisk
 from goldrush.fs import tree
 from goldrush.protocol import client_rows, rows
 from goldrush.protocol.client_rows import SessionRow
 from goldrush.protocol.records import BLOCK, Position, blocks_in
 from goldrush.protocol.scrub import LAST_SCRUB
 from goldrush.protocol.view import scan_all
-from goldrush.volume.layout import DATABASE
-from goldrush.volume.plex import Limits, PlexId, PlexState
-from goldrush.volume.salvage import salvage
-from goldrush.volume.tree import problems_in
+from goldrush.volume.ondisk.layout import DATABASE
+from goldrush.volume.plex import PlexId, PlexLimits, PlexState
+from goldrush.volume.repair.fsck import problems_in
+from goldrush.volume.repair.salvage import salvage
 from tests.stored import unpack
 from tests.volume.rig import opened, read, verify
 
@@ -59,7 +59,7 @@ def folder(tmp_path):
 
 
 def reopened(folder):
-    return opened(RealDisk(), folder, plex_id=ID, limits=Limits(), seed=1)
+    return opened(RealDisk(), folder, plex_id=ID, limits=PlexLimits(), seed=1)
 
 
 async def tree_of(plex, path=b".", ino=rows.ROOT):

@@ -2,14 +2,23 @@ from contextlib import closing
 
 import pytest
 
-from fom.events import Cause, Event, EventKind
-from fom.ledger.records import Absence, Account, Blame, Book, NodeHistory, Outage, Reading, Tally
+from fom.base.timings import Timings
+from fom.ledger.records import (
+    Absence,
+    Account,
+    Blame,
+    Book,
+    ClockReading,
+    LedgerOutage,
+    NodeHistory,
+    Tally,
+)
 from fom.ledger.storage import Storage
-from fom.master.books import Books, read_events
-from fom.records import Cluster, Entry, Presence, Stamp
-from fom.service import Service
+from fom.master.record_store import FencedStore, read_events
+from fom.model.events import Cause, Event, EventKind
+from fom.model.records import ClusterRecord, Presence, ServiceEntry, Stamp
+from fom.model.service import Service
 from fom.store.sqlite import SqliteStore
-from fom.timings import Timings
 from goldrush.protocol.settings import Durability, Settings
 from tests.stored import unpack
 
@@ -26,13 +35,13 @@ def store(tmp_path):
 
 
 async def test_a_master_takes_over_the_records_of_format_1(store):
-    books = Books(store, Timings())
+    books = FencedStore(store, Timings())
     seat = await books.read_seat()
     assert (seat.node, seat.incarnation) == ("n2", 5213758337065061052)
     assert (seat.stamp, seat.last_event, len(seat.tokens)) == (Stamp(2, 5), 13, 5)
     await books.claim("n3", 1, 3)
     await books.load()
-    assert books.cluster == Cluster(
+    assert books.cluster == ClusterRecord(
         stamp=Stamp(2, 4),
         next_number=2,
         presence={
@@ -57,7 +66,7 @@ async def test_a_master_takes_over_the_records_of_format_1(store):
         version=6,
         blank=False,
     )
-    assert books.entries == {VOLUME: Entry(service, serial=7)}
+    assert books.entries == {VOLUME: ServiceEntry(service, serial=7)}
 
 
 async def test_its_events_are_read(store):
@@ -95,7 +104,7 @@ async def test_its_events_are_read(store):
 
 async def test_its_ledger_is_read(store):
     ledger, lost = await Storage(store).load(), 19.39886660800005
-    outage = Outage(
+    outage = LedgerOutage(
         number=1,
         began=lost,
         began_ns=1797868668189607618,
@@ -114,7 +123,7 @@ async def test_its_ledger_is_read(store):
     }
     assert ledger.book == Book(
         now=52.5762462859999,
-        reading=Reading(f"n2/{BOOT}", 2, 3763.513186021, 1797868701366964432),
+        reading=ClockReading(f"n2/{BOOT}", 2, 3763.513186021, 1797868701366964432),
         applied=13,
         term_began=19.446015898000155,
         dark_since=17.444412270000157,

@@ -6,13 +6,13 @@ import sys
 import pytest
 from click.testing import CliRunner
 
-from fom.errors import UserError
-from goldrush.volume.salvage import salvage
-from tools.benchmark.__main__ import bench
-from tools.benchmark.compare import Figure, RowReport, System, compare, summarise
-from tools.benchmark.idle import measure
-from tools.benchmark.salvage import Place, _rebuild, build, check_rebuilt, check_salvaged
-from tools.benchmark.work import ROWS
+from fom.base.errors import UserError
+from goldrush.volume.repair.salvage import salvage
+from tools.lib.bench.__main__ import bench
+from tools.lib.bench.compare import ComparedSystem, Figure, RowReport, compare, summarise
+from tools.lib.bench.idle import measure
+from tools.lib.bench.salvage import Place, _rebuild, build, check_rebuilt, check_salvaged
+from tools.lib.bench.work import ROWS
 
 
 def files(*arguments):
@@ -45,7 +45,7 @@ def test_work_that_is_lost_gives_no_rate(tmp_path, monkeypatch):
 def test_unrelated_folders_are_refused(tmp_path):
     (tmp_path / "b").mkdir()
     with pytest.raises(UserError, match="give the same folder on two mounts"):
-        compare([System("ours", tmp_path, tmp_path / "b")], ["create"], 1, 0.01)
+        compare([ComparedSystem("ours", tmp_path, tmp_path / "b")], ["create"], 1, 0.01)
 
 
 def test_idle_memory_is_that_of_the_process():

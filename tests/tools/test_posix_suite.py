@@ -4,8 +4,8 @@ import subprocess
 import time
 from pathlib import Path
 
-from tools.posix_suite.cases import load
-from tools.posix_suite.runner import Outcome, Runner, Settings
+from tools.lib.posix_tests.cases import load
+from tools.lib.posix_tests.runner import CaseOutcome, Runner, SuiteSettings
 
 TOOL = Path(__file__).parents[2] / "tools/posix-tests"
 
@@ -15,7 +15,7 @@ def posix_tests(*arguments):
 
 
 def run_here(folder, cases, timeout=30):
-    return list(Runner(Settings(folder, folder, 20, timeout, {})).run(cases))
+    return list(Runner(SuiteSettings(folder, folder, 20, timeout, {})).run(cases))
 
 
 def test_a_local_folder_given_twice_passes_every_case_and_is_left_empty(tmp_path):
@@ -40,13 +40,13 @@ def test_a_stale_cache_fails_the_coherence_case(tmp_path, monkeypatch):
     monkeypatch.setattr(os, "pread", lambda *asked: cache.setdefault(asked, pread(*asked)))
     name = "coherence.never_stale.overwrite"
     [result] = run_here(tmp_path, {name: load()[name]})
-    assert result.outcome is Outcome.FAILED
+    assert result.outcome is CaseOutcome.FAILED
     assert "20 stale answers in 20" in result.message
 
 
 def test_a_case_that_hangs_fails_and_the_next_one_runs(tmp_path):
     results = run_here(tmp_path, {"hangs": lambda m: time.sleep(60), "next": lambda m: None}, 1)
-    assert [result.outcome for result in results] == [Outcome.FAILED, Outcome.PASSED]
+    assert [result.outcome for result in results] == [CaseOutcome.FAILED, CaseOutcome.PASSED]
 
 
 def test_unrelated_folders_are_refused_in_one_line(tmp_path):

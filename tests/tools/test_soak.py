@@ -5,7 +5,7 @@ from pathlib import Path
 
 def test_a_storm_without_stress_ng_is_refused_before_a_lab_is_made(tmp_path):
     done = subprocess.run(
-        [sys.executable, "-m", "tools.soaking", "--storm"],
+        [sys.executable, "-m", "tools.lib.soak", "--storm"],
         cwd=Path(__file__).parents[2],
         env={"PATH": str(tmp_path), "TMPDIR": str(tmp_path)},
         capture_output=True,

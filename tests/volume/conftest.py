@@ -2,9 +2,9 @@ from random import Random
 
 import pytest
 
-from fom.machine.real_disk import RealDisk
+from fom.machine.linux.disk import RealDisk
 from tests.volume.rig import PATH
-from tools.simulator.disk import SimDisk
+from tools.lib.simulator.world.disk import SimDisk
 
 
 @pytest.fixture

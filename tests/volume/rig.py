@@ -10,10 +10,10 @@ from msgspec.structs import replace
 from fom.machine import Machine
 from fom.machine.clock import SystemClock
 from goldrush.protocol.records import BLOCK
-from goldrush.protocol.view import Cold, scan_all
-from goldrush.volume.limits import KIB, TINY
+from goldrush.protocol.view import CacheMiss, scan_all
+from goldrush.volume.ondisk.checksums import SUMS, WIDTH, data_blocks, place_of
+from goldrush.volume.ondisk.limits import KIB, TINY
 from goldrush.volume.plex import PlexId, PlexState, open_plex
-from goldrush.volume.sums import SUMS, WIDTH, data_blocks, place_of
 from tests.volume.model import State
 
 ID = PlexId("cluster", "volume")
@@ -60,7 +60,7 @@ async def read(plex, ino, first, count):
     while True:
         try:
             return bytes(plex.read(ino, first, count))
-        except Cold as cold:
+        except CacheMiss as cold:
             await plex.load(cold.ino, cold.first, cold.count)
 
 

@@ -7,13 +7,13 @@ from random import Random
 import pytest
 import trio
 
-from fom.machine.real_disk import RealDisk
+from fom.machine.linux.disk import RealDisk
 from goldrush.protocol import rows
 from goldrush.protocol.records import BLOCK, Position
 from goldrush.protocol.view import PlexFailure
-from goldrush.volume.layout import CONTROL, DATABASE, JOURNAL, LABEL, MARK
-from goldrush.volume.limits import KIB
-from goldrush.volume.objects import object_name, offset_of
+from goldrush.volume.ondisk.layout import CONTROL, DATABASE, JOURNAL, LABEL, MARK
+from goldrush.volume.ondisk.limits import KIB
+from goldrush.volume.ondisk.objects import object_name, offset_of
 from goldrush.volume.plex import DamagedBlocks, PlexState
 from tests.volume.model import Model, random_model
 from tests.volume.rig import PATH, SMALL, TIMEOUT, feed, killed, opened, read, state_of, verify

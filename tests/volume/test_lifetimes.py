@@ -11,7 +11,7 @@ from goldrush.volume.plex import PlexState
 from tests.volume.model import Model, random_model
 from tests.volume.rig import feed, opened, room, state_of, verify
 from tests.volume.test_power_cuts import assert_objects_hold_just
-from tools.simulator.disk import SimDisk
+from tools.lib.simulator.world.disk import SimDisk
 
 
 def rewound(model, number):

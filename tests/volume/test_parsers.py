@@ -8,14 +8,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from goldrush.protocol.records import BLOCK, Position
-from goldrush.volume import sums
-from goldrush.volume.drive import finish
-from goldrush.volume.journal import HEADER, Journal, Ring
-from goldrush.volume.layout import Control, Cursor, Head, Label, Mark, PlexId
-from goldrush.volume.leaves import END, Leaf, Leaves
-from goldrush.volume.objects import Page, object_name, read_page, write_page
-from goldrush.volume.sealed import Damaged, read_register, seal, unseal, write_register
-from tools.simulator.disk import SimDisk, SimFolder
+from goldrush.volume.ondisk import checksums
+from goldrush.volume.ondisk.disk_io import finish
+from goldrush.volume.ondisk.envelope import Damaged, read_register, seal, unseal, write_register
+from goldrush.volume.ondisk.journal import HEADER, Journal, Ring
+from goldrush.volume.ondisk.layout import Control, Cursor, Head, Label, PlexId, Watermarks
+from goldrush.volume.ondisk.leaves import END, Leaf, LeafStore
+from goldrush.volume.ondisk.objects import Page, object_name, read_page, write_page
+from tools.lib.simulator.world.disk import SimDisk, SimFolder
 
 examples = settings(max_examples=50, deadline=None, derandomize=True, database=None)
 
@@ -27,7 +27,7 @@ registers = st.one_of(
     st.builds(
         Control, ids, damage=st.just("x" * 120), promised=numbers, running_in=st.just("b" * 36)
     ),
-    st.builds(Mark, numbers, numbers, numbers, st.lists(numbers, max_size=16)),
+    st.builds(Watermarks, numbers, numbers, numbers, st.lists(numbers, max_size=16)),
     st.builds(Label, ids, cursors, numbers, blobs),
 )
 stored = st.one_of(
@@ -108,7 +108,7 @@ keys = st.integers(0, 60).map(lambda n: b"k%d" % n)
 @examples
 @given(st.lists(st.dictionaries(keys, st.none() | blobs), max_size=8), keys)
 def test_leaves_are_an_ordered_map_however_they_split_and_join(batches, start):
-    leaves, digest = Leaves.create(new_folder(), "db", 2)
+    leaves, digest = LeafStore.create(new_folder(), "db", 2)
     expected = {}
     for batch in [*batches, {b"k%d" % n: None for n in range(5, 50)}]:
         digest ^= finish(leaves.merge(batch, 80))
@@ -129,12 +129,14 @@ def test_equal_blocks_give_equal_rows_of_checksums_whatever_the_order(writes):
     def row_after(changes):
         row = None
         for index, value in changes:
-            row = sums.spliced(row or b"", index, value.to_bytes(8, "little"))
+            row = checksums.spliced(row or b"", index, value.to_bytes(8, "little"))
         return row
 
     filled = sorted(index for index, value in dict(writes).items() if value)
     row = row_after(writes)
     assert row == row_after((index, dict(writes)[index]) for index in filled)
-    assert sums.data_blocks(0, row or b"") == sums.differing(0, row, None) == filled
-    assert sums.count_data(row or b"") == len(filled)
-    assert [n for first, count in sums.runs(filled) for n in range(first, first + count)] == filled
+    assert checksums.data_blocks(0, row or b"") == checksums.differing(0, row, None) == filled
+    assert checksums.count_data(row or b"") == len(filled)
+    assert [
+        n for first, count in checksums.runs(filled) for n in range(first, first + count)
+    ] == filled

@@ -4,20 +4,20 @@ import pytest
 import trio
 from msgspec.structs import replace
 
-from fom.errors import UserError
+from fom.base.errors import UserError
 from goldrush.protocol import rows
 from goldrush.protocol.records import BLOCK, MAX_BLOCKS, Extent, Position, Record
 from goldrush.protocol.view import scan_all
-from goldrush.volume import sealed
-from goldrush.volume.layout import CONTROL, Control
-from goldrush.volume.limits import MIB, Limits
-from goldrush.volume.objects import stored_inodes
+from goldrush.volume.ondisk import envelope
+from goldrush.volume.ondisk.checksums import SUMS
+from goldrush.volume.ondisk.layout import CONTROL, Control
+from goldrush.volume.ondisk.limits import MIB, PlexLimits
+from goldrush.volume.ondisk.objects import stored_inodes
 from goldrush.volume.plex import PlexId, PlexState
-from goldrush.volume.sums import SUMS
-from goldrush.volume.tree import problems_in
+from goldrush.volume.repair.fsck import problems_in
 from tests.volume.model import Model, random_model
 from tests.volume.rig import ID, PATH, SMALL, feed, killed, opened, read, room, state_of, verify
-from tools.simulator.disk import SimDisk
+from tools.lib.simulator.world.disk import SimDisk
 
 ROOMY = replace(SMALL, overlay_bytes=4 * MIB, journal_bytes=8 * MIB)
 
@@ -68,7 +68,7 @@ async def test_seeking_a_hole_passes_whole_chunks(autojump_clock, disk):
 
 
 async def test_an_append_is_synced_within_a_second_and_then_the_plex_is_idle(autojump_clock, disk):
-    async with opened(disk, limits=Limits()) as plex:
+    async with opened(disk, limits=PlexLimits()) as plex:
         told = []
         plex.on_synced = lambda: told.append(plex.synced)
         await feed(plex, Model().steps)
@@ -170,7 +170,7 @@ async def test_another_plex_is_never_used_or_changed(autojump_clock, disk, other
 
 
 async def test_a_newer_format_is_refused_in_one_line(autojump_clock, disk):
-    await disk.replace_file(PATH / CONTROL, sealed.seal(Control(ID), sealed.VERSION + 1))
+    await disk.replace_file(PATH / CONTROL, envelope.seal(Control(ID), envelope.VERSION + 1))
     disk.on_step = lambda: pytest.fail("it wrote")
     with pytest.raises(UserError, match=r"^the plex in .* has format 2, .*; upgrade Goldrush$"):
         async with opened(disk):
@@ -221,13 +221,13 @@ async def test_a_long_sequential_write_reaches_the_disk_once(autojump_clock, dis
     ino = model.create(rows.ROOT, b"big")
     for offset in range(0, 24 * MIB, MIB):
         model.write(ino, offset, random.randbytes(MIB))
-    async with opened(disk, limits=Limits()) as plex:
+    async with opened(disk, limits=PlexLimits()) as plex:
         for step in model.steps:
             await feed(plex, [step])
             await trio.sleep(0.01)
         assert await plex.records(model.count, 1) == [(step.position, step.body, step.data)]
     assert 24 * MIB < disk.written < 28 * MIB
-    async with opened(disk, limits=Limits()) as plex:
+    async with opened(disk, limits=PlexLimits()) as plex:
         assert await state_of(plex) == model.state()
 
 

@@ -7,12 +7,12 @@ import trio
 
 from goldrush.protocol import rows
 from goldrush.protocol.records import Position
-from goldrush.volume.layout import DATABASE
-from goldrush.volume.objects import object_name, stored_inodes, stored_runs
+from goldrush.volume.ondisk.layout import DATABASE
+from goldrush.volume.ondisk.objects import object_name, stored_inodes, stored_runs
 from goldrush.volume.plex import PlexState
 from tests.volume.model import random_model
 from tests.volume.rig import PATH, feed, killed, opened, state_of, verify
-from tools.simulator.disk import SimDisk
+from tools.lib.simulator.world.disk import SimDisk
 
 
 def cut_at_every_step(disk, note=lambda: None):

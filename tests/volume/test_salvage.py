@@ -10,18 +10,18 @@ from random import Random
 
 import pytest
 
-from fom.errors import UserError
-from fom.machine.real_disk import RealDisk, RealFolder
+from fom.base.errors import UserError
+from fom.machine.linux.disk import RealDisk, RealFolder
 from goldrush.fs import tree
 from goldrush.protocol import calls, rows
 from goldrush.protocol.records import BLOCK
 from goldrush.protocol.rows import ROOT
-from goldrush.volume.layout import OBJECTS
-from goldrush.volume.limits import Limits
-from goldrush.volume.objects import object_name, read_page, write_page
+from goldrush.volume.ondisk.layout import OBJECTS
+from goldrush.volume.ondisk.limits import PlexLimits
+from goldrush.volume.ondisk.objects import object_name, read_page, write_page
 from goldrush.volume.plex import PlexState
-from goldrush.volume.salvage import salvage
-from goldrush.volume.tree import problems_in
+from goldrush.volume.repair.fsck import problems_in
+from goldrush.volume.repair.salvage import salvage
 from tests.volume.model import FILE, FOLDER, PUNCH, SYMLINK, Model, random_model
 from tests.volume.rig import feed, killed, opened, state_of, verify
 
@@ -78,7 +78,7 @@ def assert_same_tree(model, out):
 
 
 async def objects_alone(model, path):
-    async with opened(RealDisk(), path, limits=Limits()) as plex:
+    async with opened(RealDisk(), path, limits=PlexLimits()) as plex:
         await feed(plex, model.steps)
     for name in set(os.listdir(path)) - {OBJECTS}:
         (path / name).unlink()
@@ -103,7 +103,7 @@ async def test_salvage_and_rebuild_give_back_the_tree_from_the_objects_alone(tmp
     assert salvage(path, tmp_path / "out").problems == []
     assert contents(path) == before
     assert_same_tree(model, tmp_path / "out")
-    async with opened(RealDisk(), path, limits=Limits()) as plex:
+    async with opened(RealDisk(), path, limits=PlexLimits()) as plex:
         assert plex.state is PlexState.DAMAGED
         await plex.rebuild()
         assert (plex.position, await state_of(plex)) == ((1, model.count), model.state())
@@ -113,7 +113,7 @@ async def test_salvage_and_rebuild_give_back_the_tree_from_the_objects_alone(tmp
 @pytest.mark.skipif(os.geteuid() != 0, reason="the files belong to root")
 async def test_salvage_applies_the_journal(tmp_path):
     model = big_tree(30)
-    async with killed(opened(RealDisk(), tmp_path / "plex", limits=Limits())) as plex:
+    async with killed(opened(RealDisk(), tmp_path / "plex", limits=PlexLimits())) as plex:
         await feed(plex, model.steps)
         await plex.checkpoint()
         checkpointed = model.count
@@ -163,7 +163,7 @@ async def test_work_grows_in_step_with_the_holes_that_the_journal_punches_in_one
         ino = model.create(ROOT, b"disk", owner=ME)
         for number in range(holes):
             model.write(ino, 4 * number * BLOCK, b"x" * 2 * BLOCK)
-        async with killed(opened(RealDisk(), path, limits=Limits())) as plex:
+        async with killed(opened(RealDisk(), path, limits=PlexLimits())) as plex:
             await feed(plex, model.steps)
             await plex.checkpoint()
             for number in range(holes):

@@ -5,7 +5,7 @@ from goldrush.fs import tree
 from goldrush.protocol import rows
 from goldrush.protocol.records import Record
 from goldrush.protocol.rows import ROOT, Entry
-from goldrush.volume.tree import check_tree, problems_in
+from goldrush.volume.repair.fsck import check_tree, problems_in
 from tests.volume.model import FOLDER, Model
 
 OUTER, INNER, FILE = 2, 3, 4

@@ -12,7 +12,7 @@ from fom.store.etcd.gateway import Gateway
 from fom.store.etcd.http import Http, NoAnswer, Rejected
 from fom.store.etcd.messages import (
     AddMember,
-    Listed,
+    ListedMember,
     MembersReply,
     MoveLeader,
     OneMember,
@@ -37,7 +37,7 @@ def is_of(peer: Peer, member: Member) -> bool:
     return url(member.etcd_peer) in peer.peer_urls
 
 
-async def listed(gateway: Gateway) -> list[Listed]:
+async def listed(gateway: Gateway) -> list[ListedMember]:
     """etcd 3.4 lists from one member's memory, so that member must first pass a quorum's read."""
     while True:
         read = await gateway.call("/v3/kv/range", Range(b"/goldrush/"), Reply)
@@ -120,7 +120,7 @@ async def _change(gateway: Gateway, member: Member, verb: str) -> None:
     raise StoreUnavailable(f"etcd would not {verb} the member of {member.name}: {cause}")
 
 
-def _request(verb: str, member: Member, peer: Listed | None) -> Sent | None:
+def _request(verb: str, member: Member, peer: ListedMember | None) -> Sent | None:
     """What is still to be asked, given how the member is listed."""
     if verb == "add":
         return AddMember([url(member.etcd_peer)], True) if peer is None else None

@@ -13,9 +13,9 @@ from functools import partial
 import msgspec
 import trio
 
+from fom.base.credential import Credential
 from fom.config import Member
 from fom.machine.network import Address
-from fom.pki.credential import Credential
 from fom.store.etcd import cluster
 from fom.store.etcd.http import Http
 from fom.store.etcd.messages import Peer

@@ -9,9 +9,9 @@ import h11
 import msgspec
 import trio
 
-from fom.errors import UserError
+from fom.base.credential import Credential
+from fom.base.errors import UserError
 from fom.machine.network import Address
-from fom.pki.credential import Credential
 from fom.store.etcd.messages import ErrorReply
 
 R = TypeVar("R")
@@ -29,7 +29,7 @@ class Rejected(Exception):
     """etcd understood the request and said no. Every member would."""
 
 
-class _Link:
+class _HttpConnection:
     def __init__(self, stream: trio.SSLStream[trio.SocketStream]) -> None:
         self._stream = stream
         self._http = h11.Connection(h11.CLIENT)
@@ -65,7 +65,7 @@ class Http:
     def __init__(self, credential: Credential) -> None:
         self._credential = credential
         self._loaded: tuple[int, int] | None = None
-        self._idle: defaultdict[Address, list[_Link]] = defaultdict(list)
+        self._idle: defaultdict[Address, list[_HttpConnection]] = defaultdict(list)
         try:
             self._reload()
         except OSError as error:
@@ -117,12 +117,12 @@ class Http:
             else:
                 link.close()
 
-    async def _connect(self, address: Address) -> _Link:
+    async def _connect(self, address: Address) -> _HttpConnection:
         self._reload()
         stream = await trio.open_ssl_over_tcp_stream(
             address.host, address.port, https_compatible=True, ssl_context=self._context
         )
-        return _Link(stream)
+        return _HttpConnection(stream)
 
     def _reload(self) -> None:
         """Take up a renewed certificate."""

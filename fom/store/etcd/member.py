@@ -11,9 +11,10 @@ from pathlib import Path
 
 import trio
 
+from fom.base.errors import UserError
+from fom.base.timings import Timings
 from fom.config import Config, Member
 from fom.config.values import is_ip
-from fom.errors import UserError
 from fom.machine.network import Address
 from fom.store.etcd import cluster
 from fom.store.etcd.cluster import is_of, url
@@ -24,7 +25,6 @@ from fom.store.etcd.messages import Peer
 from fom.store.etcd.process import run_etcd, usable_etcd
 from fom.store.etcd.revoked import write_revoked
 from fom.store.interface import StoreUnavailable
-from fom.timings import Timings
 
 log = logging.getLogger(__name__)
 

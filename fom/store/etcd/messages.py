@@ -33,10 +33,10 @@ class Operation(Sent):
     request_range: Range | None = None
     request_put: Put | None = None
     request_delete_range: Range | None = None
-    request_txn: "Transaction | None" = None
+    request_txn: "Txn | None" = None
 
 
-class Transaction(Sent):
+class Txn(Sent):
     compare: list[RevisionIs]
     success: list[Operation]
     failure: list[Operation]
@@ -94,14 +94,14 @@ class Peer(msgspec.Struct):
     is_learner: bool = msgspec.field(name="isLearner", default=False)
 
 
-class Listed(Peer):
+class ListedMember(Peer):
     """A member, as the gateway lists it."""
 
     id: str = msgspec.field(name="ID", default="")
 
 
 class MembersReply(Reply):
-    members: list[Listed] = []
+    members: list[ListedMember] = []
 
 
 class StatusReply(Reply):

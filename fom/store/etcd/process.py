@@ -12,7 +12,7 @@ from collections.abc import Callable, Sequence
 
 import trio
 
-from fom.errors import UserError
+from fom.base.errors import UserError
 
 _PR_SET_PDEATHSIG = 1
 # Long enough to hand its leadership over. Killing it afterwards loses nothing.

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from pathlib import Path
 
-from fom.files import replace_file
+from fom.base.files import replace_file
 
 _SEQUENCE, _INTEGER, _BITS, _OID, _TIME = 0x30, 0x02, 0x03, 0x06, 0x17
 _ECDSA_WITH_SHA256 = bytes.fromhex("2a8648ce3d040302")

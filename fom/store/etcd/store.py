@@ -15,8 +15,8 @@ from fom.store.etcd.messages import (
     Range,
     RangeReply,
     RevisionIs,
-    Transaction,
     TransactionReply,
+    Txn,
 )
 from fom.store.interface import Stored, StoreUnavailable, check_swap
 
@@ -68,7 +68,7 @@ class EtcdStore:
     ) -> int | None:
         check_swap(expect, write)
         token = os.urandom(12)
-        swap = Transaction(
+        swap = Txn(
             compare=[RevisionIs(self._key(key), revision) for key, revision in expect.items()],
             success=[
                 *(_write(self._key(key), value) for key, value in write.items()),
@@ -96,7 +96,7 @@ class EtcdStore:
 
         A transaction that could write goes through the log, even if it takes its other branch.
         """
-        read = Transaction(
+        read = Txn(
             compare=[],
             success=[Operation(request_range=wanted)],
             failure=[_write(self._receipt, None)],
@@ -104,9 +104,9 @@ class EtcdStore:
         reply = await self._call("txn", read, TransactionReply)
         return replace(reply.responses[0].response_range, header=reply.header)
 
-    async def _once(self, swap: Transaction, token: bytes) -> Stored:
+    async def _once(self, swap: Txn, token: bytes) -> Stored:
         """Returns the receipt as it is afterwards."""
-        guarded = Transaction(
+        guarded = Txn(
             compare=[RevisionIs(self._receipt, self._receipt_revision)],
             success=[Operation(request_txn=swap)],
             failure=[Operation(request_range=Range(self._receipt))],

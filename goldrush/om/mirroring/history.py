@@ -2,7 +2,7 @@
 
 from bisect import bisect_right
 
-from goldrush.protocol.mirroring import Report, Standing
+from goldrush.protocol.mirroring import MirrorReport, Standing
 from goldrush.protocol.records import Position
 from goldrush.protocol.rows import EPOCHS, key_of
 from goldrush.volume.plex import Plex, PlexState
@@ -17,10 +17,10 @@ def standing_of(plex: Plex, *, forced: bool = False) -> Standing:
     return Standing.USELESS
 
 
-def report_of(plex: Plex, *, forced: bool = False) -> Report:
+def report_of(plex: Plex, *, forced: bool = False) -> MirrorReport:
     if plex.state is not PlexState.WHOLE:
         reach = plex.reach if plex.can_rebuild else Position(0, 0)
-        return Report(standing_of(plex, forced=forced), plex.promised, reach)
+        return MirrorReport(standing_of(plex, forced=forced), plex.promised, reach)
     ends = []
     number = plex.position.number
     while number >= plex.checkpointed:
@@ -29,10 +29,12 @@ def report_of(plex: Plex, *, forced: bool = False) -> Report:
             break
         ends.append(Position(epoch, number))
         number = _last_up_to(plex, epoch - 1)
-    return Report(standing_of(plex), plex.promised, plex.position, plex.checkpointed, tuple(ends))
+    return MirrorReport(
+        standing_of(plex), plex.promised, plex.position, plex.checkpointed, tuple(ends)
+    )
 
 
-def last_shared(plex: Plex, other: Report) -> int | None:
+def last_shared(plex: Plex, other: MirrorReport) -> int | None:
     """Where the other plex can go on from our journal, or None if it has to be copied.
 
     One name is only ever given to one record, and all before it are then alike too.

@@ -1,30 +1,28 @@
 """The primary's end of one connection to a mirror: what is in flight, and whether it lives."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import trio
 
-from fom.host import Host
+from fom.base.buffer import Buffer
+from fom.base.wakeup import Wakeup
+from fom.model.host import Host
 from fom.rpc.connection import Connection, Request
-from fom.rpc.message import Buffer, ConnectionLost, Message, R
+from fom.rpc.message import ConnectionLost, Message, R
 from goldrush.om.log import Space
 from goldrush.om.mirroring import rules
-from goldrush.om.mirroring.bell import Bell
-from goldrush.om.mirroring.rules import Mirror
+from goldrush.om.mirroring.rules import MirrorProgress
 from goldrush.protocol.mirroring import (
     WINDOW,
     Ack,
-    Append,
+    AppendRecord,
     Patch,
     Probe,
-    Renew,
+    RenewLease,
     Stable,
-    Sync,
+    SyncJournal,
     weight,
 )
-
-if TYPE_CHECKING:
-    from goldrush.om.mirroring.log import MirroredLog
 
 SPACE_AGE = 0.5  # seconds after which the mirror's free space is asked for again
 # The heartbeats notice a dead machine. This is for a dead path or process on a live one.
@@ -35,12 +33,22 @@ class Silent(ConnectionLost):
     """The mirror has held calls up for SILENCE failure timeouts."""
 
 
-class Link:
+class AckListener(Protocol):
+    """The part of the primary's log that a link reads, and tells about acknowledgements."""
+
+    stable: int
+
+    def advance(self) -> None: ...
+
+    def sync_everywhere(self) -> None: ...
+
+
+class MirrorLink:
     """A connection's Handler, and once the mirror is level an Outlet of the log."""
 
     connection: Connection
 
-    def __init__(self, host: Host, log: "MirroredLog", mirror: Mirror) -> None:
+    def __init__(self, host: Host, log: AckListener, mirror: MirrorProgress) -> None:
         self.mirror = mirror
         self.sent = 0  # by weight
         self.last_sent = -1  # the number of the last record that the mirror has, or will
@@ -54,8 +62,8 @@ class Link:
         self._sync_asked = 0
         self._renewing_since: float | None = None
         self._calls = 0
-        self._used = Bell()
-        self._acked = Bell()
+        self._used = Wakeup()
+        self._acked = Wakeup()
         self._ended = trio.Event()
 
     @property
@@ -80,7 +88,7 @@ class Link:
         self._ended.set()
         self._used.notify()
 
-    def forward(self, message: Append, data: Buffer) -> None:
+    def forward(self, message: AppendRecord, data: Buffer) -> None:
         message.alone = self.sent == self._ack.taken
         self.connection.send(message, data)
         self.sent += weight(message.body, data)
@@ -118,7 +126,7 @@ class Link:
     def ask_sync(self) -> None:
         if self.last_sent > max(self._sync_asked, self._ack.synced):
             self._sync_asked = self.last_sent
-            self.connection.send(Sync())
+            self.connection.send(SyncJournal())
 
     def stable_advanced(self) -> None:
         """Unless the mirror is waiting for it, the news goes with the next record or tick."""
@@ -134,13 +142,13 @@ class Link:
     def renew(self) -> None:
         if self._renewing_since is None:
             self._renewing_since = self._now()
-            self.connection.start(Renew(self._host.timings.lease), self._renewed)
+            self.connection.start(RenewLease(self._host.timings.lease), self._renewed)
             self._used.notify()
 
     async def renew_now(self) -> None:
         """Get a lease that was given after this call began."""
         asked_at = self._now()
-        self._hold(asked_at, await self.call(Renew(self._host.timings.lease)))
+        self._hold(asked_at, await self.call(RenewLease(self._host.timings.lease)))
 
     def space(self) -> Space | None:
         """The mirror's, less what is on its way there. Asking renews an old figure."""

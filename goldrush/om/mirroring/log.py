@@ -3,14 +3,14 @@
 from collections import deque
 from typing import Protocol
 
-from fom.host import Host
-from fom.rpc.message import Buffer
+from fom.base.buffer import Buffer
+from fom.model.host import Host
 from goldrush.om.log import Callback, Space
 from goldrush.om.mirroring import rules
-from goldrush.om.mirroring.link import Link
-from goldrush.om.mirroring.repair import Repairer
-from goldrush.om.mirroring.rules import Mirror
-from goldrush.protocol.mirroring import Append
+from goldrush.om.mirroring.link import MirrorLink
+from goldrush.om.mirroring.read_repair import ReadRepairer
+from goldrush.om.mirroring.rules import MirrorProgress
+from goldrush.protocol.mirroring import AppendRecord
 from goldrush.protocol.records import Position, Record
 from goldrush.protocol.rows import encode
 from goldrush.protocol.settings import Durability, Settings
@@ -23,7 +23,7 @@ RENEW_BELOW = 2 / 3  # of a lease's length
 class Outlet(Protocol):
     """Where new records go, beside the primary's own journal."""
 
-    def forward(self, message: Append, data: Buffer) -> None: ...
+    def forward(self, message: AppendRecord, data: Buffer) -> None: ...
 
     def has_room(self) -> bool: ...
 
@@ -38,10 +38,10 @@ class MirroredLog:
         self.view: View = plex
         self.old_leases_end = old_leases_end
         self.stable = 0  # records up to here are on every in-sync disk
-        self.members: list[Mirror] = []  # the mirrors that bind commits and leases
-        self.links: dict[str, Link] = {}  # by node: those that have been greeted
+        self.members: list[MirrorProgress] = []  # the mirrors that bind commits and leases
+        self.links: dict[str, MirrorLink] = {}  # by node: those that have been greeted
         self.outlets: list[Outlet] = []
-        self.repairer = Repairer(host, plex, self.members, self.links)
+        self.repairer = ReadRepairer(host, plex, self.members, self.links)
         self._host = host
         self._plex = plex
         self._now = host.machine.clock.now
@@ -86,7 +86,7 @@ class MirroredLog:
         position = Position(self.epoch, self._plex.position.number + 1)
         body = encode(record)
         if self.outlets:
-            message = Append(position, body, self.stable, self._durability is Durability.DISK)
+            message = AppendRecord(position, body, self.stable, self._durability is Durability.DISK)
             for outlet in self.outlets:
                 outlet.forward(message, data)
         try:

@@ -3,16 +3,16 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from fom.service import Service
-from fom.timings import MAX_DRIFT
-from goldrush.protocol.mirroring import Report, Standing
+from fom.base.timings import MAX_DRIFT
+from fom.model.service import Service
+from goldrush.protocol.mirroring import MirrorReport, Standing
 from goldrush.protocol.settings import Durability
 
 NEVER = float("-inf")
 
 
 @dataclass(slots=True, eq=False)
-class Mirror:
+class MirrorProgress:
     """What the primary knows of another plex. It outlives any one connection."""
 
     node: str
@@ -32,7 +32,7 @@ def epoch_is_unused(epoch: int, promised: int) -> bool:
     return epoch > promised
 
 
-def waits_for_own_disk(durability: Durability, mirrors: Sequence[Mirror]) -> bool:
+def waits_for_own_disk(durability: Durability, mirrors: Sequence[MirrorProgress]) -> bool:
     """Whether replies wait for our own sync. With one plex left, `mirrored` acts as `disk`."""
     for mirror in mirrors:
         if mirror.staying:
@@ -40,7 +40,9 @@ def waits_for_own_disk(durability: Durability, mirrors: Sequence[Mirror]) -> boo
     return True
 
 
-def committed(newest: int, synced: int, mirrors: Sequence[Mirror], durability: Durability) -> int:
+def committed(
+    newest: int, synced: int, mirrors: Sequence[MirrorProgress], durability: Durability
+) -> int:
     """The last record that a reply may show, given the primary's newest and last synced ones."""
     last = synced if waits_for_own_disk(durability, mirrors) else newest
     for mirror in mirrors:
@@ -48,7 +50,7 @@ def committed(newest: int, synced: int, mirrors: Sequence[Mirror], durability: D
     return last
 
 
-def on_every_disk(synced: int, mirrors: Sequence[Mirror]) -> int:
+def on_every_disk(synced: int, mirrors: Sequence[MirrorProgress]) -> int:
     """The last record that `fsync` may vouch for."""
     for mirror in mirrors:
         synced = min(synced, mirror.synced)
@@ -78,7 +80,7 @@ def lease_given_until(given_at: float, seconds: float) -> float:
     return given_at + seconds * (1 + MAX_DRIFT)
 
 
-def read_lease_end(now: float, lease: float, mirrors: Sequence[Mirror]) -> float:
+def read_lease_end(now: float, lease: float, mirrors: Sequence[MirrorProgress]) -> float:
     """Until when no other plex can have begun to serve. It takes a lease from every mirror."""
     end = lease_held_until(now, lease)
     for mirror in mirrors:
@@ -117,7 +119,9 @@ class Wait:
     reason: str
 
 
-def choose_leader(own: Report, others: Mapping[str, Report | None]) -> Lead | Yield | Wait:
+def choose_leader(
+    own: MirrorReport, others: Mapping[str, MirrorReport | None]
+) -> Lead | Yield | Wait:
     """Whether this plex may lead, given the other in-sync ones (None: it has not answered)."""
     heard = {node: report for node, report in others.items() if report is not None}
     silent = sorted(others.keys() - heard.keys())
@@ -125,7 +129,7 @@ def choose_leader(own: Report, others: Mapping[str, Report | None]) -> Lead | Yi
     floor = max((report.checkpointed for report in whole), default=0)
     furthest = max(report.position for report in (own, *heard.values()))
 
-    def rank(report: Report) -> tuple[Standing, int, int]:
+    def rank(report: MirrorReport) -> tuple[Standing, int, int]:
         if report.is_whole and report.position.number < floor:
             return Standing.USELESS, 0, 0  # it lacks what was on every disk: an old image
         if report.standing is Standing.REBUILDABLE and report.position < furthest:

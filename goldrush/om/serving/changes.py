@@ -8,24 +8,24 @@ from goldrush.fs import changes, tree
 from goldrush.fs.edit import Edit
 from goldrush.om.serving import rules
 from goldrush.om.serving.queries import refuse
-from goldrush.om.serving.session import Pending
-from goldrush.om.serving.state import State
+from goldrush.om.serving.session import InFlightCall
+from goldrush.om.serving.state import EpochState
 from goldrush.protocol import calls
 from goldrush.protocol.calls import CHANGE_WINDOW, Answer, CallError, Change, Intent
 from goldrush.protocol.records import BLOCK
 from goldrush.protocol.rows import Inode
 from goldrush.protocol.sessions import Offer
-from goldrush.protocol.view import Cold, PlexFailure
+from goldrush.protocol.view import CacheMiss, PlexFailure
 
 # After a deletion a change that lacks space waits this long, as its space is on the way back.
 SPACE_RETURNS_WITHIN = 3.0
 UNNUMBERED = (1 << 63) - 1  # stands for a new inode until an intent gives it a number
 
 
-class Changing:
+class ChangeHandler:
     """After every wait it starts again from the top, so each check holds when it is applied."""
 
-    def __init__(self, state: State, call: Pending[Change]) -> None:
+    def __init__(self, state: EpochState, call: InFlightCall[Change]) -> None:
         self._state = state
         self._call = call
         self._arrived = state.agenda.now()
@@ -38,7 +38,7 @@ class Changing:
             self._attempt()
         except CallError as error:
             refuse(self._state, call, error.errno)
-        except Cold as cold:
+        except CacheMiss as cold:
             call.keep()
             self._state.load(cold, self.attempt, lambda: refuse(self._state, call, errno.EIO))
         except PlexFailure:

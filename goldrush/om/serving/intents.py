@@ -7,8 +7,8 @@ from goldrush.fs import tree
 from goldrush.fs.edit import Edit
 from goldrush.om.log import Log
 from goldrush.om.serving import rules
-from goldrush.om.serving.agenda import Agenda, Chore
 from goldrush.om.serving.session import Session
+from goldrush.om.serving.timers import CoalescedTimer, Timers
 from goldrush.protocol import client_rows, rows
 from goldrush.protocol.calls import Intent
 from goldrush.protocol.client_rows import ENDINGS, VOIDS
@@ -28,7 +28,7 @@ class _Account:
 
 
 class Intents:
-    def __init__(self, log: Log, agenda: Agenda, sessions: list[Session], counts: Counter[str]):
+    def __init__(self, log: Log, agenda: Timers, sessions: list[Session], counts: Counter[str]):
         self.serial = 0
         self._log = log
         self._counts = counts
@@ -36,7 +36,7 @@ class Intents:
         self._on_inode: dict[int, dict[int, int]] = {}  # ino -> serial -> session
         self._doubters = set(self._accounts)  # who may hold an intent of an earlier epoch
         self._next_ino = max(tree.totals_of(log.view).next_ino, rows.RAW_DISK + 1)
-        self._sweep = Chore(agenda, 0.0, self._sweep_endings)
+        self._sweep = CoalescedTimer(agenda, 0.0, self._sweep_endings)
         self._sweep.ask()
         for (session, epoch, serial), _ in client_rows.rows_in(log.view, VOIDS):
             self._accounts.setdefault(session, _Account()).voids[epoch, serial] = None

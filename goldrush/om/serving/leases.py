@@ -8,9 +8,9 @@ import itertools
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable
 
-from goldrush.om.serving.agenda import Agenda, Chore
-from goldrush.om.serving.gates import Gates
+from goldrush.om.serving.inode_barriers import InodeBarriers
 from goldrush.om.serving.session import Session
+from goldrush.om.serving.timers import CoalescedTimer, Timers
 from goldrush.protocol.sessions import Recall
 
 QUIET = 0.25  # seconds without a change, after which others may cache an inode again
@@ -33,8 +33,8 @@ class _Holder:
         self.recalled_at = 0.0
 
 
-class Leases:
-    def __init__(self, agenda: Agenda, gates: Gates, counts: Counter[str]) -> None:
+class CacheLeases:
+    def __init__(self, agenda: Timers, gates: InodeBarriers, counts: Counter[str]) -> None:
         self._agenda = agenda
         self._gates = gates
         self._counts = counts
@@ -42,7 +42,7 @@ class Leases:
         self._tokens = itertools.count(1)
         # ino -> until when, and the one session that is changing it (None if several are).
         self._contended: dict[int, tuple[float, Session | None]] = {}
-        self._calm = Chore(agenda, 4 * QUIET, self._forget_quiet_inodes)
+        self._calm = CoalescedTimer(agenda, 4 * QUIET, self._forget_quiet_inodes)
 
     def reset(self, session: Session) -> None:
         """The mount says that it has no copies."""

@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 
 from msgspec.structs import replace
 
-from fom.identity import Identity
+from fom.base.identity import Identity
 from fom.rpc.connection import Request
 from goldrush.om.log import Log
-from goldrush.om.serving.agenda import Agenda, Chore
 from goldrush.om.serving.lock_table import LockTable, Owner, owner_of
 from goldrush.om.serving.session import Session
+from goldrush.om.serving.timers import CoalescedTimer, Timers
 from goldrush.protocol import client_rows
 from goldrush.protocol.calls import Answer, CancelLock, LowerLock, SetLock, TestLock
 from goldrush.protocol.client_rows import LOCK_MARKS
@@ -44,7 +44,7 @@ class _Waiter(NamedTuple):
 
 
 class Locks:
-    def __init__(self, log: Log, agenda: Agenda) -> None:
+    def __init__(self, log: Log, agenda: Timers) -> None:
         self._log = log
         self._table = LockTable()
         self._waiters: dict[int, list[_Waiter]] = {}  # by inode, in order of arrival
@@ -52,7 +52,7 @@ class Locks:
         self._waiter_counts: Counter[int] = Counter()  # by session
         self._marks: dict[tuple[int, int], bool] = {}  # session and ino -> used lately
         self._reserved: dict[int, set[int]] = {}  # ino -> the absent sessions that have marked it
-        self._unmark = Chore(agenda, UNMARK_AFTER, self._unmark_unused)
+        self._unmark = CoalescedTimer(agenda, UNMARK_AFTER, self._unmark_unused)
         for (session, ino), _ in client_rows.rows_in(log.view, LOCK_MARKS):
             self._marks[session, ino] = False
             self._reserved.setdefault(ino, set()).add(session)

@@ -6,8 +6,8 @@ from collections.abc import Callable
 from goldrush.fs import changes
 from goldrush.fs.edit import Edit
 from goldrush.om.log import Log
-from goldrush.om.serving.agenda import Agenda, Chore
 from goldrush.om.serving.session import Session
+from goldrush.om.serving.timers import CoalescedTimer, Timers
 from goldrush.protocol import rows
 from goldrush.protocol.sessions import Orphaned
 from goldrush.protocol.view import scan_all
@@ -20,7 +20,7 @@ class Orphans:
     def __init__(
         self,
         log: Log,
-        agenda: Agenda,
+        agenda: Timers,
         sessions: dict[int, Session],
         new_edit: Callable[[], Edit],
         append: Callable[[Edit], None],
@@ -34,8 +34,8 @@ class Orphans:
         self._holders: dict[int, set[int]] = {}  # ino -> the sessions that have not released it
         self._untold: list[int] = []
         self._released: list[int] = []
-        self._tell = Chore(agenda, 0.05, self._tell_when_committed)
-        self._free = Chore(agenda, 0.0, self._free_some)
+        self._tell = CoalescedTimer(agenda, 0.05, self._tell_when_committed)
+        self._free = CoalescedTimer(agenda, 0.0, self._free_some)
         for key, _ in scan_all(log.view, *rows.span(rows.ORPHANS)):
             self._await(rows.number_in(key))
 

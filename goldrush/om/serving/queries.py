@@ -5,17 +5,17 @@ import stat
 from contextlib import suppress
 from typing import Any
 
-from fom.rpc.message import Buffer
+from fom.base.buffer import Buffer
 from goldrush.fs import tree
-from goldrush.om.serving.session import Pending
-from goldrush.om.serving.state import State
+from goldrush.om.serving.session import InFlightCall
+from goldrush.om.serving.state import EpochState
 from goldrush.protocol import calls
 from goldrush.protocol.calls import LISTING_PAGE, SMALL_FILE, Answer, CallError, Named, Usage
 from goldrush.protocol.rows import Inode
-from goldrush.protocol.view import Cold, PlexFailure, View
+from goldrush.protocol.view import CacheMiss, PlexFailure, View
 
 
-def query(state: State, call: Pending[Any]) -> None:
+def query(state: EpochState, call: InFlightCall[Any]) -> None:
     if not call.connection.is_open:
         return
     session, message, log = call.session, call.message, state.log
@@ -30,7 +30,7 @@ def query(state: State, call: Pending[Any]) -> None:
             data = _look(log.view, message, answer)
     except CallError as error:
         answer.error = error.errno
-    except Cold as cold:
+    except CacheMiss as cold:
         state.load(cold, lambda: query(state, call), lambda: refuse(state, call, errno.EIO))
         return
     grants = [(inode.ino, state.leases.grant(session, inode.ino)) for inode in answer.inodes]
@@ -47,7 +47,7 @@ def query(state: State, call: Pending[Any]) -> None:
     log.when_readable(reply)
 
 
-def refuse(state: State, call: Pending[Any], error: int) -> None:
+def refuse(state: EpochState, call: InFlightCall[Any], error: int) -> None:
     """An error shows the volume's state too, so it waits as any read does."""
     answer = Answer(state.log.position.number, error)
     state.log.when_readable(lambda: call.answer(answer))
@@ -88,12 +88,12 @@ def _small_files(view: View, inos: list[int], answer: Answer) -> bytes:
 
 def _small_contents(view: View, inode: Inode) -> Buffer:
     if stat.S_ISREG(inode.mode) and inode.size <= SMALL_FILE:
-        with suppress(Cold):
+        with suppress(CacheMiss):
             return tree.read(view, inode, 0, inode.size)
     return b""
 
 
-def _expect_create(state: State, call: Pending[Any], answer: Answer) -> None:
+def _expect_create(state: EpochState, call: InFlightCall[Any], answer: Answer) -> None:
     """A lookup that finds nothing is often followed by a create, which a standing intent speeds."""
     session, folder = call.session, answer.inodes[0].ino
     if answer.leased[0] and not session.read_only and not state.intents.has_one_on(session, folder):
@@ -102,7 +102,7 @@ def _expect_create(state: State, call: Pending[Any], answer: Answer) -> None:
                 answer.intents.append(state.intents.make(session, inode))
 
 
-def _usage(state: State) -> Usage:
+def _usage(state: EpochState) -> Usage:
     total, free = state.log.space()
     if state.settings.size_limit is not None:
         total, free = min(total, state.settings.size_limit), min(free, state.free_bytes())

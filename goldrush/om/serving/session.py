@@ -5,9 +5,10 @@ from typing import Any, Generic, TypeVar
 
 from msgspec.structs import replace
 
-from fom.calls import LEAST_WEIGHT, WINDOW
+from fom.base.buffer import Buffer
+from fom.client.calls import LEAST_WEIGHT, WINDOW
 from fom.rpc.connection import Connection, Request
-from fom.rpc.message import Buffer, Message
+from fom.rpc.message import Message
 from goldrush.om.log import Log
 from goldrush.protocol import client_rows, rows
 from goldrush.protocol.calls import Answer, Once
@@ -80,7 +81,7 @@ class Session:
         return {client_rows.key(client_rows.SESSIONS, self.id): rows.encode(self.row)}
 
 
-class Pending(Generic[M]):
+class InFlightCall(Generic[M]):
     """A call from its arrival to its answer. It dies with its connection: the mount will retry."""
 
     __slots__ = ("connection", "data", "message", "request", "session", "weight")

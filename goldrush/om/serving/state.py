@@ -5,28 +5,28 @@ from collections.abc import Callable
 
 import trio
 
-from fom.host import Host
+from fom.model.host import Host
 from goldrush.fs import tree
 from goldrush.fs.edit import Edit
 from goldrush.om.log import Log
-from goldrush.om.serving.agenda import Agenda
-from goldrush.om.serving.gates import Gates
+from goldrush.om.serving.backpressure import Backpressure
+from goldrush.om.serving.inode_barriers import InodeBarriers
 from goldrush.om.serving.intents import Intents
-from goldrush.om.serving.leases import Countdown, Leases
-from goldrush.om.serving.lobby import Lobby
+from goldrush.om.serving.leases import CacheLeases, Countdown
 from goldrush.om.serving.locks import Locks
 from goldrush.om.serving.orphans import Orphans
 from goldrush.om.serving.session import Session
+from goldrush.om.serving.timers import Timers
 from goldrush.protocol import client_rows
 from goldrush.protocol.calls import Intent
 from goldrush.protocol.records import BLOCK
 from goldrush.protocol.settings import Settings
-from goldrush.protocol.view import Cold, Unreadable
+from goldrush.protocol.view import CacheMiss, Unreadable
 
 REPORT_DAMAGE_EVERY = 60.0  # seconds, for one file
 
 
-class State:
+class EpochState:
     def __init__(self, host: Host, log: Log, nursery: trio.Nursery, counts: Counter[str]) -> None:
         self.host = host
         self.log = log
@@ -36,11 +36,11 @@ class State:
             id: Session(id, client_rows.decode_session(row))
             for (id,), row in client_rows.rows_in(log.view, client_rows.SESSIONS)
         }
-        self.agenda = Agenda(host.machine.clock)
-        self.gates = Gates()
-        self.lobby = Lobby(log)
+        self.agenda = Timers(host.machine.clock)
+        self.gates = InodeBarriers()
+        self.lobby = Backpressure(log)
         self.intents = Intents(log, self.agenda, list(self.sessions.values()), counts)
-        self.leases = Leases(self.agenda, self.gates, counts)
+        self.leases = CacheLeases(self.agenda, self.gates, counts)
         self.locks = Locks(log, self.agenda)
         self.orphans = Orphans(log, self.agenda, self.sessions, self.new_edit, self._append_freeing)
         self._nursery = nursery
@@ -68,7 +68,7 @@ class State:
         assert limit is not None
         return max(limit - tree.totals_of(self.log.view).blocks * BLOCK, 0)
 
-    def load(self, cold: Cold, retry: Callable[[], None], fail: Callable[[], None]) -> None:
+    def load(self, cold: CacheMiss, retry: Callable[[], None], fail: Callable[[], None]) -> None:
         async def load() -> None:
             try:
                 await self.log.load(cold.ino, cold.first, cold.count)
@@ -80,7 +80,7 @@ class State:
 
         self._nursery.start_soon(load)
 
-    def _report_damage(self, cold: Cold) -> None:
+    def _report_damage(self, cold: CacheMiss) -> None:
         if cold.ino not in self._reported:
             self._reported.add(cold.ino)
             self.agenda.after(REPORT_DAMAGE_EVERY, lambda: self._reported.discard(cold.ino))

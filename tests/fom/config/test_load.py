@@ -4,12 +4,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from fom.base.errors import UserError
+from fom.base.timings import Timings
 from fom.config import Config, Limits, Member, load_config
 from fom.config.load import parse_config
 from fom.config.write import render_config, with_members
-from fom.errors import UserError
 from fom.machine.network import Address
-from fom.timings import Timings
 
 CLEAN = """\
 cluster_id = "c1"

@@ -2,14 +2,14 @@ import random
 
 import pytest
 
-from fom.events import Cause, Event, EventKind
 from fom.ledger.fold import MAX_KEPT, Ledger
 from fom.ledger.records import Blame, Book
 from fom.ledger.storage import Storage
-from fom.records import Entry
-from fom.service import Service
+from fom.model.events import Cause, Event, EventKind
+from fom.model.records import ServiceEntry
+from fom.model.service import Service
 from fom.store.interface import StoreUnavailable
-from tools.simulator.store import SimStore
+from tools.lib.simulator.world.store import SimStore
 
 
 class Story(list):
@@ -61,7 +61,7 @@ def test_a_silent_node_that_is_removed_was_broken_hardware():
     story.add(21, EventKind.RESUMED, "v")
     ledger = story.told()
     service = Service(id="v", number=1, name="v", kind="", plexes=(), in_sync=(), primary="n2")
-    ledger.reconcile({"v": Entry(service)}, ["m", "n2"], paused=False)
+    ledger.reconcile({"v": ServiceEntry(service)}, ["m", "n2"], paused=False)
     assert downtime(ledger) == {Blame.HARDWARE: 1}
 
 

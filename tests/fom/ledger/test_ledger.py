@@ -5,13 +5,13 @@ import errno
 import pytest
 import trio
 
-from fom.errors import UserError
+from fom.base.errors import UserError
 from fom.ledger.clock import TICK
 from fom.ledger.records import Blame
 from fom.ledger.statement import Correction
-from fom.orders import Delete, Move
-from tests.fom.manager.rig import simulated
-from tests.fom.manager.test_failover import place
+from fom.model.orders import Delete, Move
+from tests.fom.node.rig import simulated
+from tests.fom.node.test_failover import place
 
 YEAR = 365 * 86400
 NODES = ("n1", "n2", "n3")

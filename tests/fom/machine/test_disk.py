@@ -12,9 +12,9 @@ from random import Random
 import pytest
 
 from fom.machine.disk import TableDamaged
-from fom.machine.real_disk import RealDisk
-from fom.machine.real_table import RealTable, _translate
-from tools.simulator.disk import SimDisk
+from fom.machine.linux.disk import RealDisk
+from fom.machine.linux.table import RealTable, _translate
+from tools.lib.simulator.world.disk import SimDisk
 
 PAGE = 4096
 

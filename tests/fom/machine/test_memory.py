@@ -3,7 +3,7 @@ import weakref
 
 import trio
 
-from fom.machine.memory import COLLECT_EVERY, collect_now_and_then
+from fom.machine.linux.memory import COLLECT_EVERY, collect_now_and_then
 
 
 class Cycle:

@@ -5,7 +5,7 @@ import pytest
 import trio
 import trio.testing
 
-from fom.machine.readiness import Watch
+from fom.machine.linux.readiness import ReadinessWatch
 
 
 @pytest.fixture
@@ -25,7 +25,7 @@ async def test_it_calls_back_for_as_long_as_bytes_are_left(pair):
         if len(taken) == 3:
             watch.stop()
 
-    watch = Watch(ours.fileno(), take)
+    watch = ReadinessWatch(ours.fileno(), take)
     theirs.send(b"abcd")
     await watch.run()
     await trio.testing.wait_all_tasks_blocked()
@@ -37,7 +37,7 @@ async def test_a_descriptor_that_is_always_readable_starves_no_timer_thread_or_s
 ):
     ours, theirs = pair
     theirs.send(b"never read")
-    nursery.start_soon(Watch(ours.fileno(), lambda: None).run)
+    nursery.start_soon(ReadinessWatch(ours.fileno(), lambda: None).run)
     await trio.sleep(0.01)
     assert await trio.to_thread.run_sync(ours.send, b"x") == 1
     await trio.lowlevel.wait_readable(theirs)
@@ -53,7 +53,7 @@ async def test_a_deadline_that_a_callback_sets_is_kept(pair):
 
     theirs.send(b"x")
     with trio.CancelScope() as scope:
-        await Watch(ours.fileno(), take).run()
+        await ReadinessWatch(ours.fileno(), take).run()
     assert scope.cancelled_caught
 
 
@@ -68,7 +68,7 @@ async def test_a_callbacks_exception_is_raised_in_its_own_task(pair, cancels):
 
     theirs.send(b"x")
     with pytest.raises(KeyError, match="a bug"), trio.CancelScope() as scope:
-        await Watch(ours.fileno(), take).run()
+        await ReadinessWatch(ours.fileno(), take).run()
 
 
 async def test_a_watch_that_another_stops_is_not_called_though_both_were_ready(pair):
@@ -79,7 +79,7 @@ async def test_a_watch_that_another_stops_is_not_called_though_both_were_ready(p
         for watch in watches:
             watch.stop()
 
-    watches = [Watch(end.fileno(), take) for end in pair]
+    watches = [ReadinessWatch(end.fileno(), take) for end in pair]
     async with trio.open_nursery() as nursery:
         for watch in watches:
             nursery.start_soon(watch.run)
@@ -92,7 +92,7 @@ async def test_a_watch_that_another_stops_is_not_called_though_both_were_ready(p
 def test_guest_mode_is_refused(pair):
     steps, ended = queue.SimpleQueue(), []
     trio.lowlevel.start_guest_run(
-        Watch(pair[0].fileno(), lambda: None).run,
+        ReadinessWatch(pair[0].fileno(), lambda: None).run,
         run_sync_soon_threadsafe=steps.put,
         done_callback=ended.append,
     )

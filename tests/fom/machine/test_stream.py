@@ -4,10 +4,10 @@ import socket
 import pytest
 import trio
 
-from fom.identity import Role
+from fom.base.identity import Role
+from fom.machine.linux.network import RealNetwork
+from fom.machine.linux.stream import BATCH, RECORD
 from fom.machine.network import Address, after
-from fom.machine.real_network import RealNetwork
-from fom.machine.real_stream import BATCH, RECORD
 from tests.fom.rpc.conftest import Office
 
 

@@ -4,12 +4,12 @@ from contextlib import suppress
 import msgspec
 import pytest
 
+from fom.base.credential import identity_of
+from fom.base.errors import UserError
+from fom.base.identity import Role
 from fom.config import Config, load_config
 from fom.config.layout import lay_out
-from fom.errors import UserError
-from fom.identity import Role
 from fom.pki.bundles import Issuer, new_identity
-from fom.pki.credential import identity_of
 
 CONFIG = Config("c1", lay_out(["n1=10.0.0.1"], [], {}))
 

@@ -5,14 +5,14 @@ import time
 import pytest
 import trio
 
-from fom.identity import Identity, Role
+from fom.base.credential import Credential
+from fom.base.identity import Identity, Role
+from fom.machine.linux.machine import real_machine
 from fom.machine.network import Address
-from fom.machine.real import real_machine
 from fom.pki.authority import Authority, new_serial
-from fom.pki.credential import Credential
 from fom.rpc.dialer import Dialer
 from fom.rpc.handshake import VERSION, Hello, Welcome, expect, greet
-from fom.rpc.server import Server
+from fom.rpc.server import RpcServer
 from tests.fom.rpc.echo import ADMIN_ONLY, ECHO, Accepted, Echo
 
 
@@ -49,7 +49,7 @@ class Site:
 
     async def start(self, credential=None, *, encrypt=True, host="127.0.0.1"):
         credential = credential or self.office.issue("n1", Role.NODE)
-        self.server = Server(real_machine(credential, encrypt=encrypt))
+        self.server = RpcServer(real_machine(credential, encrypt=encrypt))
         self.unroute = self.server.route(ECHO, self.accepted)
         self.server.route(ADMIN_ONLY, self.accepted)
         self.address = await self.nursery.start(self.server.serve, Address(host, 0))

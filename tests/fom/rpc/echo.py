@@ -2,7 +2,7 @@
 
 import trio
 
-from fom.identity import Role
+from fom.base.identity import Role
 from fom.rpc.message import Endpoint, Message
 
 

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from fom.machine.real_stream import RECORD, _records
+from fom.machine.linux.stream import RECORD, _records
 from fom.rpc import frames
 from fom.rpc.frames import HEADER, MAX_BODY, MAX_DATA, BadFrame
 from fom.rpc.inbox import SMALL, Inbox

@@ -7,16 +7,16 @@ from contextlib import ExitStack, closing, suppress
 import pytest
 import trio
 
-from fom.errors import UserError
-from fom.identity import Role
+from fom.base.errors import UserError
+from fom.base.identity import Role
+from fom.machine.linux.machine import real_machine
 from fom.machine.network import Address
-from fom.machine.real import real_machine
-from fom.rpc import frames, roster
+from fom.rpc import connection_table, frames
 from fom.rpc.connection import MAX_BACKLOG
 from fom.rpc.frames import CALL, HEADER, MAX_BODY, MAX_DATA, REPLY
-from fom.rpc.handshake import MAGIC, PREFIX, VERSION, Hello, Verdict
+from fom.rpc.handshake import MAGIC, PREFIX, VERSION, HandshakeResult, Hello
 from fom.rpc.message import ConnectionLost, Refused
-from fom.rpc.server import HANDSHAKE_SECONDS, MAX_STRANGERS, Server
+from fom.rpc.server import HANDSHAKE_SECONDS, MAX_STRANGERS, RpcServer
 from tests.fom.rpc.echo import ADMIN_ONLY, ECHO, Echo, Echoer, Pull
 
 both_ways = pytest.mark.parametrize("encrypt", [True, False], ids=["tls", "clear"])
@@ -194,7 +194,9 @@ def test_a_credential_that_cannot_be_loaded_is_named(office):
 async def test_a_busy_port_is_named(site, office):
     await site.start()
     with pytest.raises(UserError, match=f"{site.address}: address already in use"):
-        await Server(real_machine(office.issue("n2", Role.NODE), encrypt=True)).serve(site.address)
+        await RpcServer(real_machine(office.issue("n2", Role.NODE), encrypt=True)).serve(
+            site.address
+        )
 
 
 async def test_a_closed_port_and_an_absent_target_are_evidence_at_once(site):
@@ -225,7 +227,7 @@ async def test_another_version_is_refused_in_words(site):
     await site.start()
     stream, welcome = await site.raw(Hello(VERSION + 1, ECHO.name))
     stream.close()
-    assert welcome.verdict is Verdict.REFUSED
+    assert welcome.verdict is HandshakeResult.REFUSED
     assert f"version {VERSION} of the protocol, not {VERSION + 1}" in welcome.reason
 
 
@@ -323,7 +325,7 @@ async def test_a_flood_of_idle_connections_neither_stays_nor_locks_others_out(si
 
 
 async def test_one_credential_has_only_so_many_connections(site, office, monkeypatch):
-    monkeypatch.setattr(roster, "MAX_PER_CERTIFICATE", 2)
+    monkeypatch.setattr(connection_table, "MAX_PER_CERTIFICATE", 2)
     await site.start()
     greedy = office.issue("greedy")
     for _ in range(2):

@@ -14,9 +14,9 @@ from pathlib import Path
 
 import trio
 
+from fom.base.identity import Role
 from fom.config import Config, Member
 from fom.config.write import render_config
-from fom.identity import Role
 from fom.machine.network import Address
 from fom.pki.bundles import Issuer, new_identity
 from fom.store.etcd import cluster

@@ -12,9 +12,9 @@ import pytest
 import trio
 from cryptography import x509
 
+from fom.base.errors import UserError
+from fom.base.identity import Role
 from fom.config import ExistingEtcd
-from fom.errors import UserError
-from fom.identity import Role
 from fom.pki.bundles import Issuer, new_identity
 from fom.store import membership
 from fom.store.etcd import cluster

@@ -9,7 +9,7 @@ import pytest
 import trio
 import trio.testing
 
-from fom.errors import UserError
+from fom.base.errors import UserError
 from fom.machine.network import Address
 from fom.store.etcd.founding import is_new_cluster
 from fom.store.open import open_gateway, open_store

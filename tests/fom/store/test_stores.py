@@ -8,11 +8,11 @@ from contextlib import ExitStack, closing
 import pytest
 import trio
 
-from fom.errors import UserError
+from fom.base.errors import UserError
 from fom.store.etcd.store import PAGE
 from fom.store.interface import MAX_SWAP_KEYS, Stored, StoreUnavailable
 from fom.store.sqlite import LONG_LOG, SqliteStore
-from tools.simulator.store import SimStore
+from tools.lib.simulator.world.store import SimStore
 
 
 @pytest.fixture(params=["sqlite", "etcd", "simulated"])

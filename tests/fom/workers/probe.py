@@ -8,15 +8,15 @@ from pathlib import Path
 
 import trio
 
+from fom.base.identity import Role
+from fom.base.timings import Timings
 from fom.config import Config, Member
-from fom.identity import Role
+from fom.machine.linux.machine import real_machine
 from fom.machine.network import Address
-from fom.machine.real import real_machine
-from fom.node import run_node
+from fom.model.service import Condition, Formatted, NewEpoch, PlexStatus
+from fom.node.node import run_node
 from fom.rpc.message import Endpoint, Message, Refused
-from fom.service import Condition, Formatted, NewEpoch, PlexStatus
 from fom.store.open import open_store
-from fom.timings import Timings
 from fom.workers.kind import open_workers
 from fom.workers.spawner import fork_spawner
 

@@ -11,16 +11,16 @@ from pathlib import Path
 import pytest
 import trio
 
-from fom.admin import Admin
-from fom.identity import Identity, Role
-from fom.machine.real import real_machine
-from fom.orders import Delete, Revoke
-from fom.pki import files
+from fom.base import bundle_files
+from fom.base.identity import Identity, Role
+from fom.client.admin import Admin
+from fom.machine.linux.machine import real_machine
+from fom.model.orders import Delete, Revoke
+from fom.model.service import Condition
 from fom.pki.authority import Authority
 from fom.rpc.dialer import Dialer
 from fom.rpc.message import ConnectionLost, Refused
-from fom.service import Condition
-from fom.workers.door import door_pair
+from fom.workers.fd_channel import door_pair
 from fom.workers.pool import Pool
 from fom.workers.spawner import Spawner
 from tests.fom.workers.probe import PROBE, AskForEpoch, Dial, Fail, Where, config_in
@@ -33,13 +33,13 @@ class Node:
 
     def __init__(self, folder, nursery):
         authority, expires = Authority.create("probes"), time.time() + 3600
-        (folder / files.CA).write_bytes(authority.certificate_pem())
+        (folder / bundle_files.CA).write_bytes(authority.certificate_pem())
         for name, identity in (
             ("n1", Identity("n1", Role.NODE, serial=1, expires=expires)),
             (None, Identity("admin", Role.ADMIN, serial=2, expires=expires)),
             (None, Identity("m", Role.MOUNT, frozenset("a"), serial=MOUNT_SERIAL, expires=expires)),
         ):
-            path = folder / files.credential_file(identity.role, name)
+            path = folder / bundle_files.credential_file(identity.role, name)
             path.write_bytes(authority.sign(identity))
             path.chmod(0o600)
         # Bound, so that nobody else is given the port; not listening, so that the node may.

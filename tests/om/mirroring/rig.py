@@ -5,21 +5,21 @@ from unittest import mock
 
 import trio
 
-from fom import orders
-from fom.identity import Identity, Role
-from goldrush.om import volume
-from goldrush.om.mirroring.bell import called_back
-from goldrush.om.mirroring.replica import Replica
+from fom.base.identity import Identity, Role
+from fom.base.wakeup import called_back
+from fom.model import orders
+from goldrush.om import kind
+from goldrush.om.roles.runner import RoleRunner
 from goldrush.protocol import rows
 from goldrush.protocol.records import BLOCK, Extent, Record, blocks_in
 from goldrush.protocol.settings import Settings
-from goldrush.protocol.view import Cold
-from goldrush.volume.limits import TINY
-from goldrush.volume.objects import object_name, offset_of
+from goldrush.protocol.view import CacheMiss
+from goldrush.volume.ondisk.checksums import SUMS, data_blocks, place_of
+from goldrush.volume.ondisk.limits import TINY
+from goldrush.volume.ondisk.objects import object_name, offset_of
 from goldrush.volume.plex import PlexId, open_plex
-from goldrush.volume.sums import SUMS, data_blocks, place_of
-from tools.simulator.cluster import start_cluster
-from tools.simulator.world import simulate
+from tools.lib.simulator.scenario.cluster import start_cluster
+from tools.lib.simulator.world.world import simulate
 
 NAME = "shared"
 DATA = b"a" * BLOCK + b"b" * BLOCK + b"c" * BLOCK
@@ -30,7 +30,7 @@ def run(scenario, *, seed=0, copies=2, nodes=3, settings=None, limits=TINY, crit
 
     async def main(world):
         rig = Rig(world)
-        with mock.patch.multiple(volume, Front=rig.make_front, Replica=rig.make_replica):
+        with mock.patch.multiple(kind, Front=rig.make_front, Replica=rig.make_replica):
             rig.cluster = await start_cluster(world, nodes, limits=limits)
             rig.cluster.store_needs_quorum = False
             await rig.cluster.create_volume(NAME, settings, copies=copies, critical=critical)
@@ -74,7 +74,7 @@ class Rig:
         return _Front(self, host)
 
     def make_replica(self, host, plex, server):
-        replica = Replica(host, plex, server)
+        replica = RoleRunner(host, plex, server)
         if host.service.name == NAME:
             self.plexes[host.node], self.replicas[host.node] = plex, replica
         return replica
@@ -164,7 +164,7 @@ class Rig:
         while True:
             try:
                 return bytes(log.view.read(ino, first, count))
-            except Cold as cold:
+            except CacheMiss as cold:
                 await log.load(cold.ino, cold.first, cold.count)
 
     def hold(self, name, receiver=None):
@@ -247,7 +247,7 @@ class Rig:
                 while (ino, block) not in found:
                     try:
                         found[ino, block] = bytes(plex.read(ino, block, 1))
-                    except Cold:
+                    except CacheMiss:
                         await plex.load(ino, block, 1)
         return found
 

@@ -4,8 +4,8 @@ import trio
 from goldrush.protocol import rows
 from goldrush.protocol.records import BLOCK, MAX_BLOCKS, Extent, Record
 from goldrush.protocol.view import Unreadable
-from goldrush.volume.layout import PlexState
-from goldrush.volume.limits import TINY, Limits
+from goldrush.volume.ondisk.layout import PlexState
+from goldrush.volume.ondisk.limits import TINY, PlexLimits
 from tests.om.mirroring.rig import NAME, file_record, key, run
 
 
@@ -80,7 +80,7 @@ def test_a_copy_removes_more_rows_than_one_range_holds():
     run(scenario)
 
 
-@pytest.mark.parametrize("limits", [TINY, Limits()], ids=["by comparison", "from the journal"])
+@pytest.mark.parametrize("limits", [TINY, PlexLimits()], ids=["by comparison", "from the journal"])
 def test_catching_up_ends_under_writes_that_never_pause(limits):
     async def scenario(rig):
         async def write_until_in_sync():
@@ -206,5 +206,5 @@ def test_only_the_newest_epochs_are_remembered():
         assert kept == [old.epoch, log.epoch]
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("goldrush.om.mirroring.primary.EPOCHS_KEPT", 2)
+        patch.setattr("goldrush.om.roles.primary.EPOCHS_KEPT", 2)
         run(scenario, copies=1)

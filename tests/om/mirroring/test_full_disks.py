@@ -6,8 +6,8 @@ from msgspec.structs import replace
 
 from goldrush.protocol.mirroring import WINDOW
 from goldrush.protocol.records import BLOCK
-from goldrush.volume.layout import JOURNAL
-from goldrush.volume.limits import MIB, TINY
+from goldrush.volume.ondisk.layout import JOURNAL
+from goldrush.volume.ondisk.limits import MIB, TINY
 from tests.om.mirroring.rig import key, run
 
 LIMITS = replace(TINY, journal_bytes=MIB, stream_bytes=1 << 30)

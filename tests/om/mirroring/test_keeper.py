@@ -1,7 +1,7 @@
 import trio
 
-from fom import orders
-from fom.status import State
+from fom.model import orders
+from fom.model.status import ServiceState
 from goldrush.protocol.records import Record
 from tests.om.mirroring.rig import NAME, Flag, key, run
 
@@ -165,7 +165,7 @@ def test_a_volume_is_not_healthy_while_a_drop_waits_for_the_store():
         await trio.sleep(5)
         [found] = (await rig.cluster.admin.status()).services
         assert mirror in rig.service.in_sync
-        assert found.state is State.DEGRADED and f"go on without {mirror}" in found.reason
+        assert found.state is ServiceState.DEGRADED and f"go on without {mirror}" in found.reason
         rig.cluster.store.down = False
         await rig.assert_alike()
         assert any(f"goes on without {mirror}" in text for text in await rig.events())

@@ -1,11 +1,11 @@
 import pytest
 import trio
 
-from goldrush.om.mirroring.bell import called_back
+from fom.base.wakeup import called_back
 from goldrush.protocol.mirroring import WINDOW
 from goldrush.protocol.records import Record
 from goldrush.protocol.settings import Durability, Settings
-from goldrush.volume.limits import Limits
+from goldrush.volume.ondisk.limits import PlexLimits
 from tests.om.mirroring.rig import Flag, file_record, key, run
 
 DISK = Settings(durability=Durability.DISK)
@@ -199,7 +199,7 @@ def test_changes_wait_once_a_mirror_is_a_window_behind():
         release()
         await rig.until(lambda: room.ran, 1)
 
-    run(scenario, limits=Limits())
+    run(scenario, limits=PlexLimits())
 
 
 def test_writes_flow_through_plexes_that_keep_running_out_of_room():

@@ -1,9 +1,9 @@
 import pytest
 import trio
 
-from fom import orders
-from fom.service import Condition
-from goldrush.om.mirroring.bell import called_back
+from fom.base.wakeup import called_back
+from fom.model import orders
+from fom.model.service import Condition
 from goldrush.protocol import rows
 from goldrush.protocol.records import Record
 from goldrush.protocol.settings import Durability, Settings

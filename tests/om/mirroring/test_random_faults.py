@@ -5,8 +5,8 @@ import os
 import pytest
 import trio
 
-from fom import orders
-from fom.errors import UserError
+from fom.base.errors import UserError
+from fom.model import orders
 from goldrush.protocol import rows
 from goldrush.protocol.records import Record
 from tests.om.mirroring.rig import NAME, file_record, key, run

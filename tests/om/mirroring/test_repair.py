@@ -4,19 +4,19 @@ import stat
 import pytest
 import trio
 
-from fom import orders
-from fom.service import Condition
-from goldrush.om.mirroring.bell import called_back
+from fom.base.wakeup import called_back
+from fom.model import orders
+from fom.model.service import Condition
 from goldrush.protocol import rows
 from goldrush.protocol.calls import CallError
 from goldrush.protocol.records import BLOCK
 from goldrush.protocol.view import Unreadable
-from goldrush.volume.layout import DATABASE, JOURNAL, OBJECTS
+from goldrush.volume.ondisk.layout import DATABASE, JOURNAL, OBJECTS
 from goldrush.volume.plex import Plex
-from goldrush.volume.tree import problems_in
+from goldrush.volume.repair.fsck import problems_in
 from tests.om.mirroring.rig import DATA, NAME, run
-from tools.simulator.cluster import start_cluster
-from tools.simulator.world import simulate
+from tools.lib.simulator.scenario.cluster import start_cluster
+from tools.lib.simulator.world.world import simulate
 
 
 def test_a_read_that_meets_damage_is_answered_from_another_plex_and_repairs_it():

@@ -1,14 +1,14 @@
 import pytest
 
-from fom.service import Service
-from fom.timings import MAX_DRIFT
+from fom.base.timings import MAX_DRIFT
+from fom.model.service import Service
 from goldrush.om.mirroring import rules
-from goldrush.protocol.mirroring import Report, Standing
+from goldrush.protocol.mirroring import MirrorReport, Standing
 from goldrush.protocol.records import Position
 
 
 def plex(standing, epoch=0, number=0, checkpointed=0):
-    return Report(standing, 9, Position(epoch, number), checkpointed)
+    return MirrorReport(standing, 9, Position(epoch, number), checkpointed)
 
 
 WHOLE = plex(Standing.TRUSTED, 1, 10)

@@ -2,15 +2,15 @@ import pytest
 import trio
 from msgspec.structs import replace
 
-from fom.errors import UserError
-from fom.identity import Identity, Role
+from fom.base.errors import UserError
+from fom.base.identity import Identity, Role
 from fom.rpc.dialer import Dialer
-from goldrush.om.mirroring.scrub_client import scrub_volume
+from goldrush.om.scrub.client import scrub_volume
 from goldrush.protocol import rows
 from goldrush.protocol.records import Record
 from goldrush.protocol.scrub import DEFAULT_RATE, MIN_RATE, Finding
 from goldrush.protocol.settings import Settings
-from goldrush.volume.layout import DATABASE, JOURNAL
+from goldrush.volume.ondisk.layout import DATABASE, JOURNAL
 from tests.om.mirroring.rig import DATA, NAME, key, run
 
 

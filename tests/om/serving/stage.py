@@ -9,8 +9,8 @@ import trio
 
 from goldrush.protocol.calls import CallError
 from goldrush.protocol.rows import ROOT
-from tools.simulator.cluster import Cluster, Mount, start_cluster
-from tools.simulator.world import World, simulate
+from tools.lib.simulator.scenario.cluster import SimCluster, SimMount, start_cluster
+from tools.lib.simulator.world.world import World, simulate
 
 FILE, FOLDER = stat.S_IFREG | 0o644, stat.S_IFDIR | 0o755
 
@@ -18,9 +18,9 @@ FILE, FOLDER = stat.S_IFREG | 0o644, stat.S_IFDIR | 0o755
 @dataclass
 class Stage:
     world: World
-    cluster: Cluster
-    mount_a: Mount
-    mount_b: Mount
+    cluster: SimCluster
+    mount_a: SimMount
+    mount_b: SimMount
 
     @property
     def a(self):

@@ -7,7 +7,7 @@ import pytest
 import trio
 
 from goldrush.om.serving import rules
-from goldrush.om.serving.changes import Changing
+from goldrush.om.serving.changes import ChangeHandler
 from goldrush.protocol import client_rows
 from goldrush.protocol.rows import ROOT
 from goldrush.protocol.sessions import Offer
@@ -244,7 +244,7 @@ def only_the_latest_ending(view, ino, epoch):
 LOST_RECORD = "before the mirror has the record"
 WITHOUT = {
     "waiting for the acknowledgement": (
-        (Changing, "_offer", commit_without_waiting),
+        (ChangeHandler, "_offer", commit_without_waiting),
         lambda: play(intent_lost_on_its_way),
     ),
     "greater than": (

@@ -6,7 +6,7 @@ import trio.testing
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from fom.identity import Identity, Role
+from fom.base.identity import Identity, Role
 from goldrush.om.serving.locks import is_tidy
 from goldrush.protocol.locks import Lock, LockMode, covers, lowered_to, raised_to
 from goldrush.protocol.sessions import Attach

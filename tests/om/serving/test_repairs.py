@@ -5,20 +5,20 @@ from random import Random
 import pytest
 import trio
 
-from fom.identity import Identity, Role
+from fom.base.identity import Identity, Role
 from fom.rpc.dialer import Dialer
 from goldrush.fs import tree
-from goldrush.om.mirroring.scrub_client import scrub_volume
+from goldrush.om.scrub.client import scrub_volume
 from goldrush.protocol import rows
 from goldrush.protocol.records import BLOCK, Record
 from goldrush.protocol.rows import ROOT, Totals
 from goldrush.protocol.scrub import DEFAULT_RATE
 from goldrush.protocol.view import scan_all
-from goldrush.volume.limits import Limits
-from goldrush.volume.tree import problems_in
+from goldrush.volume.ondisk.limits import PlexLimits
+from goldrush.volume.repair.fsck import problems_in
 from tests.om.serving.stage import FOLDER, make, names_in, play
 from tests.volume.test_tree import changed, named
-from tools.simulator.plexes import Plexes, contents_of, differences, strays
+from tools.lib.simulator.scenario.plexes import PlexInspector, contents_of, differences, strays
 
 DATA = b"d" * 2 * BLOCK
 
@@ -83,7 +83,7 @@ class Scene:
 
 
 def with_scene(scenario):
-    plexes = Plexes(Limits())
+    plexes = PlexInspector(PlexLimits())
 
     async def main(stage):
         scene = Scene(stage, plexes)

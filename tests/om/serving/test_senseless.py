@@ -8,14 +8,14 @@ import trio
 from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 
-from fom.identity import Identity, Role
+from fom.base.identity import Identity, Role
 from fom.rpc.dialer import Dialer
 from goldrush.om.serving import leases, locks, session
 from goldrush.protocol import calls
 from goldrush.protocol.locks import Lock, LockMode
 from goldrush.protocol.records import Position
 from goldrush.protocol.rows import ROOT
-from goldrush.protocol.sessions import FILES, Attach, Claim, Offer, Renew, Verdict
+from goldrush.protocol.sessions import FILES, Attach, AttachResult, Claim, Offer, Renew
 from tests.om.serving.stage import FILE, FOLDER, make, names_in, play, staged
 
 NONE, SHARED, EXCLUSIVE = LockMode
@@ -59,7 +59,7 @@ class Rogue:
 
 async def rogue_on(stage):
     rogue = Rogue(stage)
-    assert await rogue.attach() is Verdict.ATTACHED
+    assert await rogue.attach() is AttachResult.ATTACHED
     return rogue
 
 
@@ -139,7 +139,7 @@ async def test_a_mount_gets_no_lock_by_saying_that_it_had_it(stage):
     rogue.say(calls.CancelLock(lock, 0, [lock]))
     await trio.sleep(0.1)
     assert await stage.b.test_lock(Lock(file, 1, SHARED)) is None
-    assert await rogue.attach([lock]) is Verdict.LOST
+    assert await rogue.attach([lock]) is AttachResult.LOST
     assert await stage.b.test_lock(Lock(file, 1, SHARED)) is None
 
 

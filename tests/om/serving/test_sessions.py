@@ -7,19 +7,19 @@ from unittest import mock
 import pytest
 import trio
 
-from fom.errors import UserError
-from fom.identity import Identity, Role
-from fom.orders import Move, Revoke
+from fom.base.errors import UserError
+from fom.base.identity import Identity, Role
+from fom.model.orders import Move, Revoke
 from fom.rpc.connection import Request
 from goldrush.om.mirroring import rules
-from goldrush.om.serving import roster
-from goldrush.om.serving.session import Pending
+from goldrush.om.serving import session_table
+from goldrush.om.serving.session import InFlightCall
 from goldrush.protocol.locks import Lock, LockMode
 from goldrush.protocol.records import BLOCK, MAX_IO
 from goldrush.protocol.rows import RAW_DISK, ROOT
 from goldrush.protocol.sessions import Claim
 from goldrush.protocol.settings import Settings
-from goldrush.volume.engine import Engine
+from goldrush.volume.engine.engine import Engine
 from tests.om.serving.stage import errno_of, make, names_in, play, staged
 
 
@@ -226,7 +226,7 @@ async def answers_from_its_cache(pm):
 def test_calls_of_dead_connections_do_not_pile_up_in_a_stall(lacking):
     def held():
         gc.collect()
-        return sum(each.weight for each in gc.get_objects() if type(each) is Pending)
+        return sum(each.weight for each in gc.get_objects() if type(each) is InFlightCall)
 
     async def scenario(stage):
         cluster, data, before = stage.cluster, bytes(MAX_IO), held()
@@ -259,7 +259,7 @@ def test_calls_of_dead_connections_do_not_pile_up_in_a_stall(lacking):
 async def test_attaches_do_not_pile_up_while_nothing_commits(stage):
     file, mount = await make(stage.a, b"file"), await stage.cluster.mount(host="c")
     with (
-        mock.patch.object(roster, "MAX_GREETINGS", 3),
+        mock.patch.object(session_table, "MAX_GREETINGS", 3),
         mock.patch.object(rules, "committed", return_value=0),
     ):
         job = stage.start(mount.pm.write, file, 0, b"late")

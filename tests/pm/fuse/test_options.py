@@ -2,8 +2,8 @@ import math
 
 import pytest
 
-from fom.errors import UserError
-from goldrush.pm.fuse.options import check_volume_name, parse_options
+from fom.base.errors import UserError
+from goldrush.pm.fuse.mount.options import check_volume_name, parse_options
 
 
 def test_an_fstab_line_keeps_only_what_concerns_the_mount():

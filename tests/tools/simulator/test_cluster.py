@@ -2,10 +2,10 @@ import stat
 
 import pytest
 
-from goldrush.om.volume import VolumeKind
+from goldrush.om.kind import VolumeKind
 from goldrush.protocol.rows import ROOT
-from tools.simulator.cluster import start_cluster
-from tools.simulator.world import simulate
+from tools.lib.simulator.scenario.cluster import start_cluster
+from tools.lib.simulator.world.world import simulate
 
 
 async def write_across_a_failover(world, fault):

@@ -5,12 +5,12 @@ from pathlib import Path
 import pytest
 from click.testing import CliRunner
 
-from tools.simulator.__main__ import simulate
-from tools.simulator.checker import ops
-from tools.simulator.mounts import RecordedMount
-from tools.simulator.plants import PLANTS
-from tools.simulator.report import headline, story
-from tools.simulator.run import _Run, run_seed
+from tools.lib.simulator.__main__ import simulate
+from tools.lib.simulator.checker import ops
+from tools.lib.simulator.scenario.mounts import RecordedMount
+from tools.lib.simulator.scenario.plants import PLANTS
+from tools.lib.simulator.scenario.report import headline, story
+from tools.lib.simulator.scenario.run import _Run, run_seed
 
 TOOL = Path(__file__).parents[3] / "tools/simulate"
 

@@ -1,22 +1,22 @@
 import pytest
 import trio
 
-from fom.errors import UserError
-from fom.identity import Identity, Role
+from fom.base.errors import UserError
+from fom.base.identity import Identity, Role
 from fom.machine.network import Address
 from fom.rpc.dialer import Dialer
 from fom.rpc.message import ConnectionLost
-from fom.rpc.server import Server
+from fom.rpc.server import RpcServer
 from tests.fom.rpc.echo import ECHO, Accepted, Echo, Echoer, Note
-from tools.simulator.processes import ProcessDied
-from tools.simulator.world import simulate
+from tools.lib.simulator.world.processes import ProcessDied
+from tools.lib.simulator.world.world import simulate
 
 ADDRESS = Address("n1", 7000)
 
 
 async def start_server(world):
     process = world.process("n1", Identity("n1", Role.NODE))
-    server, accepted = Server(process.machine), Accepted()
+    server, accepted = RpcServer(process.machine), Accepted()
     server.route(ECHO, accepted)
     await process.start(server.serve, ADDRESS)
     return process, accepted
@@ -221,7 +221,7 @@ async def test_clocks_drift_and_only_the_time_of_day_jumps(world):
 async def test_work_given_to_a_process_ends_with_it(world):
     process, _ = await start_server(world)
     with pytest.raises(UserError, match="address already in use"):
-        await process.run(Server(process.machine).serve, ADDRESS)
+        await process.run(RpcServer(process.machine).serve, ADDRESS)
     world.agenda.at(1, process.crash)
     with pytest.raises(ProcessDied):
         await process.run(trio.sleep, 2)

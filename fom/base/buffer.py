@@ -1,0 +1,3 @@
+"""The type of raw data that is passed along without being copied."""
+
+Buffer = bytes | bytearray | memoryview

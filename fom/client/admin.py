@@ -1,0 +1,222 @@
+"""An operator's way to the cluster, through whichever node answers."""
+
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from typing import TypeVar
+
+import trio
+
+from fom.base.errors import UserError, ungrouped
+from fom.config import Config, Member
+from fom.ledger.statement import Correction, Statement
+from fom.machine import Machine
+from fom.model import orders
+from fom.model.events import Event
+from fom.model.status import ServiceStatus, Status
+from fom.protocol.messages import (
+    ADMIN,
+    ChangeVoter,
+    CorrectLedger,
+    Execute,
+    GetEvents,
+    GetLedger,
+    GetStatus,
+    GetSurvey,
+    Ping,
+)
+from fom.rpc.connection import Connection
+from fom.rpc.dialer import Dialer
+from fom.rpc.message import ConnectionLost, Message, Refused
+
+R = TypeVar("R")
+
+VOTER_CHANGE = 15.0  # more seconds, when etcd is to change its members
+# In failure timeouts:
+PATIENCE = 25  # for a master and a store
+ATTEMPT = 5  # before another node is tried
+
+
+class Unreachable(UserError):
+    """No node answers, or no master or store does."""
+
+
+class Admin:
+    """Every method raises UserError with the reason if the cluster refuses or does not answer."""
+
+    def __init__(
+        self, machine: Machine, config: Config, dialer: Dialer, *, first_attempt: float = ATTEMPT
+    ) -> None:
+        self._first_attempt = first_attempt
+        self._random = machine.random
+        self._timings = config.timings
+        self._members = config.members
+        self._dialer = dialer
+        self._link: Connection | None = None
+
+    async def status(self) -> Status:
+        status = await self._call(GetStatus())
+        self._members = tuple(node.member for node in status.nodes)
+        if status.master is None:
+            self._hang_up()  # another node may know better next time
+        return status
+
+    async def service(self, name: str) -> ServiceStatus:
+        for found in (await self.status()).services:
+            if found.service.name == name:
+                return found
+        raise UserError(f"nothing is called {name!r}; `goldrush status` lists what there is")
+
+    async def wait_until_healthy(self, seconds: float) -> Status:
+        """The first healthy status, or the last one when the time is up."""
+        deadline = trio.current_time() + seconds
+        while True:
+            try:
+                status = await self.status()
+                if status.healthy or trio.current_time() >= deadline:
+                    return status
+            except Unreachable:
+                if trio.current_time() >= deadline:
+                    raise
+            await trio.sleep(self._timings.heartbeat)
+
+    async def events(self, *, after: int | None = None, limit: int = 100) -> list[Event]:
+        """The first `limit` events after that number; with None, the last `limit` of all.
+
+        A store that has lost its data counts from 1 again, and then so does this.
+        """
+        newest = await self._call(GetEvents(None, 1), refusal=Unreachable)
+        last = newest[0].number if newest else 0
+        if after is None:
+            after = max(0, last - limit)
+        elif after > last:
+            after = 0
+        events: list[Event] = []
+        while len(events) < limit and after < last:
+            more = GetEvents(after, limit - len(events))
+            if not (page := await self._call(more, refusal=Unreachable)):
+                break
+            events += page
+            after = page[-1].number
+        return events
+
+    async def ledger(self, name: str | None = None, limit: int = 0) -> Statement:
+        """The accounts of one service or of all, with the latest `limit` outages."""
+        return await self._call(GetLedger(name, limit))
+
+    async def correct(self, change: Correction) -> None:
+        await self._call(CorrectLedger(change))
+
+    async def create(
+        self, name: str, kind: str, settings: bytes, *, copies: int = 2, critical: bool = False
+    ) -> None:
+        service_id = f"{self._random.getrandbits(64):016x}"
+        await self.execute(orders.CreateService(service_id, name, kind, settings, copies, critical))
+
+    async def rebuild(self, *, without_absent: bool = False) -> list[str]:
+        """Put back the records that the store has lost. Returns the names that the nodes know."""
+        survey = await self._call(GetSurvey())
+        if survey.absent and not without_absent:
+            raise UserError(
+                f"{', '.join(survey.absent)} did not answer, and may know better which copies are "
+                "newest; start every node, or give --force and risk promoting a stale copy"
+            )
+        # Newest first: of two that had one name, the older was deleted.
+        entries = sorted(survey.entries, key=lambda entry: -entry.service.number)
+        names: list[str] = []
+        for entry in entries:
+            if entry.service.name not in names:
+                await self.execute(orders.Restore(entry))
+                names.append(entry.service.name)
+        return sorted(names)
+
+    async def add_node(self, member: Member) -> None:
+        """Safe to repeat, as is the next."""
+        await self.execute(orders.AddNode(member))
+        await self._call(ChangeVoter(member, joining=True), slow=True)
+
+    async def remove_node(self, name: str) -> None:
+        await self.execute(orders.RemoveNode(name, check_only=True))
+        await self.status()
+        leaving = [member for member in self._members if member.name == name]
+        self._members = tuple(member for member in self._members if member.name != name)
+        self._hang_up()
+        for member in leaving:
+            await self._call(ChangeVoter(member, joining=False), slow=True)
+        await self.execute(orders.RemoveNode(name))
+
+    async def execute(self, command: orders.Command) -> None:
+        """Have the master carry out a command, once."""
+        await self._call(Execute(self._random.getrandbits(63), command))
+
+    async def _call(
+        self, message: Message[R], *, slow: bool = False, refusal: type[UserError] = UserError
+    ) -> R:
+        extra = VOTER_CHANGE if slow else 0.0
+        attempt = self._first_attempt
+        with trio.move_on_after(PATIENCE * self._timings.failure + extra):
+            while True:
+                if self._link is None or not self._link.is_open:
+                    self._link = await self._connect()
+                try:
+                    with trio.fail_after(attempt * self._timings.failure + extra):
+                        return await self._link.call(message)
+                except Refused as reason:
+                    raise refusal(str(reason)) from None
+                except (ConnectionLost, trio.TooSlowError):
+                    attempt = ATTEMPT
+                    self._hang_up()
+        self._hang_up()
+        raise Unreachable(
+            "the cluster has no master or no store, so this may or may not take effect; "
+            "start most of the voters, and look at `goldrush status`"
+        )
+
+    def _hang_up(self) -> None:
+        if self._link is not None:
+            self._link.close("trying another node")
+
+    async def _connect(self) -> Connection:
+        """The first node that is in touch with a master; failing that, any that answers."""
+        links: list[Connection] = []
+        best: list[Connection] = []
+        problems: dict[str, str] = {}
+        refusals: list[str] = []
+
+        async def attempt(member: Member, over: trio.Event) -> None:
+            problems[member.name] = "no answer"
+            try:
+                link = await self._dialer.dial(member.address, ADMIN, node=member.name)
+                links.append(link)
+                if await link.call(Ping()):
+                    best.append(link)
+                    nursery.cancel_scope.cancel()
+            except ConnectionLost as lost:
+                problems[member.name] = str(lost)
+            except Refused as refusal:
+                refusals.append(f"{member.name} refused this credential: {refusal}")
+            over.set()
+
+        async with trio.open_nursery() as nursery:
+            for member in self._members:
+                nursery.cancel_scope.deadline = trio.current_time() + 3 * self._timings.failure
+                nursery.start_soon(attempt, member, over := trio.Event())
+                with trio.move_on_after(self._timings.heartbeat / 2):
+                    await over.wait()
+        chosen = next(iter(best + links), None)
+        for link in links:
+            if link is not chosen:
+                link.close("another node was chosen")
+        if chosen is not None:
+            return chosen
+        if refusals:
+            raise UserError(refusals[0])
+        told = "; ".join(f"{name}: {problem}" for name, problem in list(problems.items())[:3])
+        raise Unreachable(f"no node answers ({told}); start one with `goldrush node NAME`")
+
+
+@asynccontextmanager
+async def open_admin(machine: Machine, config: Config) -> AsyncIterator[Admin]:
+    with ungrouped():
+        async with trio.open_nursery() as nursery:
+            yield Admin(machine, config, Dialer(machine, nursery))
+            nursery.cancel_scope.cancel()

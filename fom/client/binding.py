@@ -1,0 +1,186 @@
+"""The clients' binding library: notices a dead primary, reports it, holds calls, and rebinds."""
+
+from collections.abc import Coroutine
+from typing import Any
+
+import trio
+
+from fom.base.buffer import Buffer
+from fom.base.timings import Timings
+from fom.client.calls import Call, Calls, Unavailable
+from fom.client.locator import Located, ServiceLocator
+from fom.model.service import Service
+from fom.rpc.connection import Connection, Request
+from fom.rpc.dialer import Dialer
+from fom.rpc.message import ConnectionLost, Endpoint, Message, R, Refused
+
+# In failure timeouts. TCP backs off on a cut cable, so a new connection is the quicker way back.
+GIVE_UP_CONNECTION = 4
+FIRST_DIAL, LONGEST_DIAL = 2, 8
+
+
+class KeepAlive(Message[None], tag="Ping"):
+    """Every service answers this at once, so that a slow call is not taken for a dead primary."""
+
+
+class Client:
+    """What a kind of service adds to the binding. A client with no state needs none of it."""
+
+    async def greet(self, connection: Connection, service: Service) -> None:
+        """Report the client's state on a new connection. Calls are held until this returns."""
+
+    def handle(self, request: Request[Any]) -> None:
+        """An upcall from the primary."""
+
+    def disconnected(self) -> None:
+        """The connection that `greet` was given has ended."""
+
+
+class Binding:
+    """A client's one way to a service. Its calls work from `run` until that is cancelled."""
+
+    def __init__(
+        self,
+        directory: ServiceLocator,
+        dialer: Dialer,
+        endpoint: Endpoint,
+        timings: Timings,
+        client: Client | None = None,
+        timeout: float | None = None,
+    ) -> None:
+        """With a `timeout`, a call that has waited for that many seconds raises Unavailable."""
+        self.calls = Calls()
+        self._directory = directory
+        self._dialer = dialer
+        self._endpoint = endpoint
+        self._timings = timings
+        self._client = client or Client()
+        self._timeout = timeout
+        self._epoch = 0  # of the present attempt
+        self._attempt = trio.CancelScope()
+        self._connection: Connection | None = None  # from before the greeting
+        self._quiet = 0  # ticks for which the primary has owed us a word
+        self._roused = trio.Event()
+
+    def call(self, message: Message[R], data: Buffer = b"") -> Coroutine[Any, Any, R]:
+        """Call the primary, across any failovers. A new primary may see the message again."""
+        return self.calls.make(Call(message, data))
+
+    def fail(self, reason: str) -> None:
+        """Fail all calls, those to come too, until the reason is empty again."""
+        self.calls.failure = reason
+        if reason:
+            for call in self.calls.unanswered():
+                self.calls.abandon(call, Unavailable(reason))
+
+    async def run(self) -> None:
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(self._follow)
+            nursery.start_soon(self._tick)
+            failures = 0
+            while True:
+                located = self._directory.located
+                if located is None or located.waiting or located.failed:
+                    await self._directory.changed()
+                    continue
+                if located.service.epoch != self._epoch:
+                    self._epoch, failures = located.service.epoch, 0
+                with trio.CancelScope() as self._attempt:
+                    failures = 0 if await self._use(located, failures) else failures + 1
+                    await trio.sleep(self._timings.heartbeat * min(2**failures / 16, 3))
+                failures = min(failures, 16)
+
+    async def _follow(self) -> None:
+        while True:
+            located = self._directory.located
+            self._fail_as_told(refused=False)
+            if located and (
+                located.service.epoch != self._epoch or located.waiting or self.calls.failure
+            ):
+                self._attempt.cancel()
+            await self._directory.changed()
+
+    def _fail_as_told(self, *, refused: bool) -> None:
+        """A refusal may be the primary's own fault, unless the directory is turned away too."""
+        located, unknown = self._directory.located, self._directory.unknown
+        self.fail(unknown if located is None else located.failed or (unknown if refused else ""))
+
+    async def _use(self, located: Located, failures: int) -> bool:
+        """Send calls to one primary until the connection ends. Returns whether it was greeted."""
+        service = located.service
+        link = _PrimaryLink(self._client)
+        greeted = False
+        try:
+            with trio.fail_after(min(FIRST_DIAL + failures, LONGEST_DIAL) * self._timings.failure):
+                connection = await self._dialer.dial(
+                    located.address, self._endpoint, link, target=service.id, node=service.primary
+                )
+            self._fail_as_told(refused=False)
+            self._connection, self._quiet = connection, 0
+            self._roused.set()
+            try:
+                await self._client.greet(connection, service)
+                greeted = True
+                self.calls.use(connection)
+                await link.ended.wait()
+                raise link.why
+            finally:
+                connection.close("the client is rebinding")
+                self._connection = None
+                self.calls.hold()
+                self._client.disconnected()
+        except ConnectionLost as lost:
+            self._directory.report(service.epoch, str(lost), refused=lost.refused)
+        except trio.TooSlowError:
+            self._directory.report(service.epoch, "no answer to a connection", refused=False)
+        except Refused:
+            self._fail_as_told(refused=True)
+        return greeted
+
+    async def _tick(self) -> None:
+        """Time is counted in ticks, so that a client which was itself stalled accuses nobody."""
+        heard_at = 0.0
+        while True:
+            await trio.sleep(self._timings.heartbeat)
+            waiting = self.calls.unanswered()
+            connection = self._connection
+            if self._timeout is not None:
+                self._time_out(waiting, self._timeout)
+            if not waiting and connection is self.calls.connection:
+                self._quiet = 0
+                self._roused = self.calls.next_start = trio.Event()
+                await self._roused.wait()
+            elif connection is not None:
+                self._quiet = self._quiet + 1 if connection.heard_at == heard_at else 0
+                heard_at = connection.heard_at
+                self._probe(connection)
+
+    def _probe(self, connection: Connection) -> None:
+        patience = max(round(self._timings.failure / self._timings.heartbeat), 2)
+        if self._quiet == 1:
+            connection.start(KeepAlive(), lambda _result, _data: None)
+        elif self._quiet >= GIVE_UP_CONNECTION * patience:
+            connection.close("the primary stays silent")
+        elif self._quiet and self._quiet % patience == 0:
+            silence = self._quiet * self._timings.heartbeat
+            self._directory.report(self._epoch, f"no answer for {silence:.1f} s", refused=False)
+
+    def _time_out(self, waiting: list[Call[Any]], timeout: float) -> None:
+        for call in waiting:
+            served = call.patient and self.calls.connection is not None and self._quiet < 2
+            call.ticks = 0 if served else call.ticks + 1
+            if (call.ticks - 1) * self._timings.heartbeat >= timeout:
+                self.calls.abandon(call, Unavailable(f"no answer within {timeout:g} s"))
+
+
+class _PrimaryLink:
+    """The handler of one connection."""
+
+    def __init__(self, client: Client) -> None:
+        self.handle = client.handle
+        self.ended = trio.Event()
+        self.why = ConnectionLost("the connection is open")
+
+    def closed(self, why: ConnectionLost) -> None:
+        self.why = why
+        self.ended.set()

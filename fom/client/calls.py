@@ -1,0 +1,170 @@
+"""A client's calls to a service, each kept until some primary has answered it."""
+
+from collections import deque
+from typing import Any, Generic
+
+import trio
+from trio.lowlevel import Abort, Task
+
+from fom.base.buffer import Buffer
+from fom.rpc.connection import Connection
+from fom.rpc.message import Message, R, Refused
+
+# The bytes that may be on their way at once. A call weighs as much as its data or its reply's.
+WINDOW = 24 << 20
+LEAST_WEIGHT = 16 << 10
+
+
+class Unavailable(Exception):
+    """The service cannot answer now. A call that was sent may or may not have happened."""
+
+
+class Call(Generic[R]):
+    """One call. Subclasses take part in its life through the methods below."""
+
+    patient = False  # the service may rightly keep it waiting for ever
+    insistent = False  # it is sent again even when nobody waits for it any more
+    was_sent = False
+    abandoned = False
+    ticks = 0  # how long it has waited
+    task: Task | None = None
+    result: Any = None
+    error: Exception | None = None
+
+    def __init__(self, message: Message[R], data: Buffer = b"") -> None:
+        self.message = message
+        self.data = data
+        self.weight = max(len(data), LEAST_WEIGHT)  # 0 passes the calls that wait for the window
+
+    def may_send(self) -> bool:
+        """If not, it and the calls behind it wait for the next answer."""
+        return True
+
+    def before_send(self) -> None:
+        """Runs before each attempt, and may change the message."""
+
+    def on_reply(self, result: R, data: memoryview) -> Any:
+        """Runs in the order of arrival, also if abandoned. The caller gets what it returns."""
+        return result
+
+    def on_abandon(self) -> None:
+        """Nobody waits for it any more. If it is on its way, it may still be answered."""
+
+    def on_end(self) -> None:
+        """Runs once: after `on_reply`, or when no answer can come any more."""
+
+
+class Calls:
+    """Sends calls in order on whichever connection is open, and again on the next."""
+
+    def __init__(self) -> None:
+        self.failure = ""  # why every call fails at once
+        self.next_start: trio.Event | None = None  # set, and forgotten, when one is started
+        self.connection: Connection | None = None
+        self.waited_for: dict[Call[Any], None] = {}  # until the caller runs again
+        self._held: deque[Call[Any]] = deque()
+        self._sent: dict[Call[Any], None] = {}
+        self._load = 0
+
+    def unanswered(self) -> list[Call[Any]]:
+        return [*self._sent, *self._held]
+
+    def start(self, call: Call[Any]) -> None:
+        """Make a call that nobody waits for."""
+        if self.next_start is not None:
+            self.next_start.set()
+            self.next_start = None
+        if self.connection is None or (call.weight and (self._held or not self._fits(call))):
+            self._held.append(call)
+        else:
+            self._send(call)
+
+    async def make(self, call: Call[Any]) -> Any:
+        """Make a call and wait. Raises Unavailable or Refused; cancelling abandons the call."""
+        if self.failure:
+            call.on_end()
+            raise Unavailable(self.failure)
+        call.task = trio.lowlevel.current_task()
+        self.waited_for[call] = None
+        self.start(call)
+
+        def abort(_: object) -> Abort:
+            call.task = None
+            self.abandon(call, Unavailable("the caller has left"))
+            return Abort.SUCCEEDED
+
+        try:
+            await trio.lowlevel.wait_task_rescheduled(abort)
+        finally:
+            del self.waited_for[call]
+        if call.error is not None:
+            raise call.error
+        return call.result
+
+    def abandon(self, call: Call[Any], error: Exception) -> None:
+        """Give the caller an error, and never send the call again, unless it is insistent."""
+        if call.abandoned:
+            return
+        call.abandoned = True
+        self._wake(call, error)
+        call.on_abandon()
+        if not call.insistent and call not in self._sent:
+            self._held.remove(call)
+            call.on_end()
+            self._send_held()
+
+    def use(self, connection: Connection) -> None:
+        self.connection = connection
+        waiting, self._held = self._held, deque()
+        for call in waiting:
+            self.start(call)
+
+    def hold(self) -> None:
+        """The connection is gone, and with it every answer that was still to come."""
+        self.connection = None
+        sent, self._sent, self._load = self._sent, {}, 0
+        for call in reversed(sent):
+            if call.abandoned and not call.insistent:
+                call.on_end()
+            else:
+                self._held.appendleft(call)
+
+    def _fits(self, call: Call[Any]) -> bool:
+        return self._load < WINDOW and call.may_send()
+
+    def _send_held(self) -> None:
+        while self._held and self.connection is not None and self._fits(self._held[0]):
+            self._send(self._held.popleft())
+
+    def _send(self, call: Call[Any]) -> None:
+        assert self.connection is not None
+        call.before_send()
+        call.was_sent = True
+        self._sent[call] = None
+        self._load += call.weight
+
+        def on_reply(result: Any, data: memoryview) -> None:
+            call.result = call.on_reply(result, data)
+            self._finish(call, None)
+
+        self.connection.start(
+            call.message,
+            on_reply,
+            call.data,
+            on_refused=lambda text: self._finish(call, Refused(text)),
+        )
+
+    def _finish(self, call: Call[Any], error: Exception | None) -> None:
+        del self._sent[call]
+        self._load -= call.weight
+        call.on_end()
+        self._wake(call, error)
+        if self._held:
+            self._send_held()
+
+    @staticmethod
+    def _wake(call: Call[Any], error: Exception | None) -> None:
+        if call.task is not None:
+            call.error = error
+            trio.lowlevel.reschedule(call.task)
+            call.task = None

@@ -1,0 +1,160 @@
+"""How a client finds a service's primary, and hears at once when it changes."""
+
+from collections import deque
+from typing import Any
+
+import msgspec
+import trio
+
+from fom.base.wakeup import Wakeup
+from fom.config import Config, Member
+from fom.machine import Machine
+from fom.machine.network import Address
+from fom.model.service import Service
+from fom.protocol.messages import DIRECTORY, Accuse, Found, Missing, Ping, Watch
+from fom.rpc.connection import Connection, Request
+from fom.rpc.dialer import Dialer
+from fom.rpc.message import ConnectionLost, Refused
+
+# Several nodes push the same news, so that no failover waits for a timeout here.
+LINKS = 3
+PING_EVERY = 4  # failure timeouts
+
+
+class Located(msgspec.Struct, frozen=True):
+    service: Service
+    address: Address
+    waiting: str = ""  # why calls should be held
+    failed: str = ""  # why calls should fail now
+
+
+class ServiceLocator:
+    """Follows one service, from `run` until that is cancelled."""
+
+    def __init__(self, machine: Machine, config: Config, dialer: Dialer, name: str) -> None:
+        self.located: Located | None = None
+        self.unknown = ""
+        self.leaving = False  # the primary is about to hang up, as it was asked to
+        self._timings = config.timings
+        self._dialer = dialer
+        self._name = name
+        self._members = {member.name: member for member in config.members}
+        # The nodes that no link is using, longest unused first.
+        self._unused = deque(machine.random.sample(list(self._members), len(self._members)))
+        self._links: dict[str, Connection | None] = {}
+        self._newest: Found | None = None
+        self._changed = Wakeup()
+        self._doubt = Wakeup()
+
+    async def run(self) -> None:
+        async with trio.open_nursery() as nursery:
+            for _ in range(LINKS):
+                nursery.start_soon(self._keep_link)
+
+    async def changed(self) -> None:
+        """Wait until `located` or `unknown` changes."""
+        await self._changed.wait()
+
+    def report(self, epoch: int, reason: str, *, refused: bool) -> None:
+        """Say that the primary of `epoch` is silent, or refused or reset the connection."""
+        if self.leaving:
+            return
+        primary = self.located.service.primary if self.located else None
+        for node, link in self._links.items():
+            if link is not None and node != primary:
+                link.send(Accuse(epoch, f"{'refused' if refused else 'silent'}: {reason}"))
+                break
+        self._doubt.notify()
+
+    async def _keep_link(self) -> None:
+        while True:
+            while not self._unused:
+                await self._changed.wait()
+            node = self._unused.popleft()
+            if node not in self._members:
+                continue
+            self._links[node] = None
+            try:
+                await self._watch(self._members[node])
+            except Refused as refusal:
+                # The fault may be that one node's, so give the others time to answer.
+                await trio.sleep(self._timings.failure)
+                if not any(self._links.values()):
+                    self._set_unknown(f"{node} refused this credential: {refusal}")
+            except (ConnectionLost, trio.TooSlowError):
+                pass
+            finally:
+                if (link := self._links.pop(node)) is not None:
+                    link.close("the directory moves on")
+                self._unused.append(node)
+            hurry = len(self._unused) > 1 or not any(self._links.values())
+            await trio.sleep(self._timings.heartbeat if hurry else self._timings.failure)
+
+    async def _watch(self, member: Member) -> None:
+        """Return when another node would serve better."""
+        patience = 2 * self._timings.failure
+        with trio.fail_after(patience):
+            link = await self._dialer.dial(member.address, DIRECTORY, self, node=member.name)
+        self._links[member.name] = link
+        link.send(Watch(self._name, self._newest.service.id if self._newest else ""))
+        while True:
+            with trio.move_on_after(PING_EVERY * self._timings.failure):
+                await self._doubt.wait()
+            with trio.fail_after(patience):
+                in_touch = await link.call(Ping())
+            # During an election no node is in touch, and changing links then would only delay us.
+            if not in_touch and self._unused:
+                await trio.sleep(self._timings.failure)
+                with trio.fail_after(patience):
+                    if not await link.call(Ping()):
+                        return
+
+    def handle(self, request: Request[Any]) -> None:
+        match request.message:
+            case Found() as found:
+                self._learn(found)
+            case Missing(text):
+                self._set_unknown(text)
+
+    def closed(self, why: ConnectionLost) -> None:
+        self._doubt.notify()
+
+    def _set_unknown(self, text: str) -> None:
+        if text != self.unknown:
+            self.unknown = text
+            self._changed.notify()
+
+    def _learn(self, found: Found) -> None:
+        if self._newest is not None:
+            if found.service.id != self._newest.service.id:
+                return
+            found = _newer_parts(self._newest, found)
+        self._newest = found
+        members = {member.name: member for member in found.members}
+        grown = [name for name in members if name not in (*self._unused, *self._links)]
+        self._unused.extend(grown)
+        primary = found.service.primary
+        holder = members.get(primary) or self._members.get(primary) or found.members[0]
+        self._members = members
+        unknown = f"{self._name} has been deleted" if found.deleted else ""
+        located = Located(found.service, holder.address, found.waiting, unknown or found.failed)
+        if grown or (located, unknown) != (self.located, self.unknown):
+            self.located, self.unknown = located, unknown
+            self._changed.notify()
+
+
+def _newer_parts(known: Found, heard: Found) -> Found:
+    """Nodes lag by different amounts, so each part of their news is ordered by itself."""
+    record = heard if heard.serial > known.serial else known
+    outlook = heard if heard.outlook > known.outlook else known
+    cluster = heard if heard.cluster >= known.cluster else known
+    return Found(
+        record.service,
+        record.serial,
+        record.deleted,
+        outlook.outlook,
+        outlook.waiting,
+        outlook.failed,
+        cluster.cluster,
+        cluster.members,
+    )

@@ -1,1 +1,0 @@
-"""What every node runs: heartbeats, its copy of the records, and its plexes."""

@@ -1,0 +1,91 @@
+"""What the failover manager gives to one plex of a service, and asks of a kind of service."""
+
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Protocol
+
+from fom.base.timings import Timings
+from fom.machine import Machine
+from fom.model.service import Ask, PlexStatus, Service
+from fom.rpc.connection import Connection, Handler
+from fom.rpc.message import Endpoint, Refused
+
+
+class Host(Protocol):
+    """One plex's window on the cluster. It is narrow, so that the plex can live in a worker."""
+
+    machine: Machine
+    timings: Timings
+    cluster_id: str
+    node: str
+    path: Path  # the plex's folder; it may not exist yet
+
+    @property
+    def service(self) -> Service:
+        """The newest record that this node has seen. Its version never goes back."""
+
+    @property
+    def paused(self) -> bool:
+        """Whether a critical service is lost, so that the cluster must change nothing."""
+
+    @property
+    def stopping(self) -> bool:
+        """Whether the plex should now stop cleanly, and return from `Kind.run`."""
+
+    def is_down(self, node: str) -> bool:
+        """Whether this node's heartbeats have lost that one."""
+
+    async def changed(self) -> None:
+        """Wait until any of the four above may have changed. Any number of tasks may wait."""
+
+    def listen(self, endpoint: Endpoint, accept: Callable[[Connection], Handler]) -> None:
+        """Take this service's connections on an endpoint, until `Kind.run` ends and closes them.
+
+        `accept` may raise Refused. Credentials that may not use the service never reach it.
+        """
+
+    async def dial(self, node: str, endpoint: Endpoint, handler: Handler) -> Connection:
+        """Connect to this service's plex on another node. Raises ConnectionLost or Refused."""
+
+    async def ask(self, change: Ask) -> Service:
+        """Have the master change the record, waiting for a master and a store if need be.
+
+        `service` is at least as new as the answer. Raises Refused if the change no longer applies.
+        """
+
+    def publish(self, status: PlexStatus) -> None:
+        """Say how the plex is. A primary that is UNUSABLE or FAILED is failed over."""
+
+    def count(self, source: Callable[[], Mapping[str, int]]) -> None:
+        """Name where to read the plex's counters, when `status` or the metrics want them."""
+
+    def record_event(self, text: str) -> None:
+        """Add a line to the cluster's events."""
+
+    def record_resumed(self, epoch: int, steps: Mapping[str, float]) -> None:
+        """Say that calls flow again in a new epoch, and how many seconds each step took."""
+
+
+def for_own_users(
+    host: Host, accept: Callable[[Connection], Handler]
+) -> Callable[[Connection], Handler]:
+    """`accept`, but refusing the credentials that may not use the host's service."""
+
+    def guarded(connection: Connection) -> Handler:
+        if not connection.peer.may_use(host.service.name):
+            raise Refused(f"the credential {connection.peer.name} is not for {host.service.name}")
+        return accept(connection)
+
+    return guarded
+
+
+class Kind(Protocol):
+    """A kind of service."""
+
+    name: str
+
+    async def run(self, host: Host) -> None:
+        """Be one plex, primary or not as the record says, until `host.stopping`.
+
+        An exception marks this plex alone as FAILED; it is run again after a while.
+        """

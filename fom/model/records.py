@@ -1,0 +1,81 @@
+"""What the master keeps in the store, and pushes to every node."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import msgspec
+
+from fom.config import Member
+from fom.model.events import Cause
+from fom.model.service import Service
+
+
+class Stamp(NamedTuple):
+    """Orders what masters say: a later master's word wins, then its later word."""
+
+    term: int = 0
+    serial: int = 0
+
+
+class Outage(msgspec.Struct, frozen=True):
+    """A service that has stopped serving, kept so that any master can close the account."""
+
+    cause: Cause
+    node: str
+    epoch: int  # the one that was interrupted
+    began_ns: int
+    term: int
+    began_at: float  # on the steady clock of that term's master
+    steps: dict[str, float]
+    stranded: bool = False  # no plex could take over, and the events say so
+
+
+class ServiceEntry(msgspec.Struct, frozen=True, omit_defaults=True):
+    """A service's record, and the master's plans for it."""
+
+    service: Service
+    serial: int = 1  # grows with every change, of the plans too
+    deleted: bool = False  # kept for a while, so that absent nodes learn of it
+    wanted: str = ""  # the node that should become primary
+    pinned: bool = False  # an operator chose its place, so balancing leaves it alone
+    retiring: tuple[str, ...] = ()  # plexes that go once others have replaced them
+    outage: Outage | None = None
+    disputed: bool = False  # its primary and a mirror accuse each other, and the events say so
+
+
+class Presence(msgspec.Struct, frozen=True):
+    """What the events last said of a node."""
+
+    boot_id: str
+    incarnation: int
+    up: bool
+
+
+class ClusterRecord(msgspec.Struct, frozen=True):
+    """All that is not about one service. Members are kept as changes to the config's."""
+
+    stamp: Stamp = Stamp()
+    added: tuple[Member, ...] = ()
+    removed: tuple[str, ...] = ()
+    draining: tuple[str, ...] = ()
+    revoked: tuple[int, ...] = ()  # certificates' serial numbers
+    next_number: int = 1
+    presence: dict[str, Presence] = {}
+
+    def members(self, configured: Iterable[Member]) -> dict[str, Member]:
+        everyone = {member.name: member for member in (*configured, *self.added)}
+        return {name: member for name, member in everyone.items() if name not in self.removed}
+
+
+class Outlook(msgspec.Struct, frozen=True):
+    """What the master concludes from the nodes' health. It is not stored."""
+
+    stamp: Stamp = Stamp()
+    paused: str = ""  # why the cluster must change nothing
+    failed: dict[str, str] = {}  # by service id: why its calls should fail rather than wait
+    unrecorded: tuple[str, ...] = ()  # ids of services that run on, though the store has lost them
+
+
+def holders(service: Service) -> tuple[str, ...]:
+    """The nodes that run a plex: one that is no longer wanted runs until it is out of sync."""
+    return (*service.plexes, *(node for node in service.in_sync if node not in service.plexes))

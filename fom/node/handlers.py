@@ -1,0 +1,225 @@
+"""Answers other nodes and operators."""
+
+from collections.abc import Awaitable, Callable
+from typing import Any, TypeVar
+
+import trio
+
+from fom.master.ledger_writer import LedgerWriter
+from fom.master.record_store import read_events
+from fom.model.orders import Barrier
+from fom.model.records import ServiceEntry
+from fom.model.status import Status
+from fom.node.local_state import LocalState
+from fom.node.overview import overview
+from fom.node.plex_host import NodeContext
+from fom.node.plexes import Plexes
+from fom.protocol import messages
+from fom.protocol.messages import Inspection, OrderResult, Survey
+from fom.protocol.metrics_snapshot import MetricsSnapshot
+from fom.rpc.connection import Connection, Request
+from fom.rpc.message import ConnectionLost, Message, Refused
+from fom.store import membership
+from fom.store.interface import Store, StoreUnavailable
+
+R = TypeVar("R")
+
+MAX_EVENTS = 500  # in one reply
+MAX_CALLS = 10_000  # under way on one connection
+
+
+class _Connection:
+    """One connection. Its calls end with it, so an abandoned command does not run later."""
+
+    def __init__(self, desk: "NodeHandlers", connection: Connection, nursery: trio.Nursery) -> None:
+        self._desk = desk
+        self._connection = connection
+        self._nursery = nursery
+        self._calls: dict[trio.CancelScope, None] = {}
+
+    def handle(self, request: Request[Any]) -> None:
+        if self._desk.answer_at_once(request):
+            return
+        if len(self._calls) >= MAX_CALLS:
+            self._connection.close("too many calls are under way")
+            return
+        scope = trio.CancelScope()
+        self._calls[scope] = None
+        self._nursery.start_soon(self._answer, request, scope)
+
+    def closed(self, why: ConnectionLost) -> None:
+        self._desk.leave(self._connection)
+        for scope in self._calls:
+            scope.cancel()
+
+    async def _answer(self, request: Request[Any], scope: trio.CancelScope) -> None:
+        with scope:
+            try:
+                request.reply(
+                    await self._desk.answer(request.message, self._connection.peer.serial)
+                )
+            except Refused as refusal:
+                request.refuse(str(refusal))
+        del self._calls[scope]
+
+
+class NodeHandlers:
+    def __init__(
+        self,
+        around: NodeContext,
+        plexes: Plexes,
+        shelf: LocalState,
+        store: Store,
+        ledger: LedgerWriter,
+        nursery: trio.Nursery,
+    ) -> None:
+        self._around = around
+        self._plexes = plexes
+        self._shelf = shelf
+        self._store = store
+        self._ledger = ledger
+        self._nursery = nursery
+        self._expiries: dict[str, float] = {}
+
+    def accept_peer(self, connection: Connection) -> _Connection:
+        self._around.heartbeats.add_listener(connection)
+        return self.accept(connection)
+
+    def accept(self, connection: Connection) -> _Connection:
+        self.note_certificate(connection)
+        return _Connection(self, connection, self._nursery)
+
+    def note_certificate(self, connection: Connection) -> None:
+        peer = connection.peer
+        self._expiries[f"the {peer.role.value} {peer.name}"] = peer.expires
+
+    def leave(self, connection: Connection) -> None:
+        self._around.replica.remove_follower(connection)
+
+    def answer_at_once(self, request: Request[Any]) -> bool:
+        match request.message:
+            case messages.Follow(True):
+                self._around.replica.add_follower(request.connection)
+            case messages.Follow(False):
+                self._around.replica.remove_follower(request.connection)
+            case messages.NodeReport() as report:
+                self._around.uplink.pass_on(report)
+            case messages.Ping():
+                request.reply(self._around.heartbeats.master is not None)
+            case messages.RecallRecords():
+                request.reply(self._saved())
+            case _:
+                return False
+        return True
+
+    async def answer(self, message: Message[Any], serial: int) -> object:
+        match message:
+            case messages.Submit():
+                return await self._around.uplink.forward(message)
+            case messages.Execute(token, command):
+                await self._around.uplink.submit(command, token, serial)
+                return OrderResult(decided=True)
+            case messages.Inspect():
+                await self._plexes.recount()
+                return self._inspection()
+            case messages.GetStatus():
+                await self._plexes.recount()
+                return await self._status()
+            case messages.GetLedger() | messages.CorrectLedger():
+                return await self._ledger.answer(message)
+            case messages.GetSurvey():
+                return await self._survey()
+            case messages.ChangeVoter(member, joining):
+                await self._around.uplink.submit(Barrier(), serial=serial)  # refused if revoked
+                change = membership.add_member if joining else membership.remove_member
+                try:
+                    await change(self._around.config, self._store, member)
+                except StoreUnavailable as error:
+                    raise Refused(f"{error}; run the command again once that is cured") from None
+                return OrderResult(decided=True)
+            case messages.GetEvents(after, limit):
+                try:
+                    return await read_events(self._store, after, max(0, min(limit, MAX_EVENTS)))
+                except StoreUnavailable as error:
+                    raise Refused(
+                        f"the events are in the store, which is unavailable ({error}); "
+                        "start most of the voters"
+                    ) from None
+        raise AssertionError(message)
+
+    async def readings(self) -> MetricsSnapshot:
+        """For monitoring. Only the master asks the other nodes."""
+        beats, replica = self._around.heartbeats, self._around.replica
+        await self._plexes.recount()
+        status = await self._status() if beats.own.leads else None
+        return MetricsSnapshot(
+            master=beats.master,
+            paused=bool(replica.outlook.paused),
+            hears={name: beats.beat_of(name) is not None for name in replica.members},
+            services={key: host.service for key, host in self._plexes.running.items()},
+            own=self._inspection(),
+            status=status,
+            statement=self._ledger.latest(None, 0),
+        )
+
+    def _inspection(self) -> Inspection:
+        replica, shelf = self._around.replica, self._shelf
+        orphans = tuple(
+            entry.service.name
+            for key, entry in shelf.entries.items()
+            if replica.informed
+            and not entry.deleted
+            and (
+                key in replica.outlook.unrecorded
+                or key not in replica.entries
+                or replica.entries[key].serial < entry.serial
+            )
+        )
+        plexes = {key: host.detail() for key, host in self._plexes.running.items()}
+        return Inspection(plexes, orphans, self._expiries, shelf.total_bytes, shelf.free_bytes)
+
+    def _saved(self) -> tuple[ServiceEntry, ...]:
+        return tuple(self._shelf.entries.values())
+
+    async def _status(self) -> Status:
+        around = self._around
+        beats = around.heartbeats
+        answers = await self._ask_all(messages.Inspect(), self._inspection)
+        absences = {
+            name: loss.text_at(around.machine.clock.now())
+            for name in beats.lost()
+            if (loss := beats.loss(name))
+        }
+        master = beats.master if beats.master in answers and around.replica.informed else None
+        now = around.machine.clock.wall_ns() / 1e9
+        return overview(around.config, around.replica, master, answers, absences, now)
+
+    async def _survey(self) -> Survey:
+        answers = await self._ask_all(messages.RecallRecords(), self._saved)
+        newest = dict(self._around.replica.entries)
+        for entry in (entry for entries in answers.values() for entry in entries):
+            if entry.service.id not in newest or entry.serial > newest[entry.service.id].serial:
+                newest[entry.service.id] = entry
+        members = self._around.replica.members
+        return Survey(
+            tuple(entry for entry in newest.values() if not entry.deleted),
+            tuple(name for name, m in members.items() if name not in answers and not m.witness),
+        )
+
+    async def _ask_all(self, message: Message[R], own: Callable[[], R]) -> dict[str, R]:
+        """Live answers, so that a node that died a moment ago is not shown as well."""
+        beats = self._around.heartbeats
+        answers: dict[str, R] = {}
+
+        async def ask(name: str, call: Callable[[Message[R]], Awaitable[R]]) -> None:
+            try:
+                answers[name] = await call(message)
+            except ConnectionLost:
+                return
+
+        with trio.move_on_after(2 * self._around.config.timings.failure):
+            async with trio.open_nursery() as nursery:
+                for name in beats.heard():
+                    if (link := beats.link(name)) is not None:
+                        nursery.start_soon(ask, name, link.call)
+        return answers | {beats.name: own()}

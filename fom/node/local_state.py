@@ -1,0 +1,142 @@
+"""What a node keeps on its own disk: the plexes' folders, and a copy of their records."""
+
+import logging
+from collections.abc import Collection
+from contextlib import suppress
+from pathlib import Path
+
+import msgspec
+import trio
+
+from fom.base.errors import UserError
+from fom.config import Config
+from fom.machine import Machine
+from fom.model.records import ClusterRecord, ServiceEntry
+
+log = logging.getLogger(__name__)
+
+FORMAT = 1
+SAVE_RETRY = 10.0
+
+
+class _Saved(msgspec.Struct, frozen=True):
+    cluster_id: str
+    cluster: ClusterRecord
+    entries: tuple[ServiceEntry, ...]
+    format: int = FORMAT
+    removing: tuple[str, ...] = ()
+
+
+def plex_path(config: Config, node: str, service_id: str) -> str:
+    return str(config.data_dir(node) / "plexes" / service_id)
+
+
+class LocalState:
+    """The saved records may be stale, so no plex runs on them: they serve to rebuild the store's.
+
+    Only the members and the revoked certificates are used as they are, until newer ones come.
+    """
+
+    def __init__(self, machine: Machine, config: Config, node: str) -> None:
+        self.cluster = ClusterRecord()
+        self.entries: dict[str, ServiceEntry] = {}  # of the plexes that may have a folder here
+        self.removing: set[str] = set()  # ids of plexes whose folders may be half removed
+        self.total_bytes = self.free_bytes = 0
+        self.clean_start = False  # the last run ended on request
+        self._disk = machine.disk
+        self._cluster_id = config.cluster_id
+        self._folder = config.data_dir(node)
+        self._file = self._folder / "records"
+        self._farewell = self._folder / "stopped"
+        self._unsaved = trio.Event()
+        self._saving = trio.Lock()
+
+    async def load(self) -> None:
+        try:
+            content = await self._disk.read_file(self._file)
+            if content is None:
+                await self._save()
+            await self.measure()
+            if await self._disk.read_file(self._farewell):
+                self.clean_start = True
+                await self._disk.replace_file(self._farewell, b"")
+        except OSError as error:
+            raise UserError(
+                f"cannot use the data folder {self._folder}: {error.strerror}; "
+                "check its disk and its owner"
+            ) from None
+        if content is not None:
+            self._adopt(content)
+
+    def _adopt(self, content: bytes) -> None:
+        try:
+            saved = msgspec.msgpack.decode(content, type=_Saved)
+        except msgspec.DecodeError as error:
+            log.warning("%s is damaged (%s), and will be written anew", self._file, error)
+            return
+        if saved.format > FORMAT:
+            raise UserError(
+                f"{self._file} has format {saved.format}, newer than this program's {FORMAT}; "
+                "upgrade goldrush"
+            )
+        if saved.cluster_id != self._cluster_id:
+            raise UserError(
+                f"{self._folder} belongs to the cluster {saved.cluster_id}, not to "
+                f"{self._cluster_id}; give this node its own disk, or move that folder away"
+            )
+        self.cluster = saved.cluster
+        self.entries = {entry.service.id: entry for entry in saved.entries}
+        self.removing = set(saved.removing)
+
+    def keep(self, cluster: ClusterRecord | None, entries: Collection[ServiceEntry]) -> None:
+        if cluster is not None:
+            self.cluster = cluster
+        for entry in entries:
+            known = self.entries.get(entry.service.id)
+            if known is None or entry.serial > known.serial:
+                self.entries[entry.service.id] = entry
+        if cluster is not None or entries:
+            self._unsaved.set()
+
+    async def remove(self, service_id: str, path: Path) -> None:
+        """Remove a plex's folder. It stays in `removing`, on disk too, until none of it is left."""
+        self.removing.add(service_id)
+        with suppress(OSError):  # on a full disk, this removal may be what makes room
+            await self._save()
+        await self._disk.remove_tree(path)
+        self.removing.remove(service_id)
+        entry = self.entries.pop(service_id)
+        try:
+            await self._save()
+        except OSError:
+            self.removing.add(service_id)
+            self.entries.setdefault(service_id, entry)
+            raise
+
+    async def note_stop(self) -> None:
+        """Leave word that the stop was asked for: there may be no master left to tell."""
+        try:
+            await self._disk.replace_file(self._farewell, b"on request\n")
+        except OSError as error:
+            log.error("cannot write %s: %s", self._farewell, error.strerror)
+
+    async def measure(self) -> None:
+        self.total_bytes, self.free_bytes = await self._disk.space(self._folder)
+
+    async def run(self) -> None:
+        """Save in the background: a slow disk must not hold up a failover."""
+        while True:
+            await self._unsaved.wait()
+            self._unsaved = trio.Event()
+            try:
+                await self._save()
+            except OSError as error:
+                log.error("cannot write %s: %s", self._file, error.strerror)
+                self._unsaved.set()
+                await trio.sleep(SAVE_RETRY)
+
+    async def _save(self) -> None:
+        async with self._saving:
+            entries, removing = tuple(self.entries.values()), tuple(sorted(self.removing))
+            saved = _Saved(self._cluster_id, self.cluster, entries, removing=removing)
+            await self._disk.replace_file(self._file, msgspec.msgpack.encode(saved))

@@ -1,0 +1,219 @@
+"""Runs one node's failover manager, and the plexes that the records give it."""
+
+import logging
+from collections.abc import Sequence
+from contextlib import suppress
+
+import trio
+
+from fom.config import Config
+from fom.machine import Machine
+from fom.master.election import Election
+from fom.master.ledger_writer import LedgerWriter
+from fom.model.host import Kind
+from fom.model.service import Condition, Service
+from fom.node.handlers import NodeHandlers
+from fom.node.local_state import LocalState
+from fom.node.master_link import MasterLink
+from fom.node.plex_host import NodeContext
+from fom.node.plexes import Plexes
+from fom.node.watchers import Watchers
+from fom.peers.heartbeats import Heartbeats
+from fom.peers.record_cache import RecordCache
+from fom.protocol.messages import ADMIN, DIRECTORY, PEER, NodeReport, Stage, Update
+from fom.rpc.connection import Connection, Handler
+from fom.rpc.dialer import Dialer
+from fom.rpc.server import RpcServer
+from fom.store import membership
+from fom.store.interface import Store
+
+log = logging.getLogger(__name__)
+
+CHORES_EVERY = 30.0
+# A stopping node waits at most this many failure timeouts for others to take over.
+HAND_OVER = 5
+
+
+async def run_node(
+    machine: Machine,
+    config: Config,
+    name: str,
+    store: Store,
+    kinds: Sequence[Kind],
+    *,
+    stop: trio.Event,
+    task_status: trio.TaskStatus[NodeHandlers] = trio.TASK_STATUS_IGNORED,
+) -> None:
+    """Started once it listens. When `stop` is set it hands its work over, and returns."""
+    member = config.member(name)
+    shelf = LocalState(machine, config, member.name)
+    await shelf.load()
+    async with trio.open_nursery() as nursery:
+        node = _Node(machine, config, member.name, store, kinds, shelf, nursery)
+        await nursery.start(node.server.serve, member.address)
+        log.info("%s listens on %s", member.name, member.address)
+        node.start()
+        task_status.started(node.desk)
+        await stop.wait()
+        await node.leave()
+        nursery.cancel_scope.cancel()
+
+
+class _Node:
+    """Wires the parts together."""
+
+    def __init__(
+        self,
+        machine: Machine,
+        config: Config,
+        name: str,
+        store: Store,
+        kinds: Sequence[Kind],
+        shelf: LocalState,
+        nursery: trio.Nursery,
+    ) -> None:
+        self._machine = machine
+        self._config = config
+        self._store = store
+        self._timings = timings = config.timings
+        self._shelf = shelf
+        self._nursery = nursery
+        self._report_due = trio.Event()
+        self._cluster_changed = trio.Event()
+        self.server = RpcServer(machine)
+        self._dialer = dialer = Dialer(machine, nursery)
+        self._replica = replica = RecordCache(config, shelf.cluster)
+        self._beats = beats = Heartbeats(machine, timings, dialer, name, replica.merge)
+        self._election = Election(machine, config, store, beats, replica)
+        self._uplink = uplink = MasterLink(machine, timings, beats, self._election)
+        around = NodeContext(
+            machine, config, beats, replica, uplink, dialer, self.server, self._on_status
+        )
+        self._plexes = Plexes(around, shelf, store, kinds, nursery)
+        self._watchers = Watchers(machine.clock, timings, replica, uplink, nursery)
+        self._ledger = LedgerWriter(machine, timings, store, beats, replica, self._election)
+        self.desk = NodeHandlers(around, self._plexes, shelf, store, self._ledger, nursery)
+        self._revoke()
+        self.server.route(PEER, self.desk.accept_peer)
+        self.server.route(ADMIN, self.desk.accept)
+        self.server.route(DIRECTORY, self._accept_client)
+        replica.observe(self._on_news)
+
+    def start(self) -> None:
+        self._beats.set_members(self._replica.members, self._nursery)
+        self._nursery.start_soon(self._uplink.run, self._report)
+        for task in (self._beats.run, self._election.run, self._shelf.run, self._revoke_in_store):
+            self._nursery.start_soon(task)
+        for task in (self._send_reports, self._pass_on_losses, self._do_chores, self._ledger.run):
+            self._nursery.start_soon(task)
+
+    async def leave(self) -> None:
+        log.info("stopping: handing over")
+        self._beats.announce(stage=Stage.LEAVING)
+        with trio.move_on_after(HAND_OVER * self._timings.failure):
+            while self._can_be_relieved() and (self._beats.own.leads or self._has_primaries()):
+                await trio.sleep(self._timings.heartbeat / 10)
+        relieved = self._can_be_relieved()
+        self._beats.announce(stage=Stage.GONE)
+        await self._plexes.close()
+        # The primaries need the store to go on without this node, and it may be etcd's leader.
+        with trio.move_on_after(self._timings.failure):
+            while relieved and any(self._is_awaited(service) for service in self._services()):
+                await trio.sleep(self._timings.heartbeat / 10)
+        with trio.move_on_after(self._timings.disk):
+            await self._shelf.note_stop()
+        log.info("stopped")
+
+    def _can_be_relieved(self) -> bool:
+        return self._beats.has_successor() and self._beats.has_quorum()
+
+    def _services(self) -> list[Service]:
+        return [entry.service for entry in self._replica.entries.values() if not entry.deleted]
+
+    def _has_primaries(self) -> bool:
+        """Whether a service could still be handed over, or its new primary is not serving yet."""
+        for key, host in self._plexes.running.items():
+            service, plex = host.service, host.report()
+            if service.primary != self._beats.name:
+                outage = self._replica.entries[key].outage
+                if outage is not None and outage.node == self._beats.name and not service.deposed:
+                    return True
+            elif plex.condition is Condition.SERVING and any(
+                self._beats.is_staying(node) for node in service.in_sync
+            ):
+                return True
+        return False
+
+    def _is_awaited(self, service: Service) -> bool:
+        return self._beats.name in service.in_sync and self._beats.is_staying(service.primary)
+
+    def _accept_client(self, connection: Connection) -> Handler:
+        self.desk.note_certificate(connection)
+        return self._watchers.accept(connection)
+
+    def _on_news(self, news: Update) -> None:
+        self._watchers.on_news(news)
+        self._plexes.on_news(news)
+        if news.cluster is not None:
+            self._revoke()
+            if self._beats.name not in self._replica.members:
+                log.error("this node has been removed from the cluster, and can be stopped")
+            self._beats.set_members(self._replica.members, self._nursery)
+        if news.complete:
+            self._beats.announce(informed=True)
+
+    def _revoke(self) -> None:
+        serials = frozenset(self._replica.cluster.revoked)
+        self.server.revoke(serials)
+        self._dialer.revoke(serials)
+        self._cluster_changed.set()
+
+    async def _revoke_in_store(self) -> None:
+        told: tuple[int, ...] = ()
+        while True:
+            await self._cluster_changed.wait()
+            self._cluster_changed = trio.Event()
+            if (serials := self._replica.cluster.revoked) != told:
+                try:
+                    await membership.revoke(self._config, self._store, self._beats.name, serials)
+                    told = serials
+                except OSError as error:
+                    log.error("cannot tell etcd of the revoked certificates: %s", error)
+
+    def _on_status(self) -> None:
+        self._report_due.set()
+
+    def _report(self) -> NodeReport:
+        return NodeReport(
+            self._beats.name,
+            self._beats.own.incarnation,
+            self._machine.boot_id,
+            self._beats.own.stage is not Stage.RUNNING,
+            self._beats.lost(),
+            {key: host.report() for key, host in self._plexes.running.items()},
+            self._plexes.idle_folders(),
+            self._shelf.total_bytes,
+            self._shelf.free_bytes,
+            clean_start=self._shelf.clean_start,
+        )
+
+    async def _send_reports(self) -> None:
+        while True:
+            await self._report_due.wait()
+            self._report_due = trio.Event()
+            self._uplink.send_report()
+
+    async def _pass_on_losses(self) -> None:
+        while True:
+            await self._beats.changed.wait()
+            self._plexes.notify_all()
+
+    async def _do_chores(self) -> None:
+        while True:
+            await trio.sleep(CHORES_EVERY)
+            self._watchers.drop_silent(self._machine.clock.now())
+            before = self._shelf.free_bytes
+            with suppress(OSError):  # the plexes report a failing disk themselves
+                await self._shelf.measure()
+            if abs(self._shelf.free_bytes - before) > self._shelf.total_bytes // 1000:
+                self._on_status()

@@ -1,0 +1,203 @@
+"""The Host that one plex is given, and the loop that keeps that plex running."""
+
+import logging
+from collections.abc import Awaitable, Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+import trio
+from msgspec.structs import replace
+
+from fom.base.errors import UserError
+from fom.base.wakeup import Wakeup
+from fom.config import Config
+from fom.machine import Machine
+from fom.machine.network import Address, Stream
+from fom.model.host import Kind, for_own_users
+from fom.model.orders import Note, PlexAsk
+from fom.model.service import (
+    AdmitPlex,
+    Ask,
+    Condition,
+    DropPlex,
+    Formatted,
+    HandOver,
+    NewEpoch,
+    PlexStatus,
+    Service,
+)
+from fom.node.local_state import plex_path
+from fom.node.master_link import MasterLink
+from fom.peers.heartbeats import Heartbeats
+from fom.peers.record_cache import RecordCache
+from fom.protocol.messages import PlexDetail, PlexReport
+from fom.rpc.connection import Connection, Handler
+from fom.rpc.dialer import Dialer
+from fom.rpc.handshake import Hello
+from fom.rpc.message import ConnectionLost, Endpoint
+from fom.rpc.server import RpcServer
+
+log = logging.getLogger(__name__)
+
+FIRST_RETRY = 1.0
+LAST_RETRY = 30.0
+MAX_DETAIL = 300
+
+
+@dataclass(frozen=True)
+class NodeContext:
+    """What all of a node's plexes share."""
+
+    machine: Machine
+    config: Config
+    heartbeats: Heartbeats
+    replica: RecordCache
+    uplink: MasterLink
+    dialer: Dialer
+    server: RpcServer
+    on_status: Callable[[], None]
+
+
+class PlexHost:
+    def __init__(self, around: NodeContext, service_id: str) -> None:
+        self.machine = around.machine
+        self.timings = around.config.timings
+        self.cluster_id = around.config.cluster_id
+        self.node = around.heartbeats.name
+        self.path = Path(plex_path(around.config, self.node, service_id))
+        self.stopping = False
+        self.recount: Callable[[], Awaitable[None]] | None = None  # fetches a worker's counters
+        self._around = around
+        self._id = service_id
+        self._changed = Wakeup()
+        self._status = PlexStatus(Condition.STARTING)
+        self._crashed = False
+        self._resumed: tuple[int, dict[str, float]] = (0, {})
+        self._counters: Callable[[], Mapping[str, int]] = dict
+        self._unroutes: list[Callable[[], None]] = []
+        self._scope = trio.CancelScope()
+
+    @property
+    def service(self) -> Service:
+        return self._around.replica.entries[self._id].service
+
+    @property
+    def paused(self) -> bool:
+        return bool(self._around.replica.outlook.paused)
+
+    def is_down(self, node: str) -> bool:
+        beats = self._around.heartbeats
+        if beats.loss(node) is not None or node not in self._around.replica.members:
+            return True
+        # A mirror on a flapping cable would cost a pause each time that it joined and fell away.
+        return beats.is_flapping(node) and node not in self.service.in_sync
+
+    async def changed(self) -> None:
+        await self._changed.wait()
+
+    def listen(self, endpoint: Endpoint, accept: Callable[[Connection], Handler]) -> None:
+        guarded = for_own_users(self, accept)
+        self._unroutes.append(self._around.server.route(endpoint, guarded, self._id))
+
+    async def dial(self, node: str, endpoint: Endpoint, handler: Handler) -> Connection:
+        if (member := self._around.replica.members.get(node)) is None:
+            await trio.lowlevel.checkpoint()
+            raise ConnectionLost(f"{node} is not in the cluster")
+        dialer = self._around.dialer
+        return await dialer.dial(member.address, endpoint, handler, target=self._id, node=node)
+
+    async def ask(self, change: Ask) -> Service:
+        assert isinstance(change, Formatted | DropPlex | AdmitPlex | NewEpoch | HandOver)
+        if isinstance(change, DropPlex) and (loss := self._around.heartbeats.loss(change.node)):
+            # The master may still hear that node, and then cannot tell how long calls have waited.
+            waited = self.machine.clock.now() - loss.noticed_at + loss.noticing
+            change = replace(change, waited=max(change.waited, waited))
+        await self._around.uplink.submit(PlexAsk(self._id, self.node, change))
+        return self.service
+
+    def publish(self, status: PlexStatus) -> None:
+        before = self.report()
+        self._status, self._crashed = status, False
+        if self.report() != before:
+            detail = status.detail and f" ({status.detail})"
+            log.info(
+                "%s: %s in %d%s", self.service.name, status.condition.value, status.epoch, detail
+            )
+            self._around.on_status()
+
+    def count(self, source: Callable[[], Mapping[str, int]]) -> None:
+        self._counters = source
+
+    def record_event(self, text: str) -> None:
+        self._around.uplink.post(Note(self._id, self.node, text))
+
+    def record_resumed(self, epoch: int, steps: Mapping[str, float]) -> None:
+        self._resumed = (epoch, dict(steps))
+        self._around.on_status()
+
+    # The rest is for the node, not for the plex.
+
+    def divert(self, take: Callable[[Stream, Hello], None]) -> None:
+        """In place of `listen`, for a plex that runs in a worker."""
+        self._unroutes.append(self._around.server.divert(self._id, take))
+
+    def addresses(self) -> dict[str, Address]:
+        return {name: member.address for name, member in self._around.replica.members.items()}
+
+    def revoked(self) -> frozenset[int]:
+        return self._around.server.revoked
+
+    def report(self) -> PlexReport:
+        status = self._status
+        detail = status.detail[:MAX_DETAIL]
+        return PlexReport(status.condition, status.epoch, detail, self._crashed, *self._resumed)
+
+    def detail(self) -> PlexDetail:
+        return PlexDetail(self._status, str(self.path), dict(self._counters()))
+
+    def notify(self) -> None:
+        self._changed.notify()
+
+    def stop(self) -> None:
+        """Ask the plex to stop, and cancel it if its disk does not let it."""
+        if not self.stopping:
+            self.stopping = True
+            self._scope.deadline = trio.current_time() + self.timings.disk
+            self.notify()
+
+    async def run(self, kind: Kind) -> None:
+        pause = FIRST_RETRY
+        with self._scope:
+            while not self.stopping:
+                began = trio.current_time()
+                await self._run_once(kind)
+                lasted = trio.current_time() - began > LAST_RETRY
+                pause = FIRST_RETRY if lasted else pause
+                with trio.move_on_after(pause):
+                    while not self.stopping:
+                        await self.changed()
+                pause = min(2 * pause, LAST_RETRY)
+
+    async def _run_once(self, kind: Kind) -> None:
+        try:
+            await kind.run(self)
+        except Exception as error:
+            self._fail(error)
+        finally:
+            self._counters, self.recount = dict, None
+            while self._unroutes:
+                self._unroutes.pop()()
+
+    def _fail(self, error: BaseException) -> None:
+        """A plex that has published its own failure has said what it was; else it is a bug."""
+        whole = error
+        while isinstance(error, BaseExceptionGroup):
+            error = error.exceptions[0]
+        if self._status.condition is Condition.FAILED and self._status.detail == str(error):
+            return
+        crashed = not isinstance(error, OSError | UserError)
+        name = self.service.name
+        log.error("%s: its copy has failed: %s", name, error, exc_info=whole if crashed else None)
+        text = f"{type(error).__name__}: {error}" if crashed else str(error)
+        self._status, self._crashed = PlexStatus(Condition.FAILED, detail=text), crashed
+        self._around.on_status()

@@ -1,0 +1,141 @@
+"""Pushes a service's whereabouts to the clients that watch it."""
+
+import math
+from typing import Any
+
+import trio
+
+from fom.base.timings import Timings
+from fom.machine.clock import Clock
+from fom.model.orders import Accusation, Barrier
+from fom.model.records import ServiceEntry
+from fom.node.master_link import MasterLink
+from fom.peers.record_cache import RecordCache
+from fom.protocol.messages import Accuse, Found, GetMembers, GetTime, Missing, Ping, Update, Watch
+from fom.rpc.connection import Connection, Request
+from fom.rpc.message import ConnectionLost
+
+ACCUSATION_EVERY = 60.0  # per client
+# In failure timeouts:
+ACCUSATION_DELAY = 2  # by then, heartbeats have dealt with a primary that really is lost
+CLIENT_SILENCE = 100  # clients ping, so one that is this quiet has gone
+
+
+class _Watcher:
+    def __init__(self, owner: "Watchers", connection: Connection) -> None:
+        self.connection = connection
+        self.name = ""
+        self.service_id = ""
+        self.accused_at = -math.inf
+        self.tasks = trio.CancelScope()
+        self._owner = owner
+
+    def handle(self, request: Request[Any]) -> None:
+        self._owner.handle(self, request)
+
+    def closed(self, why: ConnectionLost) -> None:
+        self.tasks.cancel()
+        self._owner.remove(self)
+
+
+class Watchers:
+    def __init__(
+        self,
+        clock: Clock,
+        timings: Timings,
+        replica: RecordCache,
+        uplink: MasterLink,
+        nursery: trio.Nursery,
+    ) -> None:
+        self._clock = clock
+        self._timings = timings
+        self._replica = replica
+        self._uplink = uplink
+        self._nursery = nursery
+        self._watchers: dict[_Watcher, None] = {}
+
+    def accept(self, connection: Connection) -> _Watcher:
+        watcher = _Watcher(self, connection)
+        self._watchers[watcher] = None
+        return watcher
+
+    def remove(self, watcher: _Watcher) -> None:
+        del self._watchers[watcher]
+
+    def drop_silent(self, now: float) -> None:
+        for watcher in list(self._watchers):
+            if now - watcher.connection.heard_at > CLIENT_SILENCE * self._timings.failure:
+                watcher.connection.close("the client is silent")
+
+    def handle(self, watcher: _Watcher, request: Request[Any]) -> None:
+        match request.message:
+            case Ping():
+                request.reply(self._uplink.in_touch)
+            case GetTime():
+                request.reply(self._clock.wall_ns())
+            case GetMembers():
+                request.reply(tuple(self._replica.members.values()))
+            case Watch(name, service_id) if name and not watcher.name:
+                self._start(watcher, name, service_id)
+            case Accuse(epoch, reason) if watcher.service_id:
+                if trio.current_time() >= watcher.accused_at + ACCUSATION_EVERY:
+                    watcher.accused_at = trio.current_time()
+                    client = watcher.connection.peer.name
+                    accusation = Accusation(watcher.service_id, epoch, client, reason[:200])
+                    self._nursery.start_soon(self._accuse, accusation)
+
+    def on_news(self, news: Update) -> None:
+        changed = {entry.service.id for entry in news.entries}
+        for_all = news.cluster is not None or news.outlook is not None
+        for watcher in self._watchers:
+            if watcher.name and (
+                for_all or not watcher.service_id or watcher.service_id in changed
+            ):
+                self._push(watcher)
+
+    def _start(self, watcher: _Watcher, name: str, service_id: str) -> None:
+        peer = watcher.connection.peer
+        if not peer.may_use(name):
+            text = f"the credential {peer.name} is not for {name[:100]!r}; issue one that is"
+            watcher.connection.send(Missing(text))
+            return
+        watcher.name, watcher.service_id = name, service_id
+        if not self._push(watcher) and not service_id:
+            self._nursery.start_soon(self._confirm_missing, watcher)
+
+    def _find(self, watcher: _Watcher) -> ServiceEntry | None:
+        if not watcher.service_id:
+            return self._replica.named(watcher.name)
+        entry = self._replica.entries.get(watcher.service_id)
+        return entry if entry is not None and entry.service.name == watcher.name else None
+
+    def _push(self, watcher: _Watcher) -> bool:
+        if (entry := self._find(watcher)) is None:
+            return False
+        watcher.service_id = entry.service.id
+        replica, outlook = self._replica, self._replica.outlook
+        found = Found(
+            entry.service,
+            entry.serial,
+            entry.deleted,
+            outlook.stamp,
+            outlook.paused,
+            outlook.failed.get(entry.service.id, ""),
+            replica.cluster.stamp,
+            tuple(replica.members.values()),
+        )
+        watcher.connection.send(found)
+        return True
+
+    async def _confirm_missing(self, watcher: _Watcher) -> None:
+        with watcher.tasks:
+            await self._uplink.submit(Barrier())
+            if not watcher.service_id:
+                text = f"nothing is called {watcher.name[:100]!r}; `goldrush status` lists what is"
+                watcher.connection.send(Missing(text))
+
+    async def _accuse(self, accusation: Accusation) -> None:
+        await trio.sleep(ACCUSATION_DELAY * self._timings.failure)
+        entry = self._replica.entries.get(accusation.service_id)
+        if entry is not None and entry.service.epoch == accusation.epoch:
+            self._uplink.post(accusation)

@@ -1,0 +1,72 @@
+"""A node's copy of all the records, which it passes on to whoever follows it."""
+
+from collections.abc import Callable
+
+from fom.config import Config
+from fom.model.records import ClusterRecord, Outlook, ServiceEntry
+from fom.protocol.messages import Update
+from fom.rpc.connection import Connection
+
+# Keeps one update far below the largest frame.
+ENTRIES_PER_UPDATE = 100
+
+
+class RecordCache:
+    """Every part only moves forward, so news may come from any node and in any order."""
+
+    def __init__(self, config: Config, cluster: ClusterRecord) -> None:
+        self.entries: dict[str, ServiceEntry] = {}
+        self.cluster = cluster
+        self.members = cluster.members(config.members)
+        self.outlook = Outlook()
+        self.informed = False  # it has had all the records since this node started
+        self._config = config
+        self._observers: list[Callable[[Update], None]] = []
+        self._followers: list[Connection] = []
+
+    def observe(self, observer: Callable[[Update], None]) -> None:
+        """Have `observer` called with whatever is new, after each merge."""
+        self._observers.append(observer)
+
+    def named(self, name: str) -> ServiceEntry | None:
+        live = (entry for entry in self.entries.values() if not entry.deleted)
+        return next((entry for entry in live if entry.service.name == name), None)
+
+    def add_follower(self, connection: Connection) -> None:
+        self.remove_follower(connection)
+        self._followers.append(connection)
+        entries = tuple(self.entries.values())
+        _send([connection], Update(entries, self.cluster, self.outlook, self.informed))
+
+    def remove_follower(self, connection: Connection) -> None:
+        if connection in self._followers:
+            self._followers.remove(connection)
+
+    def merge(self, update: Update) -> None:
+        news = Update(tuple(entry for entry in update.entries if self._is_new(entry)))
+        self.entries |= {entry.service.id: entry for entry in news.entries}
+        if update.cluster is not None and update.cluster.stamp > self.cluster.stamp:
+            self.cluster = news.cluster = update.cluster
+            self.members = self.cluster.members(self._config.members)
+        if update.outlook is not None and update.outlook.stamp > self.outlook.stamp:
+            self.outlook = news.outlook = update.outlook
+        if update.complete and not self.informed:
+            self.informed = news.complete = True
+        if news != Update():
+            _send(self._followers, news)
+            for observer in self._observers:
+                observer(news)
+
+    def _is_new(self, entry: ServiceEntry) -> bool:
+        known = self.entries.get(entry.service.id)
+        return known is None or entry.serial > known.serial
+
+
+def _send(followers: list[Connection], update: Update) -> None:
+    starts = range(0, len(update.entries) or 1, ENTRIES_PER_UPDATE)
+    parts = [Update(update.entries[start : start + ENTRIES_PER_UPDATE]) for start in starts]
+    parts[0].cluster, parts[0].outlook = update.cluster, update.outlook
+    parts[-1].complete = update.complete
+    for connection in followers:
+        for part in parts:
+            connection.send(part)

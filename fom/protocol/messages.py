@@ -1,0 +1,217 @@
+"""What failover managers say to each other, to clients and to operators."""
+
+import enum
+
+import msgspec
+
+from fom.base.identity import Role
+from fom.config import Member
+from fom.ledger.statement import Correction, Statement
+from fom.model.events import Cause, Event
+from fom.model.orders import Command, Order
+from fom.model.records import ClusterRecord, Outlook, ServiceEntry, Stamp
+from fom.model.service import Condition, PlexStatus, Service
+from fom.model.status import Status
+from fom.rpc.message import Endpoint, Message
+
+
+class Stage(enum.IntEnum):
+    RUNNING = 0
+    LEAVING = 1  # it is about to stop, and wants its duties taken over
+    GONE = 2
+
+
+class Beat(Message[None]):
+    """Sent to every node that has dialled this one: each heartbeat, and at once on a change."""
+
+    incarnation: int  # new with every start of the process
+    term: int = 0  # the highest that it knows of
+    leads: bool = False  # it is that term's master
+    hears_master: bool = False
+    informed: bool = False  # it has had the records since it started
+    stage: Stage = Stage.RUNNING
+
+
+class Follow(Message[None]):
+    """Start with all records and go on with each change; or stop."""
+
+    following: bool
+
+
+class Update(Message[None]):
+    entries: tuple[ServiceEntry, ...] = ()
+    cluster: ClusterRecord | None = None
+    outlook: Outlook | None = None
+    complete: bool = False  # with the updates before it, this makes all the records
+
+
+class PlexReport(msgspec.Struct, frozen=True, array_like=True):
+    condition: Condition
+    epoch: int = 0
+    detail: str = ""
+    crashed: bool = False  # FAILED by an error of the program, not of the disk
+    resumed_epoch: int = 0
+    steps: dict[str, float] = {}  # of resuming in that epoch
+
+    @property
+    def is_opening(self) -> bool:
+        return self.condition is Condition.STARTING and self.epoch == 0
+
+
+class NodeReport(Message[None], tag="Report"):
+    """A node's whole state, sent to the master whenever it changes."""
+
+    node: str
+    incarnation: int
+    boot_id: str
+    leaving: bool
+    lost: tuple[str, ...]  # the nodes that it does not hear
+    plexes: dict[str, PlexReport]  # by service id
+    idle_folders: tuple[str, ...]  # ids of plexes that it has on disk and does not run
+    total_bytes: int
+    free_bytes: int
+    relay: str = ""  # the node that passed it on
+    clean_start: bool = False  # its last run ended on request
+
+
+class OrderResult(msgspec.Struct, frozen=True):
+    decided: bool  # False: no master was reached, and the order may or may not have taken effect
+    refusal: str = ""
+
+
+class Submit(Message[OrderResult]):
+    token: int  # the same in a retry, so that the order takes effect once
+    order: Order
+    serial: int | None = None  # of the operator's certificate
+
+
+class PlexDetail(msgspec.Struct, frozen=True):
+    status: PlexStatus
+    path: str
+    counters: dict[str, int]
+
+
+class Inspection(msgspec.Struct, frozen=True):
+    plexes: dict[str, PlexDetail]
+    orphans: tuple[str, ...]  # names of the services that it has on disk with no record
+    expiries: dict[str, float]  # of the certificates that it has been shown, by their holder
+    total_bytes: int
+    free_bytes: int
+
+
+class Inspect(Message[Inspection]):
+    pass
+
+
+class RecallRecords(Message[tuple[ServiceEntry, ...]], tag="Recall"):
+    """Asks for the records that a node has saved beside its plexes."""
+
+
+class GetLedger(Message[Statement]):
+    """Of one service or of all, with the latest `limit` outages. The master answers it."""
+
+    name: str | None
+    limit: int
+
+
+class CorrectLedger(Message[bool]):
+    change: Correction
+
+
+LEDGER = (GetLedger, CorrectLedger)
+PEER = Endpoint(
+    "fom.peer",
+    frozenset({Role.NODE}),
+    (Follow, NodeReport, Submit, Inspect, RecallRecords, *LEDGER),
+    (Beat, Update),
+)
+
+
+class Ping(Message[bool]):
+    """Answers whether the node is in touch with a master."""
+
+
+class GetMembers(Message[tuple[Member, ...]]):
+    """Answers with the cluster's nodes, as far as this one knows."""
+
+
+class GetTime(Message[int]):
+    """Answers with the node's time of day, in nanoseconds."""
+
+
+class Watch(Message[None]):
+    name: str
+    service_id: str  # once known: a new service of the same name is not the same
+
+
+class Accuse(Message[None]):
+    epoch: int
+    reason: str
+
+
+class Found(Message[None]):
+    service: Service
+    serial: int
+    deleted: bool
+    outlook: Stamp
+    waiting: str
+    failed: str
+    cluster: Stamp
+    members: tuple[Member, ...]
+
+
+class Missing(Message[None]):
+    text: str
+
+
+DIRECTORY = Endpoint(
+    "fom.directory", frozenset(Role), (Ping, GetTime, GetMembers, Watch, Accuse), (Found, Missing)
+)
+
+
+class Execute(Message[OrderResult]):
+    token: int
+    command: Command
+
+
+class ChangeVoter(Message[OrderResult]):
+    """Add a node's member to the cluster's own etcd, or remove it."""
+
+    member: Member
+    joining: bool
+
+
+class GetStatus(Message[Status]):
+    pass
+
+
+class GetEvents(Message[tuple[Event, ...]]):
+    """The first `limit` events after that number; with None, the last `limit` of all."""
+
+    after: int | None
+    limit: int
+
+
+class Survey(msgspec.Struct, frozen=True):
+    entries: tuple[ServiceEntry, ...]  # the newest that any node has, of each service
+    absent: tuple[str, ...]  # the nodes that did not answer
+
+
+class GetSurvey(Message[Survey]):
+    pass
+
+
+ADMIN = Endpoint(
+    "fom.admin",
+    frozenset({Role.ADMIN}),
+    (Ping, Execute, *LEDGER, ChangeVoter, GetStatus, GetEvents, GetSurvey),
+)
+
+
+def cause_of(report: PlexReport) -> Cause | None:
+    """Why a plex cannot serve, if it cannot."""
+    if report.condition is Condition.UNUSABLE:
+        return Cause.LOST_DATA
+    if report.condition is Condition.FAILED:
+        return Cause.PROGRAM if report.crashed else Cause.DISK
+    return None

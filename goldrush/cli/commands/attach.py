@@ -1,0 +1,92 @@
+"""`goldrush attach` and `goldrush detach`: a raw volume as a block device."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+import click
+
+from fom.base.errors import UserError
+from goldrush.cli.common.options import config_option
+
+
+@click.command()
+@click.argument("volume")
+@click.option("--force", is_flag=True, help="Take it from its holder, who can never write again.")
+@click.option("--shared", is_flag=True, help="Allow others that also say --shared.")
+@click.option("--wait", default="30s", metavar="TIME", help="For a server. Default: 30s.")
+@click.option("--timeout", metavar="TIME", help="Fail I/O after this long. Default: never.")
+@click.option("--host", metavar="NAME", help="The holder's name. Default: the host name.")
+@config_option
+def attach(
+    volume: str,
+    force: bool,
+    shared: bool,
+    wait: str,
+    timeout: str | None,
+    host: str | None,
+    config_path: Path | None,
+) -> None:
+    """Show the raw volume VOLUME as the block device /dev/goldrush/VOLUME.
+
+    \b
+    Example:
+      goldrush attach db && mkfs.ext4 /dev/goldrush/db
+    """
+    from fom.config import load_config
+    from goldrush.pm.block import loop
+    from goldrush.pm.block.attachment import FIRST_LOOP, Attachment
+    from goldrush.pm.fuse.mount.daemon import in_background
+    from goldrush.pm.fuse.mount.mountpoint import prepare
+    from goldrush.pm.fuse.mount.options import check_volume_name, parse_options
+    from goldrush.protocol.sessions import Claim
+
+    if force and shared:
+        raise UserError("--force takes the volume from all others, so it cannot be --shared")
+    check_volume_name(volume)
+    given = {"wait": wait, "timeout": timeout, "host": host}
+    options = parse_options(f"{name}={text}" for name, text in given.items() if text is not None)
+    options.flags = {"nosuid", "nodev", "noexec"}
+    claim = Claim.FORCE if force else Claim.SHARED if shared else Claim.EXCLUSIVE
+    config = load_config(config_path)
+    loop.check_support()
+    for old in Attachment.all_of(volume):
+        if old.is_abandoned():
+            old.remove()
+    attachment = Attachment.make(volume)
+
+    def work(ready: Callable[[str], None]) -> None:
+        from goldrush.pm.block.raw import serve_raw
+
+        serve_raw(config, volume, attachment, claim, options, ready)
+
+    try:
+        prepare(attachment.mount)
+        volume_number = int(in_background(work, f"the device of {volume}"))
+        number = attachment.show(volume_number)
+    except BaseException as error:
+        attachment.remove()
+        if isinstance(error, OSError):
+            raise UserError(f"cannot make {attachment.name}: {error}; see dmesg") from None
+        raise
+    if number != FIRST_LOOP + volume_number:
+        taken = f"loop{FIRST_LOOP + volume_number}"
+        click.echo(f"goldrush: {taken} is taken on this machine, so it is loop{number}", err=True)
+    click.echo(attachment.name)
+
+
+@click.command()
+@click.argument("volume")
+@config_option
+def detach(volume: str, config_path: Path | None) -> None:
+    """Remove the block device of the raw volume VOLUME, and give up its claim."""
+    from goldrush.pm.block import loop
+    from goldrush.pm.block.attachment import Attachment
+    from goldrush.pm.fuse.mount.options import check_volume_name
+
+    check_volume_name(volume)
+    loop.check_support()
+    attachments = Attachment.all_of(volume)
+    if not attachments:
+        raise UserError(f"{volume} is not attached here; run detach on the machine that has it")
+    for attachment in attachments:
+        attachment.remove()

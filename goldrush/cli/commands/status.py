@@ -1,0 +1,130 @@
+"""`goldrush status`: the nodes and volumes, as they are now."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from fom.base.errors import UserError
+from goldrush.cli.common.admin import administer
+from goldrush.cli.common.options import config_option
+from goldrush.cli.common.output import json_option, print_json, print_table, printable
+
+if TYPE_CHECKING:
+    from fom.model.status import CopyStatus
+    from goldrush.reports.cluster import ClusterReport, VolumeSummary
+
+COLOURS = {"healthy": "green", "degraded": "yellow", "recovering": "cyan", "unavailable": "red"}
+
+
+@click.command()
+@click.option("--wait", metavar="SECONDS", help="Exit 0 once all volumes are healthy, or else 1.")
+@config_option
+@json_option
+def status(wait: str | None, config_path: Path | None, as_json: bool) -> None:
+    """Show the nodes and volumes, and what any volume is waiting for.
+
+    \b
+    Examples:
+      goldrush status
+      goldrush status --wait 600
+    """
+    from fom.base.units import parse_duration
+    from goldrush.reports.cluster import cluster_report
+
+    seconds = None if wait is None else parse_duration(wait)
+    found = administer(
+        config_path,
+        lambda admin: admin.status() if seconds is None else admin.wait_until_healthy(seconds),
+    )
+    report = cluster_report(found)
+    if as_json:
+        print_json(report)
+    else:
+        _print_cluster(report)
+    if seconds is not None and not found.healthy:
+        ill = [f"{v.name} is {v.state.value}: {v.reason}" for v in report.volumes if v.reason]
+        raise UserError(f"not healthy after {seconds:g} s; {[*ill, *report.warnings][0]}")
+
+
+def _print_cluster(report: "ClusterReport") -> None:
+    from rich.text import Text
+
+    rows = []
+    for node in report.nodes:
+        roles = {"master": node.name == report.master, "witness": node.witness}
+        notes = [role for role, has in (roles | {"draining": node.draining}).items() if has]
+        rows.append(
+            (
+                node.name,
+                Text("up", "green") if node.up else Text("down", "red"),
+                node.address,
+                node.zone,
+                sum(volume.primary == node.name for volume in report.volumes),
+                sum(c.node == node.name for volume in report.volumes for c in volume.copies),
+                in_units(node.free_bytes) if node.up else "",
+                ", ".join([*notes, node.detail] if node.detail else notes),
+            )
+        )
+    columns = ("Node", "State", "Address", "Zone", "Primaries", "Copies", "Free", "Notes")
+    print_table(columns, rows, right=("Primaries", "Copies", "Free"))
+    click.echo()
+    print_volumes(report)
+
+
+def print_volumes(report: "ClusterReport") -> None:
+    if report.volumes:
+        _print_volumes(report.volumes)
+    elif report.warnings:  # such as that the records are lost, or out of reach
+        click.echo("No volume is known.")
+    else:
+        click.echo("There are no volumes; make one with `goldrush volume create NAME`.")
+    for warning in report.warnings:
+        click.echo(f"Warning: {printable(warning)}.")
+
+
+def _print_volumes(volumes: "tuple[VolumeSummary, ...]") -> None:
+    from rich.text import Text
+
+    rows = [
+        (
+            volume.name,
+            Text(volume.state.value, COLOURS[volume.state.value]),
+            volume.primary,
+            ", ".join(_mirror(copy) for copy in volume.copies if copy.node != volume.primary),
+            volume.epoch,
+            in_units(volume.used_bytes),
+            ", ".join(_settings(volume)),
+        )
+        for volume in volumes
+    ]
+    columns = ("Volume", "State", "Primary", "Mirrors", "Epoch", "Used", "Settings")
+    print_table(columns, rows, right=("Epoch", "Used"))
+    for volume in volumes:
+        if volume.reason:
+            needs = f" It needs {' or '.join(volume.needs)}." if volume.needs else ""
+            click.echo(printable(f"{volume.name}: {volume.reason}.{needs}"))
+
+
+def _mirror(copy: "CopyStatus") -> str:
+    if (progress := copy.catch_up) is not None:
+        left = "" if progress.seconds_left is None else f", {progress.seconds_left:.0f} s left"
+        return f"{copy.node} ({progress.share:.0%}{left})"
+    return copy.node if copy.in_sync else f"{copy.node} (out of sync)"
+
+
+def _settings(volume: "VolumeSummary") -> list[str]:
+    words = [f"{volume.wanted_copies} {'copy' if volume.wanted_copies == 1 else 'copies'}"]
+    words.append(volume.durability.value)
+    if volume.critical:
+        words.append("critical")
+    if volume.raw_size is not None:
+        words.append(f"raw {in_units(volume.raw_size)}")
+    if volume.size_limit is not None:
+        words.append(f"at most {in_units(volume.size_limit)}")
+    return words
+
+
+def in_units(size: int) -> str:
+    power = max(0, size.bit_length() - 1) // 10
+    return f"{size / 1024**power:.1f} {'KMGTPE'[power - 1]}iB" if power else f"{size} B"

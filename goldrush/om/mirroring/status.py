@@ -1,0 +1,115 @@
+"""What a plex tells the failover manager about itself."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import trio
+
+from fom.base.wakeup import Wakeup
+from fom.model.host import Host
+from fom.model.service import CatchUp, Condition, PlexStatus
+from goldrush.om.mirroring.history import standing_of
+from goldrush.om.mirroring.rules import DOUBTS
+from goldrush.protocol import rows
+from goldrush.protocol.mirroring import Standing
+from goldrush.protocol.records import BLOCK
+from goldrush.protocol.view import View
+from goldrush.volume.plex import Plex, PlexState
+
+FIGURES_EVERY = 1.0  # seconds, while they change
+
+
+class ResyncProgress:
+    """How far one plex has caught up."""
+
+    def __init__(self, board: "LocalStatus", node: str) -> None:
+        self.moved_bytes = 0
+        self._board = board
+        self._node = node
+        self._share = 0.0
+        self._began = trio.current_time()
+
+    def reach(self, share: float) -> None:
+        self._share = min(share, 0.99)  # the whole is only an estimate
+        self._board.touch()
+
+    def report(self) -> CatchUp:
+        spent = trio.current_time() - self._began
+        left = spent * (1 - self._share) / self._share if self._share else None
+        return CatchUp(self._node, self._share, self.moved_bytes, left)
+
+
+class LocalStatus:
+    """Publishes a change of condition at once, and figures at a slow pace."""
+
+    def __init__(self, host: Host, plex: Plex) -> None:
+        self.moved_bytes = 0  # by all the catch-ups that have ended
+        self._host = host
+        self._plex = plex
+        self._status = PlexStatus(Condition.STARTING)
+        self._catch_ups: dict[str, ResyncProgress] = {}
+        self._dropping: dict[str, str] = {}
+        self._used_bytes = 0
+        self._touched = True
+        self._bell = Wakeup()
+
+    def show(self, condition: Condition, epoch: int = 0, detail: str = "") -> None:
+        catch_ups = tuple(progress.report() for progress in self._catch_ups.values())
+        status = PlexStatus(condition, epoch, detail, catch_ups, self._used_bytes, self._dropping)
+        if status != self._status:
+            self._status = status
+            self._host.publish(status)
+
+    def show_mirror(self, epoch: int = 0) -> None:
+        standing = standing_of(self._plex)
+        if standing is Standing.TRUSTED:
+            self.show(Condition.FOLLOWING, epoch)
+        else:
+            self.show_doubt(epoch, DOUBTS[standing])
+
+    def show_doubt(self, epoch: int, reason: str) -> None:
+        """A plex that is WAITING can still be promoted, by an operator as a last resort."""
+        plex = self._plex
+        usable = plex.state is PlexState.WHOLE or plex.can_rebuild
+        detail = f"{reason} ({plex.damage})" if plex.can_rebuild else reason
+        self.show(Condition.WAITING if usable else Condition.UNUSABLE, epoch, detail)
+
+    def show_drop(self, node: str, reason: str) -> None:
+        """Why a mirror is not to be counted on, whatever a record says. No reason: it is again."""
+        if self._dropping.get(node, "") != reason:
+            reasons = self._dropping | {node: reason}
+            self._dropping = {each: why for each, why in reasons.items() if why}
+            self._refresh()
+
+    def touch(self) -> None:
+        """The figures may have changed."""
+        self._touched = True
+        self._bell.notify()
+
+    @contextmanager
+    def catching_up(self, node: str) -> Iterator[ResyncProgress]:
+        progress = self._catch_ups[node] = ResyncProgress(self, node)
+        try:
+            yield progress
+        finally:
+            del self._catch_ups[node]
+            self.moved_bytes += progress.moved_bytes
+            if self._status.catch_ups:
+                self._refresh()
+
+    async def run(self) -> None:
+        while True:
+            await self._bell.until(lambda: self._touched)
+            self._touched = False
+            if self._plex.state is PlexState.WHOLE:
+                self._used_bytes = totals_of(self._plex).blocks * BLOCK
+            self._refresh()
+            await trio.sleep(FIGURES_EVERY)
+
+    def _refresh(self) -> None:
+        self.show(self._status.condition, self._status.epoch, self._status.detail)
+
+
+def totals_of(view: View) -> rows.Totals:
+    stored = view.get(rows.TOTALS)
+    return rows.decode_totals(stored) if stored else rows.Totals(0, 0, 0)

@@ -1,0 +1,240 @@
+"""The life of sessions in one epoch: reporting, renewing and expiring."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import trio
+
+from fom.base.identity import Identity
+from fom.rpc.connection import Request
+from goldrush.om.serving import locks
+from goldrush.om.serving.session import Session
+from goldrush.om.serving.state import EpochState
+from goldrush.om.serving.timers import CoalescedTimer
+from goldrush.protocol import client_rows, rows
+from goldrush.protocol.client_rows import SessionRow
+from goldrush.protocol.records import Position, Record
+from goldrush.protocol.sessions import (
+    KEEP_ALIVES,
+    Attach,
+    Attached,
+    AttachResult,
+    Claim,
+    Renew,
+    Renewed,
+)
+from goldrush.protocol.view import View
+
+MAX_SESSIONS = 1024
+MAX_CACHE_INODES = 1 << 20
+MAX_HOST = 255
+MAX_GREETINGS = 64  # one session's Attach calls that wait for the log
+
+
+class SessionTable:
+    def __init__(self, state: EpochState) -> None:
+        self.resumed = trio.Event()  # until then no mount is answered
+        self._state = state
+        self._unanswered: list[Callable[[], None]] = []
+        self._beat = state.host.timings.session / KEEP_ALIVES / 4
+        self._missed: dict[int, int] = dict.fromkeys(state.sessions, 0)  # beats in silence
+        self._heard_at: dict[int, float] = {}
+        # Until then a holder of a raw volume that was forced out may answer from its cache.
+        self._ousted_until = state.log.old_leases_end
+        self._watch = CoalescedTimer(state.agenda, self._beat, self._look_for_silence)
+        self._watch.ask()
+        start = state.log.view.get(rows.key_of(rows.EPOCHS, state.log.epoch))
+        # After a loss an earlier primary may have sessions that the log does not show.
+        self._knows_all = start is None or not rows.decode_epoch(start).after_loss
+        self._resume_if_safe()
+        state.agenda.at(state.log.old_leases_end, self._resume_if_safe)
+
+    def attach(self, request: Request[Any], message: Attach) -> Session | None:
+        state, connection = self._state, request.connection
+        session = state.sessions.get(message.session)
+        if session is not None and message.attempt <= session.attempt:
+            connection.close("a later connection has replaced this one")
+            return None
+        if session is not None and session.greetings >= MAX_GREETINGS:
+            connection.close("too many calls at once")
+            return None
+        if turned_away := self._objection(connection.peer, message, session):
+            if turned_away.verdict is AttachResult.LOST and session is not None:
+                self.end(session)
+            state.log.when_readable(lambda: request.reply(turned_away))
+            return None
+        if session is None:
+            for rival in self._rivals(message):
+                self._ousted_until = max(self._ousted_until, state.leases.until(rival))
+                state.host.record_event(f"{message.host} took over from {rival.row.host} by force")
+                self.end(rival)
+            session = self._begin(message)
+        self._connect(session, request, message)
+        attached = Attached(AttachResult.ATTACHED, "", session.row.born, state.intents.serial)
+        answer = partial(session.greet, state.log, partial(request.reply, attached))
+        session.greetings += 1
+        # A holder that knows its `born` has been answered before, and so has waited already.
+        is_new_holder = message.claim != Claim.NONE and not message.born
+        if is_new_holder and self._ousted_until > state.agenda.now():
+            state.agenda.at(self._ousted_until, lambda: self._once_resumed(answer))
+        else:
+            self._once_resumed(answer)
+        self._resume_if_safe()
+        return session
+
+    def renew(self, session: Session, request: Request[Any], message: Renew) -> None:
+        state = self._state
+        voided = state.intents.settle(session, message.serial, message.intents)
+        state.orphans.release(session, message.released)
+
+        def reply() -> None:
+            if request.connection.is_open:
+                lease = state.log.lease_left()
+                state.leases.extend(session, lease)
+                request.reply(Renewed(lease, voided))
+
+        if not message.lease:
+            request.reply(Renewed(0.0, voided))
+        elif state.log.lease_left() > 0:
+            reply()
+        else:
+            session.when_readable(state.log, request, reply)
+
+    def end(self, session: Session) -> None:
+        """One record ends it, and stands in the log before any that gives its locks away."""
+        state = self._state
+        if session.connection is not None:
+            session.connection.close("the session has ended")
+        state.lobby.dismiss(session)
+        del state.sessions[session.id], self._missed[session.id]
+        self._heard_at.pop(session.id, None)
+        gone = state.intents.close_account(session) | state.locks.marks_of(session)
+        state.log.append(Record(gone | {client_rows.key(client_rows.SESSIONS, session.id): None}))
+        state.leases.forget(session)
+        state.locks.end(session)
+        state.orphans.release_all(session)
+        self._resume_if_safe()
+
+    def _objection(
+        self, peer: Identity, message: Attach, session: Session | None
+    ) -> Attached | None:
+        if reason := self._refusal(peer, message, session):
+            return Attached(AttachResult.REFUSED, reason)
+        if not has_record(self._state.log.view, message.seen):
+            return Attached(AttachResult.LOST)
+        if message.born and (session is None or session.row.born != message.born):
+            return Attached(AttachResult.EXPIRED)
+        if not self._state.locks.were_granted(message.session, message.locks):
+            return Attached(AttachResult.LOST)
+        return None
+
+    def _refusal(self, peer: Identity, message: Attach, session: Session | None) -> str:
+        name, is_raw = self._state.host.service.name, self._state.settings.raw_size is not None
+        if peer.read_only and (not message.read_only or message.claim not in _READERS_CLAIMS):
+            fix = "attach it with one that may write" if is_raw else "mount it with -o ro"
+            return f"this credential may only read {name}: {fix}"
+        if is_raw != (message.claim != Claim.NONE):
+            kind, command = ("raw", "attach") if is_raw else ("file", "mount")
+            return f"{name} is a {kind} volume: use `goldrush {command}`"
+        if not locks.is_report(peer, message.locks):
+            return "the mount reported locks that it cannot hold"
+        if len(message.host) > MAX_HOST:
+            return f"a host's name may have at most {MAX_HOST} characters"
+        if session is None and not message.born:
+            if message.claim != Claim.FORCE and (rivals := self._rivals(message)):
+                hosts = ", ".join(rival.row.host for rival in rivals)
+                return f"{name} is attached on {hosts}: detach it there, or take over with --force"
+            if len(self._state.sessions) >= MAX_SESSIONS:
+                return f"{name} has {MAX_SESSIONS} mounts already, which is the limit"
+        return ""
+
+    def _rivals(self, message: Attach) -> list[Session]:
+        return [
+            session
+            for session in self._state.sessions.values()
+            if message.claim != Claim.NONE
+            and not message.claim == session.row.claim == Claim.SHARED
+        ]
+
+    def _begin(self, message: Attach) -> Session:
+        state = self._state
+        row = SessionRow(message.host, state.log.position.number + 1, message.claim)
+        key = client_rows.key(client_rows.SESSIONS, message.session)
+        state.log.append(Record({key: rows.encode(row)}))
+        session = state.sessions[message.session] = Session(message.session, row)
+        state.intents.open_account(session)
+        self._watch.ask()
+        return session
+
+    def _connect(self, session: Session, request: Request[Any], message: Attach) -> None:
+        if session.connection is not None:
+            session.connection.close("a later connection has replaced this one")
+        self._state.lobby.dismiss(session)
+        session.abandoned += session.load
+        session.connection, session.attempt = request.connection, message.attempt
+        session.read_only, session.load, session.silent = message.read_only, 0, False
+        session.cache_inodes = min(message.cache_inodes, MAX_CACHE_INODES)
+        self._missed[session.id] = 0
+        self._state.leases.reset(session)
+        self._state.locks.restore(session, message.locks)
+        self._state.orphans.remind(session)
+
+    def _once_resumed(self, answer: Callable[[], None]) -> None:
+        if self.resumed.is_set():
+            answer()
+        else:
+            self._unanswered.append(answer)
+
+    def _resume_if_safe(self) -> None:
+        state = self._state
+        reported = self._knows_all and all(s.connection for s in state.sessions.values())
+        if may_resume(reported, state.agenda.now(), state.log.old_leases_end):
+            self.resumed.set()
+            while self._unanswered:
+                self._unanswered.pop(0)()
+
+    def _look_for_silence(self) -> None:
+        """Counts beats, not seconds, and the later ones only while this primary can serve."""
+        state, overdue = self._state, False
+        for id, session in state.sessions.items():
+            heard_at = session.connection.heard_at if session.connection else 0.0
+            if self._heard_at.get(id, 0.0) != heard_at:
+                self._heard_at[id], self._missed[id] = heard_at, 0
+            else:
+                self._missed[id] += 1
+                overdue |= self._missed[id] * self._beat > 1.5 * self._keep_alive
+        for session in list(state.sessions.values()):
+            if self._missed[session.id] * self._beat >= state.host.timings.session:
+                state.host.record_event(f"the session of the mount on {session.row.host} expired")
+                self.end(session)
+        if overdue:
+            state.log.when_readable(self._watch.ask)
+        elif state.sessions:
+            self._watch.ask()
+
+    @property
+    def _keep_alive(self) -> float:
+        return self._state.host.timings.session / KEEP_ALIVES
+
+
+_READERS_CLAIMS = (Claim.NONE, Claim.SHARED)
+
+
+def may_resume(all_reported: bool, now: float, old_leases_end: float) -> bool:
+    """Whether no mount can still be answered by an earlier primary, or from its cache leases."""
+    return all_reported or now >= old_leases_end
+
+
+def has_record(view: View, position: Position) -> bool:
+    """Whether a record that a mount has seen is part of this log."""
+    if not 0 < position.epoch < 1 << 62:
+        return True
+    _, end = rows.span(rows.EPOCHS)
+    later = view.scan(rows.key_of(rows.EPOCHS, position.epoch + 1), end, 1)
+    if not later:
+        return True
+    previous = rows.decode_epoch(later[0][1]).previous
+    if previous.epoch > position.epoch:  # too long ago to tell
+        return True
+    return previous.epoch == position.epoch and previous.number >= position.number

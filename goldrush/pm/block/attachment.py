@@ -1,0 +1,122 @@
+"""A raw volume on this machine: a private mount, a loop device over its one file, and a name."""
+
+import contextlib
+import errno
+import fcntl
+import os
+import tempfile
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+from fom.base.errors import UserError
+from goldrush.pm.block import loop
+from goldrush.pm.fuse.mount import mountpoint
+
+DEVICES = Path("/dev/goldrush")
+PRIVATE = Path("/run/goldrush-raw")
+FIRST_LOOP = 4096  # a volume's loop device is this plus its number: far above those in common use
+LEAVE_WAIT = 10.0
+
+
+class Attachment(NamedTuple):
+    """Its folder is PRIVATE/VOLUME/NETWORK-RANDOM: the hosts of a lab differ only in NETWORK."""
+
+    folder: Path
+
+    @classmethod
+    def make(cls, volume: str) -> "Attachment":
+        PRIVATE.mkdir(mode=0o700, exist_ok=True)
+        (PRIVATE / volume).mkdir(exist_ok=True)
+        made = cls(Path(tempfile.mkdtemp(prefix=_network(), dir=(PRIVATE / volume).resolve())))
+        made.mount.mkdir()
+        return made
+
+    @classmethod
+    def all_of(cls, volume: str) -> list["Attachment"]:
+        """Those made on this host; or, in a lab where it has none, on any."""
+        folders = sorted((PRIVATE / volume).resolve().glob("*"))
+        own = [folder for folder in folders if folder.name.startswith(_network())]
+        return [cls(folder) for folder in own or folders]
+
+    @property
+    def mount(self) -> Path:
+        return self.folder / "mount"
+
+    @property
+    def disk(self) -> Path:
+        return self.mount / "disk"
+
+    @property
+    def name(self) -> Path:
+        return DEVICES / self.folder.parent.name
+
+    def loop_number(self) -> int | None:
+        return next((n for n, file in loop.backing_files().items() if file == self.disk), None)
+
+    def occupy(self) -> None:
+        """Mark the calling process as this attachment's server, for as long as it lives."""
+        fcntl.flock(os.open(self.folder, os.O_RDONLY), fcntl.LOCK_EX)
+
+    def is_occupied(self) -> bool:
+        fd = os.open(self.folder, os.O_RDONLY)
+        try:
+            fcntl.flock(fd, fcntl.LOCK_SH | fcntl.LOCK_NB)
+        except BlockingIOError:
+            return True
+        finally:
+            os.close(fd)
+        return False
+
+    def is_abandoned(self) -> bool:
+        """Its server was killed."""
+        return mountpoint.mounted_at(self.mount) is not None and not self.is_occupied()
+
+    def show(self, volume_number: int) -> int:
+        """Make the device and give it its name. Return its loop number."""
+        number = loop.bind(self.disk, FIRST_LOOP + volume_number)
+        self._name(number)
+        return number
+
+    def remove(self) -> None:
+        number = self.loop_number()
+        if number is not None:
+            self._unbind(number)
+        if mountpoint.mounted_at(self.mount) is not None:
+            mountpoint.unmount(self.mount, abort=True)
+        deadline = time.monotonic() + LEAVE_WAIT  # for the server to give up its claim
+        while self.is_occupied() and time.monotonic() < deadline:
+            time.sleep(0.01)
+        for folder in (self.mount, self.folder, self.folder.parent):
+            with contextlib.suppress(OSError):
+                folder.rmdir()
+
+    def _unbind(self, number: int) -> None:
+        busy = UserError(f"{self.name} is in use; unmount it or stop what uses it, then try again")
+        device = loop.device_number(number)
+        try:
+            loop.unbind(number)
+        except OSError as error:
+            raise busy if error.errno == errno.EBUSY else error from None
+        deadline = time.monotonic() + 2  # udev may be looking at it
+        while self.loop_number() is not None:
+            if time.monotonic() > deadline:
+                raise busy
+            time.sleep(0.01)
+        if number >= FIRST_LOOP:
+            loop.remove(number)
+        if self.name.is_block_device() and self.name.stat().st_rdev == device:
+            self.name.unlink()
+            for other, file in loop.backing_files().items():
+                if file.is_relative_to(self.folder.parent):
+                    self._name(other)
+
+    def _name(self, number: int) -> None:
+        DEVICES.mkdir(mode=0o755, exist_ok=True)
+        fresh = DEVICES / f".{self.folder.name}"
+        loop.make_node(fresh, number)
+        fresh.replace(self.name)
+
+
+def _network() -> str:
+    return f"{os.stat('/proc/self/ns/net').st_ino}-"

@@ -1,0 +1,128 @@
+"""Requests that wait for a server, and when to give them up."""
+
+import errno
+import functools
+import logging
+from collections.abc import Awaitable, Callable, Coroutine
+from typing import Any, Concatenate, ParamSpec, Protocol, TypeVar
+
+import trio
+from pyfuse3 import FUSEError
+
+from goldrush.pm.fuse.handlers.callers import is_dying
+from goldrush.pm.fuse.transport import wire
+from goldrush.pm.fuse.transport.channel import Channel, request
+from goldrush.pm.fuse.transport.dispatcher import Dispatcher
+from goldrush.protocol.calls import CallError
+
+log = logging.getLogger(__name__)
+
+WATCH_EVERY = 0.1
+
+
+class Interrupts:
+    """A program that got EINTR would repeat its change, so only the dying and lock waits get it."""
+
+    def __init__(
+        self,
+        channel: Channel,
+        pump: Dispatcher,
+        nursery: trio.Nursery,
+        in_doubt: Callable[[], None],
+    ) -> None:
+        """`in_doubt` runs when a call is given up: it may yet happen, unknown to the kernel."""
+        self._in_doubt = in_doubt
+        self._channel = channel
+        self.pump = pump
+        self._nursery = nursery
+        self.scopes: dict[int, trio.CancelScope] = {}
+        self.pids: dict[int, int] = {}  # of the requests that only their caller's death ends
+        self._watched: set[int] = set()
+
+    def start(self, work: Callable[[], Awaitable[bytes | None]], *, eager: bool = False) -> int:
+        """Answer the current, screened request by `work`. If `eager`, any signal ends the wait."""
+        unique, pid = wire.CALLER.unpack_from(request)
+        self.scopes[unique] = self.pump.scope
+        if not eager:
+            self.pids[unique] = pid
+        self.pump.defer(self._answer(unique, work))
+        return int(unique)
+
+    def interrupt(self) -> None:
+        (unique,) = wire.INTERRUPT_IN.unpack_from(request)
+        if unique in self.pids:
+            self.watch(unique)
+        elif unique in self.scopes:
+            self.scopes[unique].cancel()
+
+    def watch(self, unique: int) -> None:
+        """The kernel tells of one signal only, and the fatal one may come later."""
+        if not self._watched:
+            self._nursery.start_soon(self._end_the_dying)
+        self._watched.add(unique)
+
+    async def _end_the_dying(self) -> None:
+        while self._watched:
+            await trio.sleep(WATCH_EVERY)
+            self._watched &= self.pids.keys()
+            for unique in self._watched:
+                if is_dying(self.pids[unique]):
+                    self.scopes[unique].cancel()
+                    self._in_doubt()
+
+    def errno_of(self, error: Exception) -> int:
+        """A bug costs one call, where pyfuse3 would end the mount."""
+        if isinstance(error, CallError) and error.errno == errno.EIO:
+            self._in_doubt()
+        if isinstance(error, CallError | FUSEError):
+            return error.errno
+        log.error("a request failed", exc_info=error)
+        return errno.EIO
+
+    async def _answer(self, unique: int, work: Callable[[], Awaitable[bytes | None]]) -> None:
+        body, code = None, errno.EINTR
+        try:
+            body, code = await work(), 0
+        except trio.Cancelled:
+            if not self.scopes[unique].cancel_called:
+                raise
+        except Exception as error:
+            code = self.errno_of(error)
+        finally:
+            del self.scopes[unique]
+            self.pids.pop(unique, None)
+        self._channel.reply(unique, body or b"", code)
+
+
+class HasInterrupts(Protocol):
+    waits: Interrupts
+
+
+Owner = TypeVar("Owner", bound=HasInterrupts)
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+
+def handler(
+    method: Callable[Concatenate[Owner, Arguments], Coroutine[Any, Any, Result]],
+) -> Callable[Concatenate[Owner, Arguments], Coroutine[Any, Any, Result]]:
+    """Make a pyfuse3 handler killable, and let it raise nothing but FUSEError."""
+
+    @functools.wraps(method)
+    async def run(owner: Owner, /, *args: Arguments.args, **named: Arguments.kwargs) -> Result:
+        waits = owner.waits
+        unique, pid = wire.CALLER.unpack_from(request)
+        waits.pids[unique] = pid
+        scope = waits.scopes[unique] = waits.pump.scope
+        try:
+            return await method(owner, *args, **named)
+        except trio.Cancelled:
+            if not scope.cancel_called:
+                raise
+            raise FUSEError(errno.EINTR) from None
+        except Exception as error:
+            raise FUSEError(waits.errno_of(error)) from None
+        finally:
+            del waits.scopes[unique], waits.pids[unique]
+
+    return run

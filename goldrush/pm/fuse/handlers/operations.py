@@ -1,0 +1,336 @@
+"""The requests that pyfuse3 decodes: names, attributes, listings and data."""
+
+import contextlib
+import errno
+import os
+import stat
+from collections.abc import Sequence
+
+import pyfuse3
+from pyfuse3 import (
+    EntryAttributes,
+    FileInfo,
+    FUSEError,
+    ReaddirToken,
+    RequestContext,
+    SetattrFields,
+    StatvfsData,
+)
+
+from goldrush.pm.fuse.handlers.callers import is_renaming
+from goldrush.pm.fuse.handlers.interrupts import Interrupts, handler
+from goldrush.pm.fuse.handlers.permissions import may_open, without_setuid
+from goldrush.pm.fuse.kernel_cache.cache import KernelCache
+from goldrush.pm.fuse.kernel_cache.nodes import DirectoryNode, Node, bind
+from goldrush.pm.fuse.transport import wire
+from goldrush.pm.fuse.transport.channel import request
+from goldrush.protocol.calls import NOW, CallError
+from goldrush.protocol.records import BLOCK
+from goldrush.protocol.rows import MAX_NAME, ROOT, Inode
+
+CAPABILITY = b"security.capability"
+_SETID = stat.S_ISUID | stat.S_ISGID
+_DIRENT = 152  # the bytes of a listed entry, without its name
+
+
+class Operations(pyfuse3.Operations):
+    supports_dot_lookup = False
+
+    def __init__(self, cache: KernelCache, waits: Interrupts) -> None:
+        self.waits = waits
+        self._cache = cache
+        self._pm = cache.pm
+        self._nodes = cache.nodes
+        self._handles = cache.handles
+        self._outrun: dict[int, tuple[int, bytes]] = {}  # by thread: a create that another won
+
+    @handler
+    async def lookup(self, parent: int, name: bytes, ctx: RequestContext) -> EntryAttributes:
+        folder = self._nodes.folder(parent)
+        inode = await self._pm.lookup(parent, name)
+        if inode is None:
+            return self._cache.missing(folder, name)
+        if self._cache.has_moved(folder, name, inode) and is_renaming(ctx.pid):
+            return self._cache.stand_in(folder, name, inode)
+        return self._cache.entry(folder, name, inode, ctx.pid)
+
+    async def forget(self, inode_list: Sequence[tuple[int, int]]) -> None:
+        for ino, lookups in inode_list:
+            self._cache.forget(ino, lookups)
+
+    @handler
+    async def getattr(self, ino: int, ctx: RequestContext) -> EntryAttributes:
+        flags, number = wire.GETATTR_IN.unpack_from(request)
+        reading = bool(flags & wire.GETATTR_FH)
+        node = self._handles.use(number).node if reading else self._nodes[ino]
+        inode = await self._pm.getattr(ino)
+        coherence = self._cache.coherence
+        if coherence.is_behind(node, inode, reading):
+            await coherence.catch_up(node, inode, reading, ctx.pid, self._pm.read)
+            if node.told.counter > inode.counter:
+                inode = node.told
+        return self._cache.attributes(node, inode)
+
+    @handler
+    async def setattr(
+        self,
+        ino: int,
+        attr: EntryAttributes,
+        fields: SetattrFields,
+        fh: int | None,
+        ctx: RequestContext,
+    ) -> EntryAttributes:
+        (valid,) = wire.SETATTR_IN.unpack_from(request)
+        node = self._nodes[ino] if fh is None else self._handles.use(fh).node
+        mode = stat.S_IMODE(attr.st_mode) if fields.update_mode else None
+        # An empty request is chown(-1, -1), or comes before a write to a setuid file.
+        if mode is None and (valid & wire.SET_KILL_SUIDGID or not valid & ~wire.SET_HANDLE):
+            mode = without_setuid(await self._pm.getattr(ino), ctx)
+        atime = _time(attr.st_atime_ns, valid & wire.SET_ATIME_NOW) if fields.update_atime else None
+        mtime = _time(attr.st_mtime_ns, valid & wire.SET_MTIME_NOW) if fields.update_mtime else None
+        inode = await self._pm.setattr(
+            ino,
+            mode=mode,
+            uid=attr.st_uid if fields.update_uid else None,
+            gid=attr.st_gid if fields.update_gid else None,
+            size=attr.st_size if fields.update_size else None,
+            atime=atime,
+            mtime=mtime,
+        )
+        return self._cache.attributes(node, inode)
+
+    @handler
+    async def readlink(self, ino: int, ctx: RequestContext) -> bytes:
+        return self._nodes[ino].told.target
+
+    @handler
+    async def mknod(
+        self, parent: int, name: bytes, mode: int, rdev: int, ctx: RequestContext
+    ) -> EntryAttributes:
+        inode = await self._pm.create(parent, name, mode, ctx.uid, ctx.gid, rdev=rdev)
+        return self._cache.entry(self._nodes.folder(parent), name, inode)
+
+    @handler
+    async def mkdir(
+        self, parent: int, name: bytes, mode: int, ctx: RequestContext
+    ) -> EntryAttributes:
+        inode = await self._pm.create(parent, name, mode, ctx.uid, ctx.gid)
+        return self._cache.entry(self._nodes.folder(parent), name, inode)
+
+    @handler
+    async def symlink(
+        self, parent: int, name: bytes, target: bytes, ctx: RequestContext
+    ) -> EntryAttributes:
+        mode = stat.S_IFLNK | 0o777
+        inode = await self._pm.create(parent, name, mode, ctx.uid, ctx.gid, target=target)
+        return self._cache.entry(self._nodes.folder(parent), name, inode)
+
+    @handler
+    async def link(
+        self, ino: int, parent: int, name: bytes, ctx: RequestContext
+    ) -> EntryAttributes:
+        try:
+            inode = await self._pm.link(ino, parent, name)
+        except CallError as error:
+            if error.errno == errno.ENOENT:  # perhaps replaced since the kernel looked it up
+                raise FUSEError(errno.ESTALE if self._nodes[ino].names else errno.ENOENT) from None
+            raise
+        return self._cache.entry(self._nodes.folder(parent), name, inode)
+
+    @handler
+    async def unlink(self, parent: int, name: bytes, ctx: RequestContext) -> None:
+        await self._pm.unlink(parent, name)
+        bind(self._nodes.folder(parent), name, None)
+
+    @handler
+    async def rmdir(self, parent: int, name: bytes, ctx: RequestContext) -> None:
+        await self._pm.rmdir(parent, name)
+        bind(self._nodes.folder(parent), name, None)
+
+    @handler
+    async def rename(
+        self, parent: int, name: bytes, new_parent: int, new: bytes, flags: int, ctx: RequestContext
+    ) -> None:
+        if flags & ~(pyfuse3.RENAME_EXCHANGE | pyfuse3.RENAME_NOREPLACE):
+            raise FUSEError(errno.EINVAL)
+        await self._pm.rename(parent, name, new_parent, new, flags)
+        source, target = self._nodes.folder(parent), self._nodes.folder(new_parent)
+        self._cache.moved(source, name, target, new, bool(flags & pyfuse3.RENAME_EXCHANGE))
+
+    @handler
+    async def create(
+        self, parent: int, name: bytes, mode: int, flags: int, ctx: RequestContext
+    ) -> tuple[FileInfo, EntryAttributes]:
+        folder = self._nodes.folder(parent)
+        second_try = self._outrun.pop(ctx.pid, None) == (parent, name)
+        append = bool(flags & os.O_APPEND)
+        inode = None
+        while inode is None:
+            try:
+                inode = await self._pm.create(parent, name, mode, ctx.uid, ctx.gid, append=append)
+            except CallError as error:
+                if error.errno != errno.EEXIST or flags & os.O_EXCL:
+                    raise
+                if not second_try:
+                    # The kernel looks the name up again and opens the file, but only once.
+                    if len(self._outrun) > 1024:
+                        del self._outrun[next(iter(self._outrun))]
+                    self._outrun[ctx.pid] = (parent, name)
+                    raise FUSEError(errno.ESTALE) from None
+                inode = await self._open_in_its_place(folder, name, flags, ctx)
+        entry = self._cache.entry(folder, name, inode)
+        return self._open(self._nodes[inode.ino], flags), entry
+
+    @handler
+    async def open(self, ino: int, flags: int, ctx: RequestContext) -> FileInfo:
+        node = self._nodes[ino]
+        if flags & os.O_TRUNC:
+            await self._truncate(ino, ctx, wire.OPEN_IN.unpack_from(request)[0])
+        return self._open(node, flags)
+
+    @handler
+    async def read(self, fh: int, off: int, size: int) -> bytes:
+        how, _ = wire.READ_IN.unpack_from(request)
+        node = self._handles.use(fh).node
+        if how & wire.DIRECT:
+            return await self._pm.read(node.ino, off, size, direct=True)
+        node.gets_pages()
+        node.reads += 1
+        try:
+            return await self._pm.read(node.ino, off, size)
+        finally:
+            node.reads -= 1
+
+    @handler
+    async def write(self, fh: int, off: int, buf: bytes) -> int:
+        how, flags = wire.READ_IN.unpack_from(request)
+        handle = self._handles.use(fh)
+        node = handle.node
+        direct = bool(how & wire.DIRECT)
+        sync = direct and bool(flags & os.O_DSYNC)  # the kernel follows other writes with fsync
+        drop_setuid = bool(how & wire.WRITE_KILL_SUIDGID)
+        if not direct:
+            node.gets_pages()
+        elif handle.may_have_capability:  # which the kernel removes only on the other path
+            handle.may_have_capability = False
+            with contextlib.suppress(CallError):
+                await self._pm.getxattr(node.ino, CAPABILITY)
+                await self._pm.removexattr(node.ino, CAPABILITY)
+        if flags & os.O_APPEND:
+            # The kernel's offset comes from the size that it last saw.
+            if await self._pm.append(node.ino, buf, sync=sync, drop_setuid=drop_setuid) == off:
+                node.own_writes += 1
+        else:
+            await self._pm.write(node.ino, off, buf, sync=sync, drop_setuid=drop_setuid)
+            node.own_writes += 1
+        if drop_setuid and node.told.mode & _SETID:
+            self._cache.drop([node.ino], lambda: None)
+        return len(buf)
+
+    @handler
+    async def fsync(self, fh: int, datasync: bool) -> None:
+        self._handles.use(fh)
+        await self._pm.fsync()
+
+    @handler
+    async def fsyncdir(self, fh: int, datasync: bool) -> None:
+        await self._pm.fsync()
+
+    async def opendir(self, inode: int, ctx: RequestContext) -> int:
+        """From now on the kernel opens folders without asking, and caches their listings."""
+        raise FUSEError(errno.ENOSYS)
+
+    @handler
+    async def readdir(self, fh: int, after: int, token: ReaddirToken) -> None:
+        folder = self._nodes.folder(wire.HEADER.unpack_from(request)[2])
+        (room,) = wire.READDIR_IN.unpack_from(request)
+        folder.paged = True
+        page = await self._pm.listing(folder.ino, after if after > 2 else 0, room // _DIRENT)
+        up = folder.names[-1][0].ino if folder.names else folder.told.parent or ROOT
+        for cookie, name, ino in ((1, b".", folder.ino), (2, b"..", up))[after:]:
+            dots = EntryAttributes()
+            dots.st_ino, dots.st_mode = ino, stat.S_IFDIR
+            pyfuse3.readdir_reply(token, name, dots, cookie)
+            room -= _DIRENT + 8
+        for listed in page:
+            room -= (_DIRENT + len(listed.name) + 7) & ~7
+            if room < 0:
+                break
+            entry = self._cache.entry(folder, listed.name, listed.inode)
+            pyfuse3.readdir_reply(token, listed.name, entry, listed.cookie)
+
+    @handler
+    async def statfs(self, ctx: RequestContext) -> StatvfsData:
+        usage = await self._pm.statfs()
+        answer = StatvfsData()
+        answer.f_bsize = answer.f_frsize = BLOCK
+        answer.f_blocks = usage.total_bytes // BLOCK
+        answer.f_bfree = answer.f_bavail = usage.free_bytes // BLOCK
+        answer.f_ffree = answer.f_favail = usage.free_bytes // BLOCK  # an inode takes a block
+        answer.f_files = usage.inodes + answer.f_ffree
+        answer.f_namemax = MAX_NAME
+        return answer
+
+    @handler
+    async def getxattr(self, ino: int, name: bytes, ctx: RequestContext) -> bytes:
+        check_xattr_name(name)
+        return await self._pm.getxattr(ino, name)
+
+    @handler
+    async def listxattr(self, ino: int, ctx: RequestContext) -> Sequence[bytes]:
+        names = await self._pm.listxattr(ino)
+        return [name for name in names if ctx.uid == 0 or not name.startswith(b"trusted.")]
+
+    @handler
+    async def removexattr(self, ino: int, name: bytes, ctx: RequestContext) -> None:
+        check_xattr_name(name)
+        await self._pm.removexattr(ino, name)
+
+    def _open(self, node: Node, flags: int) -> FileInfo:
+        keep_pages = not node.stale
+        if not node.opened:
+            node.paged &= keep_pages
+        # Through the page cache an append would be cut at page boundaries. A file that is only
+        # written gains nothing from it, and each write would first ask for CAPABILITY.
+        only_writes = flags & (os.O_ACCMODE | os.O_DIRECT) == os.O_WRONLY
+        direct = only_writes or bool(flags & os.O_APPEND and flags & os.O_ACCMODE)
+        return FileInfo(fh=self._handles.add(node), direct_io=direct, keep_cache=keep_pages)
+
+    async def _truncate(self, ino: int, ctx: RequestContext, open_flags: int) -> Inode:
+        mode = None
+        if open_flags & wire.OPEN_KILL_SUIDGID:
+            mode = without_setuid(await self._pm.getattr(ino), ctx)
+        inode = await self._pm.setattr(ino, mode=mode, size=0, mtime=NOW)
+        if mode is not None:
+            self._cache.drop([ino], lambda: None)
+        return inode
+
+    async def _open_in_its_place(
+        self, folder: DirectoryNode, name: bytes, flags: int, ctx: RequestContext
+    ) -> Inode | None:
+        """Do what the kernel does for an existing file: it skips that for one that we create."""
+        inode = await self._pm.lookup(folder.ino, name)
+        if inode is None:
+            return None
+        if not stat.S_ISREG(inode.mode):
+            raise FUSEError(errno.EISDIR if stat.S_ISDIR(inode.mode) else errno.ESTALE)
+        if not may_open(inode, flags, ctx):
+            raise FUSEError(errno.EACCES)
+        if not flags & os.O_TRUNC:
+            return inode
+        try:
+            return await self._truncate(inode.ino, ctx, wire.OPEN_KILL_SUIDGID if ctx.uid else 0)
+        except CallError as error:
+            if error.errno != errno.ESTALE:
+                raise
+            return None
+
+
+def check_xattr_name(name: bytes) -> None:
+    """Access control lists would be stored but not obeyed, so they are refused."""
+    if not name.startswith((b"user.", b"trusted.", b"security.")):
+        raise FUSEError(errno.EOPNOTSUPP)
+
+
+def _time(nanoseconds: int, now: int) -> int:
+    return NOW if now else max(nanoseconds, NOW + 1)

@@ -1,0 +1,33 @@
+"""The few permission rules that the kernel leaves to a FUSE file system."""
+
+import os
+import stat
+
+from pyfuse3 import RequestContext
+
+from goldrush.pm.fuse.handlers.callers import groups_of
+from goldrush.protocol.rows import Inode
+
+_NEEDED = {os.O_RDONLY: os.R_OK, os.O_WRONLY: os.W_OK}
+
+
+def may_open(inode: Inode, flags: int, caller: RequestContext) -> bool:
+    needed = _NEEDED.get(flags & os.O_ACCMODE, os.R_OK | os.W_OK)
+    if flags & os.O_TRUNC:
+        needed |= os.W_OK
+    shift = 6 if caller.uid == inode.uid else 3 if _in_group(caller, inode.gid) else 0
+    return caller.uid == 0 or (inode.mode >> shift) & needed == needed
+
+
+def without_setuid(inode: Inode, caller: RequestContext) -> int | None:
+    """The mode that a file is left with when `caller` changes it, or None if it stays."""
+    lost = inode.mode & stat.S_ISUID
+    if inode.mode & stat.S_ISGID and (
+        inode.mode & stat.S_IXGRP or not (caller.uid == 0 or _in_group(caller, inode.gid))
+    ):
+        lost |= stat.S_ISGID
+    return stat.S_IMODE(inode.mode) & ~lost if lost and not stat.S_ISDIR(inode.mode) else None
+
+
+def _in_group(caller: RequestContext, gid: int) -> bool:
+    return gid == caller.gid or gid in groups_of(caller.pid)

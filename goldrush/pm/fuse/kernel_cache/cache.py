@@ -1,0 +1,208 @@
+"""The kernel as the process manager sees it: a cache that is filled, recalled and kept small."""
+
+import contextlib
+import itertools
+from collections.abc import Callable, Sequence
+from functools import partial
+from time import monotonic
+
+import trio
+from pyfuse3 import EntryAttributes
+
+from goldrush.pm.fuse.kernel_cache.coherence import Coherence
+from goldrush.pm.fuse.kernel_cache.handles import Handles
+from goldrush.pm.fuse.kernel_cache.nodes import DirectoryNode, Node, Nodes, bind
+from goldrush.pm.fuse.transport import wire
+from goldrush.pm.fuse.transport.channel import Channel
+from goldrush.pm.manager import ProcessManager
+from goldrush.protocol.calls import CallError
+from goldrush.protocol.records import BLOCK
+from goldrush.protocol.rows import ROOT, Inode
+
+IO_SIZE = 1 << 16  # what programs are told to buffer
+_SECTORS = BLOCK // 512
+
+
+class KernelCache:
+    """Implements `Kernel`. Between a call's result and the reply to the kernel, nothing awaits."""
+
+    pm: ProcessManager  # set once it exists: it is made with this cache
+
+    def __init__(self, channel: Channel, nursery: trio.Nursery, most_inodes: int) -> None:
+        self.nodes = Nodes()
+        self.handles = Handles()
+        self.coherence = Coherence(channel, self.nodes, nursery)
+        self._channel = channel
+        self._nursery = nursery
+        self._most_inodes = most_inodes
+        self._shrinking = False
+        self._stand_ins = itertools.count(1 << 63)
+        self._unchecked: set[Node] = set()
+        self._nameless: list[Node] = []
+
+    def attributes(self, node: Node, inode: Inode) -> EntryAttributes:
+        answer = _attributes(inode)
+        answer.attr_timeout = self.coherence.tell(node, inode, self.pm.attr_lease(inode))
+        return answer
+
+    def entry(
+        self, folder: DirectoryNode, name: bytes, inode: Inode, pid: int | None = None
+    ) -> EntryAttributes:
+        """The answer that gives the kernel a name. It counts as one lookup."""
+        node = self.nodes.get(inode.ino)
+        if node is None:
+            node = self.nodes.add(inode)
+            self.pm.hold(inode.ino)
+            if len(self.nodes) > self._most_inodes and not self._shrinking:
+                self._shrinking = True
+                self._nursery.start_soon(self._shrink)
+        node.lookups += 1
+        bind(folder, name, node)
+        answer = self.attributes(node, inode)
+        lease = self.pm.name_lease(folder.ino, name, inode.ino)
+        answer.entry_timeout = self.coherence.trust(folder, name, lease, pid)
+        return answer
+
+    def missing(self, folder: DirectoryNode, name: bytes) -> EntryAttributes:
+        bind(folder, name, None)
+        answer = EntryAttributes()
+        lease = self.pm.name_lease(folder.ino, name, None)
+        answer.entry_timeout = self.coherence.trust(folder, name, lease)
+        return answer
+
+    def has_moved(self, folder: DirectoryNode, name: bytes, inode: Inode) -> bool:
+        """Whether the kernel knows the inode by a name that it has lost."""
+        node = self.nodes.get(inode.ino)
+        if node is None:
+            return False
+        others = len(node.names) - (folder.children.get(name) is node)
+        return others >= (1 if isinstance(node, DirectoryNode) else max(inode.nlink, 1))
+
+    def stand_in(self, folder: DirectoryNode, name: bytes, inode: Inode) -> EntryAttributes:
+        """A copy under another number, for one rename.
+
+        If both names of a rename lead to one inode, the kernel reports success without asking us.
+        They do when another mount moves the file between the two lookups.
+        """
+        bind(folder, name, None)
+        answer = _attributes(inode)
+        answer.st_ino = next(self._stand_ins)
+        answer.attr_timeout, answer.entry_timeout = 60.0, 0.0
+        return answer
+
+    def moved(
+        self, source: DirectoryNode, name: bytes, target: DirectoryNode, new: bytes, swap: bool
+    ) -> None:
+        """After a rename the kernel moves its own entries, timeouts and all."""
+        mover = bind(source, name, None)
+        replaced = bind(target, new, mover)
+        self._follow(source, target, new, mover)
+        if swap:
+            bind(source, name, replaced)
+            self._follow(target, source, name, replaced)
+
+    def forget(self, ino: int, lookups: int) -> None:
+        node = self.nodes.get(ino)
+        if node is not None and ino != ROOT:
+            node.lookups -= lookups
+            if node.lookups <= 0:
+                self.nodes.remove(node)
+                self.pm.release(ino)
+
+    def drop(self, inos: Sequence[int], done: Callable[[], None]) -> None:
+        self.coherence.drop([self.nodes[ino] for ino in inos if ino in self.nodes], done)
+
+    def drop_all(self, done: Callable[[], None]) -> None:
+        now = monotonic()
+        for node in self.nodes.values():
+            if node.told_until > now or isinstance(node, DirectoryNode):
+                self.coherence.drop_attributes_and_names(node, now)
+        paged = {each.node for each in self.handles.open.values() if each.node.paged}
+        if paged and not self._unchecked:
+            self._nursery.start_soon(self._check_mappings)
+        self._unchecked |= paged
+        done()
+
+    def unlinked(self, ino: int) -> None:
+        node = self.nodes.get(ino)
+        if node is not None and node.names:
+            if not self._nameless:
+                self._nursery.start_soon(self._unname_all)
+            self._nameless.append(node)
+
+    def session_lost(self, inos: frozenset[int] | None) -> None:
+        self.handles.break_on(inos)
+        broken = {each.node for each in self.handles.open.values() if each.broken}
+        self.coherence.drop(list(broken), lambda: None)
+
+    def _follow(
+        self, source: DirectoryNode, target: DirectoryNode, name: bytes, node: Node | None
+    ) -> None:
+        now = monotonic()
+        recalled = source.expiring is not None and source.expiring.until > now
+        until = max(source.trusted_until, source.expiring.until if source.expiring else 0.0)
+        if until > now:
+            target.trusted[name] = until
+            target.trusted_until = max(target.trusted_until, until)
+            lease = self.pm.name_lease(target.ino, name, node.ino) if node else 0.0
+            if recalled or now + lease < until:
+                self.coherence.drop_attributes_and_names(target, now)
+
+    async def _check_mappings(self) -> None:
+        """Mapped pages are used unchecked, and a new primary does not know that we have them."""
+        while self._unchecked:
+            node = next(iter(self._unchecked))
+            with contextlib.suppress(CallError):
+                inode = await self.pm.getattr(node.ino)
+                if inode.data_version != node.told.data_version or not self.pm.attr_lease(inode):
+                    self.coherence.drop([node], lambda: None)
+            self._unchecked.remove(node)
+
+    async def _unname_all(self) -> None:
+        nodes, self._nameless = self._nameless, []
+
+        def work() -> None:
+            for node in nodes:
+                self._unname(node)
+
+        await self.coherence.in_thread(work)
+
+    async def _shrink(self) -> None:
+        while (excess := len(self.nodes) - self._most_inodes) > 0:
+            count = excess + self._most_inodes // 8
+            victims = list(itertools.islice(self.nodes.oldest_idle(), count))
+            for node in victims:  # those that are in use must not stay first in line
+                self.nodes[node.ino] = self.nodes.pop(node.ino)
+            await self.coherence.in_thread(partial(self._evict, victims))
+            await trio.sleep(0.2)
+        self._shrinking = False
+
+    def _evict(self, victims: list[Node]) -> None:
+        for node in victims:
+            if self._channel.minor >= wire.PRUNE_MINOR:
+                self._channel.prune(node.ino)
+            elif not isinstance(
+                node, DirectoryNode
+            ):  # a folder may be a program's, or a mount point
+                self._unname(node)
+
+    def _unname(self, node: Node) -> None:
+        for folder, name in node.names:
+            self._channel.drop_name(folder.ino, name)
+
+
+def _attributes(inode: Inode) -> EntryAttributes:
+    answer = EntryAttributes()
+    answer.st_ino = inode.ino
+    answer.st_mode = inode.mode
+    answer.st_nlink = inode.nlink
+    answer.st_uid = inode.uid
+    answer.st_gid = inode.gid
+    answer.st_rdev = inode.rdev
+    answer.st_size = inode.size
+    answer.st_blksize = IO_SIZE
+    answer.st_blocks = inode.blocks * _SECTORS
+    answer.st_atime_ns = inode.atime
+    answer.st_mtime_ns = inode.mtime
+    answer.st_ctime_ns = inode.ctime
+    return answer

@@ -1,0 +1,113 @@
+"""The folder that a volume is mounted on, seen without ever calling into a mount that may hang."""
+
+import contextlib
+import ctypes
+import errno
+import os
+import re
+import shutil
+import stat
+import subprocess
+from pathlib import Path
+from typing import NamedTuple
+
+from fom.base.errors import UserError
+
+SUBTYPE = "goldrush"
+DEVICE = Path("/dev/fuse")
+
+_FORCE, _DETACH, _NOFOLLOW = 1, 2, 8
+_ESCAPE = re.compile(rb"\\([0-7]{3})")
+
+
+class Mounted(NamedTuple):
+    path: Path
+    device: str  # MAJOR:MINOR
+    volume: str
+
+
+def mounts() -> list[Mounted]:
+    """Every Goldrush mount, the earliest first."""
+    found = []
+    for line in Path("/proc/self/mountinfo").read_bytes().split(b"\n")[:-1]:
+        own, _, of_type = line.partition(b" - ")
+        fields, (kind, source, _) = own.split(b" "), of_type.split(b" ", 2)
+        if kind.decode(errors="replace") == f"fuse.{SUBTYPE}":
+            found.append(Mounted(Path(_plain(fields[4])), fields[2].decode(), _plain(source)))
+    return found
+
+
+def mounted_at(path: Path) -> Mounted | None:
+    return next((each for each in reversed(mounts()) if each.path == path), None)
+
+
+def prepare(path: Path) -> Path:
+    """Check that a volume can be mounted here, clear a killed mount, and return the real path."""
+    check_device()
+    path = Path(os.path.abspath(path))
+    path = Path(os.path.realpath(path.parent), path.name)
+    if mounted_at(path) is None:
+        path = Path(os.path.realpath(path))
+    while (old := mounted_at(path)) is not None:
+        if _is_served(old):
+            raise UserError(f"{old.volume} is already mounted at {path}; unmount it first")
+        if not unmount(path, abort=True):
+            raise UserError(f"cannot clear the dead mount at {path}; run umount -f -l on it")
+    try:
+        mode = path.stat().st_mode
+    except OSError as error:
+        advice = "create it first" if error.errno == errno.ENOENT else "choose another folder"
+        raise UserError(f"cannot mount at {path}: {error.strerror}; {advice}") from None
+    if not stat.S_ISDIR(mode):
+        raise UserError(f"cannot mount at {path}: it is not a folder; choose an empty folder")
+    if os.geteuid() and not os.access(path, os.W_OK):
+        raise UserError(f"cannot mount at {path}: you may not write to it; choose your own folder")
+    return path
+
+
+def unmount(path: Path, *, abort: bool) -> bool:
+    """Take a mount off its folder even if it is busy. With `abort`, its waiting calls fail."""
+    flags = _DETACH | _NOFOLLOW | (_FORCE if abort else 0)
+    if ctypes.CDLL(None).umount2(os.fsencode(path), flags) == 0:
+        return True
+    helper = shutil.which("fusermount3")
+    return helper is not None and not subprocess.call([helper, "-uzq", "--", path])
+
+
+def widen_read_ahead(mounted: Mounted, size: int) -> None:
+    """Only root may, and others keep the kernel's 128 KiB."""
+    with contextlib.suppress(OSError):
+        Path(f"/sys/class/bdi/{mounted.device}/read_ahead_kb").write_text(str(size >> 10))
+
+
+def check_device() -> None:
+    try:
+        os.close(os.open(DEVICE, os.O_RDWR))
+    except OSError as error:
+        advice = "run modprobe fuse, or give the container that device"
+        if error.errno == errno.EACCES:
+            advice = f"mount as root, or have root run chmod 666 {DEVICE}"
+        raise UserError(f"cannot open {DEVICE}: {error.strerror}; {advice}") from None
+    if os.geteuid() and shutil.which("fusermount3") is None:
+        raise UserError("fusermount3 is missing; install the fuse3 package, or mount as root")
+
+
+def _is_served(mounted: Mounted) -> bool:
+    """A dead mount answers at once. A live one may be waiting for its servers."""
+    probe = subprocess.Popen(
+        ["stat", "--file-system", mounted.path],
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.PIPE,
+        env={"PATH": os.defpath, "LC_ALL": "C"},
+    )
+    try:
+        complaint = probe.communicate(timeout=2)[1].decode(errors="replace")
+    except subprocess.TimeoutExpired:
+        probe.kill()
+        return True
+    return not any(os.strerror(code) in complaint for code in (errno.ENOTCONN, errno.ECONNABORTED))
+
+
+def _plain(field: bytes) -> str:
+    return os.fsdecode(_ESCAPE.sub(lambda code: bytes([int(code[1], 8)]), field))

@@ -1,0 +1,87 @@
+"""A mount's options, as `-o` and /etc/fstab spell them."""
+
+import math
+import re
+import socket
+from collections.abc import Iterable
+from pathlib import Path
+
+import msgspec
+
+from fom.base.errors import UserError
+from fom.base.units import parse_duration, parse_size
+
+BYTES_PER_INODE = 2048  # in the mount's own tables and the process manager's, with room to spare
+LEAST_CACHE = 2 << 20
+
+# Flags for the kernel. The later of a pair wins.
+_PAIRS = (("rw", "ro"), ("suid", "nosuid"), ("dev", "nodev"), ("exec", "noexec"), ("async", "sync"))
+_OPPOSITE = {one: other for pair in _PAIRS for one, other in (pair, pair[::-1])}
+# For mount(8) or systemd, or about access times, which reading never changes.
+_IGNORED = frozenset(
+    "defaults _netdev nofail auto noauto user users nouser owner group comment "  # noqa: SIM905
+    "atime noatime relatime norelatime diratime nodiratime".split()
+)
+_KNOWN = "ro, timeout=, wait=, cache=, config=, host=, allow_other, nosuid, nodev, noexec, sync"
+
+
+class MountOptions(msgspec.Struct):
+    flags: set[str] = set()
+    timeout: float | None = None  # after which a call gives EIO
+    wait: float = 10.0  # for the servers, before mounting without them
+    cache: int = 128 << 20  # bytes of names, attributes and data read ahead
+    config: Path | None = None
+    host: str = msgspec.field(default_factory=socket.gethostname)  # what the cluster calls us
+
+    @property
+    def cache_inodes(self) -> int:
+        return (self.cache - self.cache_bytes) // BYTES_PER_INODE
+
+    @property
+    def cache_bytes(self) -> int:
+        return self.cache // 8
+
+
+def check_volume_name(name: str) -> None:
+    """It becomes part of paths and of the kernel's options before any server has seen it."""
+    if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9._-]{0,62}", name):
+        raise UserError(f"no volume can be called {name[:100]!r}; see goldrush volume list")
+
+
+def parse_options(lists: Iterable[str], *, sloppy: bool = False) -> MountOptions:
+    options = MountOptions()
+    for option in filter(None, ",".join(lists).split(",")):
+        name, equals, value = option.partition("=")
+        if name in _IGNORED or name.lower().startswith("x-"):
+            continue
+        if not equals and (name in _OPPOSITE or name == "allow_other"):
+            options.flags = options.flags - {_OPPOSITE.get(name, "")} | {name}
+        elif name in ("timeout", "wait", "cache", "config", "host"):
+            try:
+                _set(options, name, value)
+            except UserError as error:
+                raise UserError(f"mount option {name}: {error}") from None
+        elif not sloppy:
+            raise UserError(f"unknown mount option {option[:100]!r}; use {_KNOWN}")
+    return options
+
+
+def _set(options: MountOptions, name: str, value: str) -> None:
+    if not value:
+        raise UserError(f"it needs a value; write {name}=VALUE")
+    if name == "timeout":
+        options.timeout = parse_duration(value)
+        if not options.timeout:
+            raise UserError("0 would fail every call; leave it out to wait for ever")
+    elif name == "wait":
+        options.wait = math.inf if value == "forever" else parse_duration(value)
+    elif name == "cache":
+        options.cache = parse_size(value)
+        if options.cache < LEAST_CACHE:
+            raise UserError(f"{value} is too small; give at least 2M")
+    elif name == "config":
+        options.config = Path(value).absolute()
+    elif len(value) > 253 or not value.isprintable():
+        raise UserError("give a printable name of at most 253 characters")
+    else:
+        options.host = value

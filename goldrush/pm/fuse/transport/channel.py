@@ -1,0 +1,134 @@
+"""The raw connection to the kernel, beside pyfuse3: screened requests, replies, notifications."""
+
+import ctypes
+import importlib.util
+import logging
+import mmap
+import os
+from collections.abc import Callable, Mapping
+from errno import EIO
+
+from fom.base.errors import UserError
+from goldrush.pm.fuse.transport import wire
+from goldrush.pm.fuse.transport.wire import Feature, Opcode
+
+log = logging.getLogger(__name__)
+
+MAX_BACKGROUND = 64  # read-ahead, direct and mapped I/O requests in flight
+READ_AHEAD = 4 << 20
+
+_Screen = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_uint32)
+
+
+def _load_shim() -> ctypes.CDLL:
+    spec = importlib.util.find_spec("goldrush.pm.fuse.transport._shim")
+    try:
+        if spec is None or spec.origin is None:
+            raise OSError("it was not built")
+        return ctypes.CDLL(spec.origin, os.RTLD_GLOBAL)
+    except OSError as error:
+        raise UserError(
+            f"cannot load the FUSE shim: {error}; install libfuse3-dev and a C compiler, "
+            "then install goldrush again"
+        ) from None
+
+
+# The request that is being handled. It is valid until the handler's first await.
+request = mmap.mmap(-1, wire.MAX_TRANSFER + 2 * mmap.PAGESIZE, flags=mmap.MAP_PRIVATE)
+_shim = _load_shim()
+may_linger = ctypes.c_int.in_dll(_shim, "goldrush_may_linger")
+has_locks = ctypes.c_int.in_dll(_shim, "goldrush_has_locks")
+
+
+class Channel:
+    """One per process. This module must be imported before pyfuse3, or the shim has no effect."""
+
+    def __init__(self) -> None:
+        self.minor = 0  # of the kernel's protocol; stays 0 if the shim sees no request
+        self.expires_names = False
+        self._fd = -1
+        self._handlers: Mapping[int, Callable[[], None]] = {}
+        self._callback = _Screen(self._screen)
+
+    def connect(self, fd: int, handlers: Mapping[int, Callable[[], None]]) -> None:
+        """Have `handlers` called for their opcodes in place of pyfuse3. They must not block."""
+        self._fd = fd
+        self._handlers = handlers
+        os.set_blocking(fd, False)
+        found = _shim.goldrush_screen(
+            ctypes.byref(ctypes.c_char.from_buffer(request)),
+            ctypes.c_size_t(len(request)),
+            ctypes.c_uint64(sum(1 << opcode for opcode in (Opcode.INIT, *handlers))),
+            self._callback,
+        )
+        if not found:
+            raise UserError("the FUSE shim does not fit this libfuse; install goldrush again")
+
+    def disconnect(self) -> None:
+        self._fd = -1
+
+    def reply(self, unique: int, body: bytes = b"", errno: int = 0) -> None:
+        self._write(wire.OUT.pack(wire.OUT.size + len(body), -errno, unique) + body)
+
+    def drop_attributes(self, ino: int) -> None:
+        """Takes no lock. The kernel also discards attributes that are on their way to it."""
+        self._notify(wire.INVAL_INODE, wire.INVAL_INODE_OUT.pack(ino, -1, 0))
+
+    def drop_pages(self, ino: int) -> None:
+        """Drops the attributes too. Waits for page locks: never call it on the event loop."""
+        self._notify(wire.INVAL_INODE, wire.INVAL_INODE_OUT.pack(ino, 0, 0))
+
+    def store(self, ino: int, offset: int, data: bytes) -> None:
+        """Makes the file at least that long. Waits for page locks, like `drop_pages`."""
+        self._notify(wire.STORE, wire.STORE_OUT.pack(ino, offset, len(data)) + data)
+
+    def drop_name(self, folder: int, name: bytes, flags: int = 0) -> None:
+        """Waits for the folder's lock: never call it on the event loop."""
+        body = wire.INVAL_ENTRY_OUT.pack(folder, len(name), flags) + name + b"\0"
+        self._notify(wire.INVAL_ENTRY, body)
+
+    def prune(self, ino: int) -> None:
+        """Have the kernel forget an inode unless it is in use. Needs PRUNE_MINOR."""
+        self._notify(wire.PRUNE, wire.PRUNE_OUT.pack(1, ino))
+
+    def _notify(self, code: int, body: bytes) -> None:
+        self._write(wire.OUT.pack(wire.OUT.size + len(body), code, 0) + body)
+
+    def _write(self, message: bytes) -> None:
+        try:
+            if self._fd >= 0:
+                os.write(self._fd, message)
+        except OSError:
+            pass  # the inode, the name, the request or the whole mount is gone
+
+    def _screen(self, opcode: int) -> bool:
+        if opcode == Opcode.INIT:
+            self._negotiate()
+            return False  # libfuse must see it too; the kernel ignores its second answer
+        try:
+            self._handlers[opcode]()
+        except Exception:
+            log.exception("request %s failed", Opcode(opcode).name)
+            self.reply(wire.CALLER.unpack_from(request)[0], errno=EIO)
+        return True
+
+    def _negotiate(self) -> None:
+        """libfuse 3.14 cannot ask for all the features that we need, so we answer first."""
+        self.minor, low, high = wire.INIT_IN.unpack_from(request)
+        offered = low | (high << 32 if low & Feature.INIT_EXT else 0)
+        features = offered & sum(Feature)
+        self.expires_names = bool(features & Feature.HAS_EXPIRE_ONLY)
+        answer = wire.INIT_OUT.pack(
+            wire.MAJOR,
+            min(self.minor, wire.MINOR),
+            READ_AHEAD,
+            features & 0xFFFFFFFF,
+            MAX_BACKGROUND,
+            MAX_BACKGROUND * 3 // 4,
+            wire.MAX_TRANSFER - mmap.PAGESIZE,  # any buffer's pages fit, so cuts fall on blocks
+            1,  # times are exact to the nanosecond
+            wire.MAX_TRANSFER // mmap.PAGESIZE,
+            0,
+            features >> 32,
+        )
+        self.reply(wire.CALLER.unpack_from(request)[0], answer)

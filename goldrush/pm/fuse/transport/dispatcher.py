@@ -1,0 +1,115 @@
+"""Schedules pyfuse3's request loops, so that a request switches tasks only to wait for a server.
+
+pyfuse3 reaches trio through one replaceable name (that is how it runs on asyncio), and a This
+takes that name. Left to itself, pyfuse3 wakes another task for each request, which costs more
+than most handlers do. Here a loop that has just answered takes the next request itself, and an
+idle one is woken only when a request is waiting.
+There is no limit on blocked handlers, so unlocks and interrupts always get in.
+"""
+
+import contextlib
+import types
+from collections.abc import AsyncIterator, Callable, Coroutine
+from functools import partial
+from typing import Any
+
+import pyfuse3
+import trio
+from trio.lowlevel import Abort, Task, current_task
+
+from fom.machine.linux.readiness import ReadinessWatch
+from goldrush.pm.fuse.transport.channel import may_linger, request
+
+MOST_IDLE = 32
+LONGEST_RUN = 16  # requests in a row before other tasks get their turn
+_NEVER = (1 << 31) - 1
+
+Work = Coroutine[Any, Any, None]
+
+
+class Dispatcher:
+    _nursery: trio.Nursery
+    # Of the loop that read the current request. To cancel it gives up that request, and ends that
+    # loop once it has answered. A scope for each request would cost more than most requests do.
+    scope: trio.CancelScope
+
+    def __init__(self) -> None:
+        self._loop: Callable[[], Work] | None = None
+        self._scopes: dict[Task, trio.CancelScope] = {}
+        self._idle: list[Task] = []
+        self._last: Task | None = None  # that read
+        self._run = 0
+        self._deferred: Work | None = None
+
+    async def run(self, fd: int) -> None:
+        """Handle requests until the volume is unmounted."""
+        pyfuse3.trio = types.SimpleNamespace(  # type: ignore[attr-defined]
+            ClosedResourceError=trio.ClosedResourceError,
+            Lock=contextlib.nullcontext,
+            open_nursery=partial(self._open_nursery, fd),
+            lowlevel=types.SimpleNamespace(
+                current_task=current_task,
+                current_trio_token=trio.lowlevel.current_trio_token,
+                wait_readable=self._next_request,
+            ),
+        )
+        await pyfuse3.main(min_tasks=_NEVER, max_tasks=0)
+
+    def defer(self, work: Work) -> None:
+        """From a screened request's handler: start `work` before the next request is read."""
+        self._deferred = work
+
+    def start_soon(self, loop: Callable[..., Work], *args: object, name: str) -> None:
+        """pyfuse3 asks for more loops after some have ended, but `_readable` decides that."""
+        self._loop = self._loop or partial(loop, *args)
+
+    @contextlib.asynccontextmanager
+    async def _open_nursery(self, fd: int) -> AsyncIterator["Dispatcher"]:
+        async with trio.open_nursery() as self._nursery:
+            self._nursery.start_soon(ReadinessWatch(fd, self._readable).run)
+            yield self
+
+    def _readable(self) -> None:
+        self._run = 0
+        if self._idle:
+            trio.lowlevel.reschedule(self._idle.pop())
+        else:
+            self._nursery.start_soon(self._work)
+
+    async def _work(self) -> None:
+        assert self._loop is not None
+        task = current_task()
+        with trio.CancelScope() as scope:
+            self._scopes[task] = scope
+            await self._loop()
+        del self._scopes[task]
+        if not scope.cancel_called:  # it saw that the mount has ended
+            self._nursery.cancel_scope.cancel()
+
+    async def _next_request(self, fd: int) -> None:
+        if self._deferred is not None:
+            work, self._deferred = self._deferred, None
+            await work
+        task = current_task()
+        scope = self._scopes[task]
+        if scope.cancel_called:
+            raise trio.ClosedResourceError  # ends this loop
+        has_answered = request[4] or self._last is not task  # else its last read found nothing
+        if has_answered and self._run < LONGEST_RUN:
+            self._run += 1
+        else:
+            await self._rest(task, scope)
+        self._last, self.scope = task, scope
+        may_linger.value = len(self._scopes) - len(self._idle) == 1
+
+    async def _rest(self, task: Task, scope: trio.CancelScope) -> None:
+        if len(self._idle) >= MOST_IDLE:
+            scope.cancel()
+            raise trio.ClosedResourceError
+
+        def abort(_: object) -> Abort:
+            self._idle.remove(task)
+            return Abort.SUCCEEDED
+
+        self._idle.append(task)
+        await trio.lowlevel.wait_task_rescheduled(abort)

@@ -1,0 +1,55 @@
+"""Fetching a listed folder's small files together, once a program is reading one after another."""
+
+import stat
+from itertools import islice
+
+from goldrush.pm.cache.chunks import CHUNK
+from goldrush.pm.session.calls import QueryCall
+from goldrush.pm.session.session import MountSession
+from goldrush.protocol.calls import MAX_SMALL_FILES, SMALL_FILE, Answer, ReadSmall
+from goldrush.protocol.rows import Inode
+
+MISSES = 3  # files of one listing that are read singly first
+MAX_REMEMBERED = 4096
+
+
+class _Page:
+    def __init__(self, inos: list[int]) -> None:
+        self.unread = dict.fromkeys(inos)
+        self.misses = 0
+
+
+class SmallFilePrefetch:
+    def __init__(self) -> None:
+        self._pages: dict[int, _Page] = {}  # by inode
+
+    def listed(self, inodes: list[Inode]) -> None:
+        if len(self._pages) > MAX_REMEMBERED:
+            self._pages = dict(islice(self._pages.items(), MAX_REMEMBERED // 2, None))
+        page = _Page([i.ino for i in inodes if stat.S_ISREG(i.mode) and 0 < i.size <= SMALL_FILE])
+        self._pages.update(dict.fromkeys(page.unread, page))
+
+    def to_fetch_with(self, ino: int) -> list[int]:
+        """Given a file whose data is not here, the others that are worth asking for too."""
+        page = self._pages.pop(ino, None)
+        if page is None or ino not in page.unread:
+            return []
+        del page.unread[ino]
+        page.misses += 1
+        others = list(islice(page.unread, MAX_SMALL_FILES - 1)) if page.misses > MISSES else []
+        for other in others:
+            del page.unread[other]
+        return others
+
+
+class ReadSmallCall(QueryCall):
+    def __init__(self, session: MountSession, inos: list[int]) -> None:
+        super().__init__(session, ReadSmall(inos))
+        self.weight = CHUNK
+
+    def on_reply(self, result: Answer, data: memoryview) -> Answer:
+        at = 0
+        for inode in result.inodes:
+            self.session.chunks.put(inode, 0, bytes(data[at : at + inode.size]))
+            at += inode.size
+        return super().on_reply(result, data)

@@ -1,0 +1,80 @@
+"""What a mount does as each kind of call is sent and answered."""
+
+import errno
+from typing import Any
+
+from fom.base.buffer import Buffer
+from fom.client.calls import LEAST_WEIGHT, Call, Unavailable
+from fom.rpc.message import Message, Refused
+from goldrush.pm.session.session import MountSession
+from goldrush.protocol import calls
+from goldrush.protocol.calls import Answer, CallError, Change
+
+
+async def ask(session: MountSession, call: Call[Any]) -> Answer:
+    """Wait for a call's answer, and raise its error. One that cannot be had is EIO."""
+    session.lease.want()
+    session.counts[type(call.message).__name__] += 1
+    try:
+        answer: Answer = await session.binding.calls.make(call)
+    except (Unavailable, Refused) as error:
+        raise CallError(errno.EIO) from error
+    if answer.error:
+        raise CallError(answer.error)
+    return answer
+
+
+class QueryCall(Call[Answer]):
+    def __init__(self, session: MountSession, message: Message[Answer], data: Buffer = b"") -> None:
+        super().__init__(message, data)
+        self.session = session
+
+    def on_reply(self, result: Answer, data: memoryview) -> Answer:
+        self.session.take_in(result)
+        return result
+
+
+class LookupCall(QueryCall):
+    def on_reply(self, result: Answer, data: memoryview) -> Answer:
+        if data:
+            self.session.chunks.put(result.inodes[1], 0, bytes(data))
+        return super().on_reply(result, data)
+
+
+class ReadCall(QueryCall):
+    def __init__(self, session: MountSession, message: calls.Read) -> None:
+        super().__init__(session, message)
+        self.weight = max(message.length, LEAST_WEIGHT)
+        self.contents = b""
+
+    def on_reply(self, result: Answer, data: memoryview) -> Answer:
+        self.contents = bytes(data)
+        return super().on_reply(result, data)
+
+
+class ChangeCall(QueryCall):
+    def __init__(self, session: MountSession, message: Change, data: Buffer = b"") -> None:
+        super().__init__(session, message, data)
+        self._change = message
+        inos, names = [message.ino], []
+        if isinstance(message, calls.Unlink | calls.Rmdir):
+            names = [(message.ino, message.name)]
+        elif isinstance(message, calls.Rename):
+            inos.append(message.new_folder)
+            names = [(message.ino, message.name), (message.new_folder, message.new_name)]
+        elif isinstance(message, calls.Link):
+            inos.append(message.source)
+        self._hidden = session.cache.begin_change(inos, names)
+
+    def may_send(self) -> bool:
+        return self.was_sent or self.session.intents.has_room()
+
+    def before_send(self) -> None:
+        if not self.was_sent:
+            self.session.intents.enter(self._change)
+        self._change.once.floor = self.session.intents.floor()
+
+    def on_end(self) -> None:
+        self.session.cache.end_change(*self._hidden)
+        if self.was_sent:
+            self.session.intents.leave(self._change)

@@ -1,0 +1,60 @@
+"""Which inodes a mount may still use, so that those with no name left are freed after it."""
+
+from typing import Any
+
+from fom.client.calls import Call, Calls
+from goldrush.pm.kernel import Kernel
+from goldrush.protocol.calls import Create, Link, List, Lookup
+
+
+class InodeRefs:
+    def __init__(self, kernel: Kernel) -> None:
+        self.held: set[int] = set()
+        self._kernel = kernel
+        self._orphans: set[int] = set()  # the held ones that have no name
+        self._noticed: list[tuple[list[Call[Any]], list[int]]] = []
+        self._released: list[int] = []
+
+    def release(self, ino: int) -> bool:
+        """Returns whether the primary is waiting to hear of it."""
+        self.held.discard(ino)
+        if ino not in self._orphans:
+            return False
+        self._orphans.remove(ino)
+        self._released.append(ino)
+        return True
+
+    def notice(self, inos: list[int], calls: Calls) -> None:
+        """They wait for the calls under way that may yet give the kernel one of them."""
+        orphans = set(inos)
+        self._noticed.append(([c for c in calls.waited_for if _may_return(c, orphans)], inos))
+
+    def have_news(self) -> bool:
+        return bool(self._noticed or self._released)
+
+    def take_released(self, calls: Calls) -> list[int]:
+        while self._noticed and not any(call in calls.waited_for for call in self._noticed[0][0]):
+            for ino in self._noticed.pop(0)[1]:
+                if ino in self.held:
+                    self._orphans.add(ino)
+                    self._kernel.unlinked(ino)
+                else:
+                    self._released.append(ino)
+        released, self._released = self._released, []
+        return released
+
+    def take_orphans(self) -> set[int]:
+        """Forget the inodes that are known to have no name, and return them."""
+        orphans = self._orphans.union(*(inos for _, inos in self._noticed))
+        self._orphans, self._noticed, self._released = set(), [], []
+        return orphans
+
+
+def _may_return(call: Call[Any], inos: set[int]) -> bool:
+    """No other call may hold them up: it could be waiting for their space."""
+    message = call.message
+    if isinstance(message, Create):
+        return message.once.intent is not None and message.once.intent.result in inos
+    if isinstance(message, Link):
+        return message.source in inos
+    return isinstance(message, Lookup | List)

@@ -1,0 +1,93 @@
+"""The file locks that a mount holds. This table, not the primary's, outlives a failover."""
+
+import itertools
+from collections.abc import Callable
+
+from fom.client.calls import Call, Calls
+from goldrush.protocol.calls import Answer, CancelLock, LowerLock, SetLock
+from goldrush.protocol.locks import Lock, lowered_to, raised_to
+
+Key = tuple[int, int, bool]  # inode, owner, flock
+
+
+def key_of(lock: Lock) -> Key:
+    return lock.ino, lock.owner, lock.flock
+
+
+class HeldLocks:
+    """It never shows more than the primary's table, so no report can conflict with another's."""
+
+    def __init__(self) -> None:
+        self.held: dict[Key, list[Lock]] = {}
+        self.asking: dict[Key, list[Call[Answer]]] = {}  # the calls that are unanswered
+        self.numbers = itertools.count()
+
+    def gain(self, lock: Lock) -> None:
+        key = key_of(lock)
+        self.held[key] = raised_to(self.held.get(key, []), lock)
+        for call in self.asking[key]:  # answers come in order, so these follow the grant
+            if isinstance(call.message, LowerLock):
+                self.lower(call.message.lock)
+
+    def lower(self, lock: Lock) -> None:
+        key = key_of(lock)
+        if locks := lowered_to(self.held.pop(key, []), lock):
+            self.held[key] = locks
+
+    def all(self) -> list[Lock]:
+        return [lock for locks in self.held.values() for lock in locks]
+
+
+class _LockCall(Call[Answer]):
+    """Lock calls pass all others but never each other, so both tables change in one order."""
+
+    def __init__(
+        self, locks: HeldLocks, message: SetLock | LowerLock, note: Callable[[Answer], None]
+    ) -> None:
+        super().__init__(message)
+        self.weight = 0
+        self._locks, self._note, self._key = locks, note, key_of(message.lock)
+        locks.asking.setdefault(self._key, []).append(self)
+
+    def on_reply(self, result: Answer, data: memoryview) -> Answer:
+        self._note(result)
+        return result
+
+    def on_end(self) -> None:
+        asking = self._locks.asking
+        asking[self._key].remove(self)
+        if not asking[self._key]:
+            del asking[self._key]
+
+
+class Lowering(_LockCall):
+    insistent = True
+
+    def __init__(self, locks: HeldLocks, lock: Lock, note: Callable[[Answer], None]) -> None:
+        super().__init__(locks, LowerLock(lock), note)
+        # Once it is sent, another mount may win the range. So it must not be reported again.
+        locks.lower(lock)
+
+
+class Locking(_LockCall):
+    def __init__(
+        self, locks: HeldLocks, calls: Calls, lock: Lock, wait: bool, note: Callable[[Answer], None]
+    ) -> None:
+        self._request = SetLock(lock, wait, next(locks.numbers))
+        super().__init__(locks, self._request, note)
+        self._calls = calls
+        self._undone = False
+        self.patient = wait
+
+    def on_reply(self, result: Answer, data: memoryview) -> Answer:
+        if not result.error and not self._undone:
+            self._locks.gain(self._request.lock)
+        return super().on_reply(result, data)
+
+    def on_abandon(self) -> None:
+        if connection := self._calls.connection:
+            # A late win is kept, until the file is closed, where going back could wrong another
+            # call of this owner.
+            self._undone = len(self._locks.asking[self._key]) == 1
+            restore = self._locks.held.get(self._key, []) if self._undone else None
+            connection.send(CancelLock(self._request.lock, self._request.number, restore))

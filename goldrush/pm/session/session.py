@@ -1,0 +1,162 @@
+"""A mount's session: all that it must report to a new primary, and its part in the upcalls."""
+
+from collections import Counter
+from typing import Any
+
+import trio
+
+from fom.base.timings import Timings
+from fom.base.wakeup import Wakeup
+from fom.client.binding import Binding, Client
+from fom.client.calls import Unavailable
+from fom.client.locator import ServiceLocator
+from fom.machine import Machine
+from fom.model.service import Service
+from fom.rpc.connection import Connection, Request
+from fom.rpc.dialer import Dialer
+from goldrush.pm.cache.chunks import Chunks
+from goldrush.pm.cache.inodes import Cache
+from goldrush.pm.kernel import Kernel
+from goldrush.pm.options import Options
+from goldrush.pm.session.held_intents import HeldIntents
+from goldrush.pm.session.inode_refs import InodeRefs
+from goldrush.pm.session.lease import Lease
+from goldrush.pm.session.locks import HeldLocks
+from goldrush.protocol.calls import Answer, Change, SetLock
+from goldrush.protocol.records import Position
+from goldrush.protocol.sessions import FILES, Attach, AttachResult, Claim, Offer, Orphaned, Recall
+
+
+class MountSession(Client):
+    def __init__(
+        self,
+        machine: Machine,
+        timings: Timings,
+        directory: ServiceLocator,
+        dialer: Dialer,
+        kernel: Kernel,
+        options: Options,
+    ) -> None:
+        self.binding = Binding(directory, dialer, FILES, timings, self, options.timeout)
+        self.cache = Cache(options.cache_inodes)
+        self.chunks = Chunks(options.cache_bytes)
+        self.intents = HeldIntents()
+        self.handles = InodeRefs(kernel)
+        self.locks = HeldLocks()
+        self.lease = Lease(
+            machine.clock, timings, self.binding, self.intents, self.handles, self.cache
+        )
+        self.counts: Counter[str] = Counter()
+        self.was_attached = False
+        self.refusal = ""  # why the volume will never serve this mount
+        self.changed = Wakeup()  # one of those two, or what the directory knows
+        self._random = machine.random
+        self._kernel = kernel
+        self._options = options
+        self._id = self._random.getrandbits(63)
+        self._born = 0
+        self._attempt = 0
+        self._epoch = 0
+        self._seen = Position(0, 0)
+        self._kernel_emptied: trio.Event | None = None
+        self._serving = trio.CancelScope()
+        self._stopping = False
+
+    async def run(self) -> None:
+        """Returns only if the volume refuses the mount. From then on its calls fail."""
+        with self._serving:
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(self.lease.run)
+                await self.binding.run()
+        self.binding.fail(self.refusal)
+
+    def stop(self) -> None:
+        """Never attach again, once the present connection has ended."""
+        self._stopping = True
+
+    def take_in(self, answer: Answer) -> None:
+        self._seen = max(self._seen, Position(self._epoch, answer.number))
+        if answer.inodes:
+            self.cache.take_in(answer)
+        if answer.intents:
+            self.intents.keep(answer.intents)
+
+    async def greet(self, connection: Connection, service: Service) -> None:
+        if self._kernel_emptied is not None:
+            await self._kernel_emptied.wait()
+        self._epoch, options = service.epoch, self._options
+        while True:
+            self._attempt += 1
+            attached = await connection.call(
+                Attach(
+                    service.epoch,
+                    self._id,
+                    self._born,
+                    self._attempt,
+                    options.host,
+                    options.read_only,
+                    options.claim,
+                    options.cache_inodes,
+                    self._seen,
+                    self.locks.all(),
+                )
+            )
+            if attached.verdict is AttachResult.ATTACHED:
+                break
+            if attached.verdict is AttachResult.REFUSED:
+                await self._give_up(attached.reason)
+            if options.claim != Claim.NONE:
+                await self._give_up(f"this attachment of {service.name} expired or was taken over")
+            self._start_over(lost=attached.verdict is AttachResult.LOST)
+        self._born, self.intents.serial = attached.born, attached.serial
+        self._seen = max(self._seen, Position(service.epoch, attached.born))
+        self.counts["attaches"] += 1
+        self.was_attached = True
+        self.changed.notify()
+        self.lease.hurry()
+
+    def handle(self, request: Request[Any]) -> None:
+        message = request.message
+        self.counts[type(message).__name__] += 1
+        if isinstance(message, Offer):
+            self.intents.accept(message.number, message.intent)
+            request.reply(None)
+        elif isinstance(message, Recall):
+            self.cache.drop(message.inos)
+            self._kernel.drop(message.inos, lambda: request.reply(None))
+        elif isinstance(message, Orphaned):
+            self.handles.notice(message.inos, self.binding.calls)
+            self.lease.hurry()
+
+    def disconnected(self) -> None:
+        if self._stopping:
+            self._serving.cancel()
+        self.intents.discard_standing()
+        self.cache.clear()
+        self.chunks.clear()
+        if self.lease.end():
+            self._kernel_emptied = trio.Event()
+            self._kernel.drop_all(self._kernel_emptied.set)
+
+    async def _give_up(self, reason: str) -> None:
+        self.refusal = reason
+        self.changed.notify()
+        if self.was_attached:
+            self._kernel.session_lost(None)
+        self._serving.cancel()
+        await trio.sleep_forever()
+
+    def _start_over(self, *, lost: bool) -> None:
+        """What the old session held is gone, and nobody can tell which of its changes happened."""
+        inos = {ino for ino, _, _ in self.locks.held} | self.handles.take_orphans()
+        calls = self.binding.calls
+        for call in calls.unanswered():
+            message = call.message
+            in_doubt = call.was_sent and isinstance(message, Change)
+            ino = message.lock.ino if isinstance(message, SetLock) else getattr(message, "ino", 0)
+            if (in_doubt or lost or ino in inos) and not call.insistent:
+                calls.abandon(call, Unavailable("the session has expired"))
+        self.locks.held.clear()
+        self._kernel.session_lost(None if lost else frozenset(inos))
+        self.counts["expiries"] += 1
+        self._id, self._born, self._seen = self._random.getrandbits(63), 0, Position(0, 0)

@@ -1,0 +1,98 @@
+"""The cluster's status in users' words: what `status --json` prints."""
+
+import msgspec
+
+from fom.model.status import CopyStatus, NodeStatus, ServiceState, ServiceStatus, Status
+from goldrush.protocol.settings import KIND, Durability, Settings
+
+
+class NodeSummary(msgspec.Struct, frozen=True, kw_only=True):
+    name: str
+    up: bool
+    detail: str
+    address: str
+    zone: str
+    witness: bool
+    voter: bool
+    draining: bool
+    total_bytes: int
+    free_bytes: int
+
+
+class VolumeSummary(msgspec.Struct, frozen=True, kw_only=True):
+    name: str
+    state: ServiceState
+    reason: str
+    needs: tuple[str, ...]
+    primary: str
+    epoch: int
+    copies: tuple[CopyStatus, ...]
+    counters: dict[str, int]  # the primary's
+    id: str
+    kind: str  # other than "volume" for a service that is made with the library
+    number: int
+    wanted_copies: int
+    critical: bool
+    durability: Durability
+    raw_size: int | None
+    size_limit: int | None
+    scrub_every: float | None  # seconds
+    used_bytes: int
+
+
+class ClusterReport(msgspec.Struct, frozen=True, kw_only=True):
+    master: str | None
+    paused: str
+    warnings: tuple[str, ...]
+    nodes: tuple[NodeSummary, ...]
+    volumes: tuple[VolumeSummary, ...]
+
+
+def cluster_report(status: Status) -> ClusterReport:
+    return ClusterReport(
+        master=status.master,
+        paused=status.paused,
+        warnings=status.warnings,
+        nodes=tuple(_node(node) for node in status.nodes),
+        volumes=tuple(_volume(each) for each in status.services),
+    )
+
+
+def _node(node: NodeStatus) -> NodeSummary:
+    return NodeSummary(
+        name=node.member.name,
+        up=node.up,
+        detail=node.detail,
+        address=str(node.member.address),
+        zone=node.member.zone,
+        witness=node.member.witness,
+        voter=node.member.voter,
+        draining=node.draining,
+        total_bytes=node.total_bytes,
+        free_bytes=node.free_bytes,
+    )
+
+
+def _volume(status: ServiceStatus) -> VolumeSummary:
+    service = status.service
+    settings = Settings.decode(service.settings) if service.kind == KIND else Settings()
+    return VolumeSummary(
+        name=service.name,
+        state=status.state,
+        reason=status.reason,
+        needs=status.needs,
+        primary=service.primary,
+        epoch=service.epoch,
+        copies=status.copies,
+        counters=next(copy.counters for copy in status.copies if copy.node == service.primary),
+        id=service.id,
+        kind=service.kind,
+        number=service.number,
+        wanted_copies=service.copies,
+        critical=service.critical,
+        durability=settings.durability,
+        raw_size=settings.raw_size,
+        size_limit=settings.size_limit,
+        scrub_every=settings.scrub_every,
+        used_bytes=status.used_bytes,
+    )

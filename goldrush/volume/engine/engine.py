@@ -1,0 +1,237 @@
+"""A plex's journal and checkpoint at work, from one recovery until the next."""
+
+from collections import deque
+from collections.abc import Callable
+from random import Random
+from typing import NamedTuple
+
+import trio
+
+from fom.base.buffer import Buffer
+from goldrush.protocol.records import Position, Record
+from goldrush.protocol.view import PlexFailure
+from goldrush.volume.engine.checkpointer import Checkpointer
+from goldrush.volume.engine.recovery import Recovered, decode_record
+from goldrush.volume.engine.syncer import MarkFile, Syncer
+from goldrush.volume.live.direct_writes import DirectWrites, streamed_data, sweep
+from goldrush.volume.live.rows import LiveRows
+from goldrush.volume.ondisk.disk_io import DiskIo, Steps
+from goldrush.volume.ondisk.envelope import LostRecords
+from goldrush.volume.ondisk.journal import PATCH, STREAMED
+from goldrush.volume.ondisk.layout import Cursor, PlexId
+from goldrush.volume.ondisk.leaves import LeafStore
+from goldrush.volume.ondisk.limits import MIB, PlexLimits
+
+_LARGEST_RESERVE = 1024 * MIB
+
+
+class JournalEntry(NamedTuple):
+    position: Position
+    body: bytes
+    data: bytes
+
+
+class Engine:
+    def __init__(
+        self,
+        drive: DiskIo,
+        plex_id: PlexId,
+        limits: PlexLimits,
+        live: LiveRows,
+        found: Recovered,
+        on_synced: Callable[[], None],
+        on_stuck: Callable[[], None],
+    ) -> None:
+        live.leaves, live.overlay = found.leaves, found.overlay
+        self.journal = journal = found.journal
+        self.marks = marks = MarkFile(drive, found.mark, found.mark_file)
+        self._drive = drive
+        self._limits = limits
+        self._live = live
+        self._on_synced = on_synced
+        self._on_stuck = on_stuck
+        self._streams = streams = DirectWrites(live, limits)
+        streams.files.update(found.streams)
+        self.syncer = syncer = Syncer(drive, journal, marks, streams, limits, self._synced)
+        self.checkpointer = Checkpointer(
+            drive, plex_id, limits, found.head, live, journal, marks, streams, syncer, self._tried
+        )
+        self._rooms: deque[Callable[[], None]] = deque()
+        self._running = trio.CancelScope()
+        # The last record, kept off the disk: only so can the next run tell that the disk lost it.
+        self._reached = drive.folder.memo()
+        self._reached[0] = journal.tail.number
+
+    async def run(self) -> None:
+        with self._running:
+            try:
+                async with trio.open_nursery() as nursery:
+                    nursery.start_soon(self.syncer.run)
+                    nursery.start_soon(self.checkpointer.run)
+            except* PlexFailure:
+                pass  # the drive has it, and takes the plex out of service
+
+    async def stop(self) -> None:
+        """Checkpoint what is allowed, and close the files. Nothing may be appended meanwhile."""
+        await self.checkpointer.catch_up()
+        async with self.checkpointer.lock, self.syncer.lock:
+            self._running.cancel()
+            await self.marks.save()
+            table = self._live.checkpoint().table
+            self._live.leaves = None
+            self._live.overlay.reset(())
+
+            def work() -> None:
+                table.close()
+                for file in (
+                    self.journal.ring.file,
+                    self.marks.file,
+                    *self._streams.files.values(),
+                ):
+                    file.close()
+
+            await self._drive.run(work)
+            self._reached[0] = 0
+
+    def append(
+        self, flags: int, position: Position, record: Record, body: bytes, data: Buffer
+    ) -> None:
+        if self._drive.failure:
+            raise PlexFailure(self._drive.failure)
+        try:
+            sums = self._stream(record, data) if len(data) >= self._limits.stream_bytes else None
+            if sums is None:
+                end = self.journal.append(flags, position, body, data)
+            else:
+                end = self.journal.append(flags | STREAMED, position, body, sums)
+        except OSError as error:
+            raise self._drive.fail(error) from error
+        self._reached[0] = end.number
+        before = self._live.overlay.weight
+        self._live.apply(record, len(body), data, end, sums)
+        self.syncer.appended(max(self._live.overlay.weight - before, len(data)))
+
+    def has_room(self) -> bool:
+        return self.checkpointer.load() < 1
+
+    def when_room(self, callback: Callable[[], None]) -> None:
+        if self.has_room() and not self._rooms:
+            callback()
+        else:
+            self._rooms.append(callback)
+            self.syncer.hurry()
+            self.checkpointer.consider()
+
+    def space(self) -> tuple[int, int]:
+        total, free = self._unreserved()
+        growth = self._live.overlay.growth
+        # Then the claims, which are guesses, matter; and so does the space that deleting frees.
+        short = free < 4 * abs(growth) + self._limits.reserve_bytes
+        self.checkpointer.short_of_space = short
+        if short:
+            self.syncer.hurry()
+            self.checkpointer.consider()
+        return total, max(0, min(total, free - growth))
+
+    async def records(self, first: int, max_bytes: int) -> list[JournalEntry] | None:
+        journal, folder = self.journal, self._drive.folder
+        start, last, salt = journal.after(first - 1), journal.tail.number, journal.salt
+        if start is None or first > last:
+            return None if first < journal.oldest else []
+        entries: list[JournalEntry] = []
+
+        def work() -> Cursor | None:
+            """Returns the place after which the journal is unreadable, if that is the trouble."""
+            size, reached = 0, start
+            for frame in journal.ring.frames(start):
+                reached = frame.end
+                if frame.flags & PATCH:
+                    continue
+                data: bytes | None = frame.data
+                if frame.flags & STREAMED:
+                    data = streamed_data(folder, decode_record(frame.body), frame.data)
+                if data is None:  # overwritten since
+                    return None
+                entries.append(JournalEntry(frame.end.position, frame.body, data))
+                size += len(frame.body) + len(data)
+                if size >= max_bytes or frame.end.number == last:
+                    return None
+            return reached
+
+        broken = await self._drive.read(work)
+        if journal.salt != salt:
+            return None  # it was cut back meanwhile
+        if broken is not None and not entries:
+            await self.unreadable_after(broken)
+        return entries or None
+
+    async def unreadable_after(self, cursor: Cursor) -> None:
+        """A frame does not read back. That is harmless once the checkpoint has it."""
+        if cursor.offset >= self.journal.keep_from:
+            await self.checkpointer.catch_up()
+        if cursor.offset >= self.journal.keep_from:
+            lost = LostRecords(f"the journal is damaged after record {cursor.number}")
+            raise self._drive.fail(lost)
+        if cursor.number >= self.journal.oldest - 1:
+            self.journal.forget_before(self.checkpointer.head.end)
+
+    async def cut_back(self, number: int, random: Random) -> None:
+        journal, checkpointer, overlay = self.journal, self.checkpointer, self._live.overlay
+        await self.syncer.sync()  # so that nobody is left waiting for a record that is gone
+        async with checkpointer.lock, self.syncer.lock:
+            end = journal.after(number)
+            if end is None or number < checkpointer.begun:
+                raise ValueError(f"cannot cut back to {number}: {checkpointer.begun} is for good")
+            journal.cut_back(end, random.getrandbits(32))
+            self._reached[0] = number
+            overlay.reset([each for each in overlay.pending if each.end.offset <= end.offset])
+            checkpointer.allowed = min(checkpointer.allowed, number)
+            self.syncer.cut_back()
+            with trio.CancelScope(shield=True):
+                await self.marks.save()  # first: a journal that ends before its mark is damaged
+                await self._drive.run(journal.end_here)
+                if self._streams.files:
+                    await self._drive.steps(self._sweep_streams())
+                    await checkpointer.close_streams()
+        self._roomier()
+
+    def _sweep_streams(self) -> Steps[None]:
+        folder, kept = self._drive.folder, self._live.overlay.blocks.streamed
+        leaves = LeafStore.open(folder, 1)
+        changed: list[str] = []
+        for ino in self._streams.files:
+            yield from sweep(folder, leaves, ino, kept.get(ino, ()), changed)
+        leaves.table.close()
+        folder.sync(changed)
+
+    def _stream(self, record: Record, data: Buffer) -> bytes | None:
+        # Near a full disk the space that was promised may not be free until the next checkpoint.
+        if not self._streams.suits(record) or self._unreserved()[1] < self._limits.overlay_bytes:
+            return None
+        extent = record.extents[0]
+        if extent.ino in self._streams.files:
+            return self._streams.write(extent, data)
+        self.checkpointer.want_stream(extent.ino)
+        return None
+
+    def _unreserved(self) -> tuple[int, int]:
+        try:
+            total, free = self._drive.folder.space()
+        except OSError as error:
+            raise self._drive.fail(error) from error
+        reserve = max(self._limits.reserve_bytes, min(total // 32, _LARGEST_RESERVE))
+        ring, grown = self.journal.ring.size, self.journal.allocated
+        return max(0, total - reserve - ring), free - reserve - max(0, ring - grown)
+
+    def _synced(self) -> None:
+        self.checkpointer.consider()
+        self._on_synced()
+
+    def _tried(self, hopeless: bool) -> None:
+        if hopeless and not self.has_room():
+            self._on_stuck()
+        self._roomier()
+
+    def _roomier(self) -> None:
+        while self._rooms and self.has_room():
+            self._rooms.popleft()()

@@ -1,0 +1,109 @@
+"""Whose plex a folder holds and in what state: read before anything else is touched."""
+
+import errno
+from pathlib import Path
+from typing import Any
+
+import trio
+from msgspec.structs import replace
+
+from fom.base.errors import UserError
+from fom.machine import Machine
+from fom.machine.disk import Folder
+from goldrush.protocol.view import PlexFailure
+from goldrush.volume.ondisk.disk_io import DAMAGE, DiskIo, explain
+from goldrush.volume.ondisk.envelope import LostRecords, TooNew, read_register, write_register
+from goldrush.volume.ondisk.layout import (
+    CONTROL,
+    DATABASE,
+    JOURNAL,
+    LABEL,
+    OBJECTS,
+    Control,
+    Label,
+    PlexId,
+    PlexState,
+)
+
+_LAST_WORDS = 1.0  # seconds that a failed plex spends on noting why
+_MAX_DAMAGE = 120  # characters; the control record must fit in a sector
+
+
+async def lock_folder(machine: Machine, path: Path, timeout: float) -> Folder:
+    try:
+        return await machine.disk.open_folder(path, timeout)
+    except BlockingIOError:
+        raise UserError(
+            f"the plex folder {path} is in use by another process; stop that one first"
+        ) from None
+    except OSError as error:
+        if error.errno in (errno.EACCES, errno.EEXIST, errno.ENOTDIR):
+            raise UserError(
+                f"cannot use {path} as a plex folder: {error.strerror}; check the data folder"
+            ) from None
+        raise PlexFailure(f"the plex in {path} has failed: {explain(error)}") from error
+
+
+def too_new(path: Path, error: TooNew) -> UserError:
+    return UserError(f"the plex in {path} has {error}; upgrade Goldrush")
+
+
+def read_control(folder: Folder, path: Path, plex_id: PlexId) -> Control:
+    try:
+        control = read_register(folder, CONTROL, Control)
+        label = read_register(folder, LABEL, Label)
+    except TooNew as error:
+        raise too_new(path, error) from None
+    for found in (control, label):
+        if found is not None and found.id != plex_id:
+            other = "volume" if found.id.cluster_id == plex_id.cluster_id else "cluster"
+            raise UserError(
+                f"{path} holds a plex of another {other}; move it away, or use another data folder"
+            )
+    if control is not None:
+        return control
+    if {JOURNAL, DATABASE, OBJECTS}.isdisjoint(folder.names(".")):
+        return Control(plex_id)
+    return Control(plex_id, PlexState.WHOLE, "its control file is damaged or missing")
+
+
+def with_damage(control: Control, cause: Exception) -> Control:
+    return replace(control, damage=explain(cause), lost_records=isinstance(cause, LostRecords))
+
+
+class ControlFile:
+    def __init__(self, drive: DiskIo, control: Control) -> None:
+        self.control = control
+        self._drive = drive
+        self._lock = trio.Lock()
+        self._exists = False
+
+    async def change(self, **fields: Any) -> None:
+        """Durably; `control` shows it only then."""
+        async with self._lock:
+            with trio.CancelScope(shield=True):
+                control = replace(self.control, **fields)
+                await self._drive.run(lambda: self._write(control))
+                self.control, self._exists = control, True
+
+    async def note_failure(self) -> None:
+        """Try to keep the next run from trusting what this one found it could not."""
+        cause = self._drive.cause
+        if self._lock.locked() or cause is None:
+            return
+        if isinstance(cause, DAMAGE):
+            control = with_damage(self.control, cause)
+        elif isinstance(cause, OSError) and cause.errno != errno.ENOSPC:
+            control = replace(self.control, suspect=self.control.state is PlexState.WHOLE)
+        else:
+            return
+        with trio.CancelScope(shield=True):
+            try:
+                await self._drive.folder.run(lambda: self._write(control), _LAST_WORDS)
+            except OSError:
+                return
+
+    def _write(self, control: Control) -> None:
+        damage = control.damage.encode("ascii", "replace")[:_MAX_DAMAGE].decode()
+        brief = replace(control, damage=damage)
+        write_register(self._drive.folder, CONTROL, brief, new=not self._exists)

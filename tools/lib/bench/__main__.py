@@ -1,0 +1,200 @@
+"""The command line of `tools/bench`."""
+
+import sys
+from pathlib import Path
+
+import click
+import trio
+
+from fom.base.errors import UserError
+from goldrush.cli.common.output import json_option, print_json, print_table
+from goldrush.lab.layout import Lab
+from tools.lib.bench.compare import ComparedSystem, Comparison, Figure, compare
+from tools.lib.bench.growth import growths
+from tools.lib.bench.idle import idle_costs
+from tools.lib.bench.overhead import overheads
+from tools.lib.bench.pause import UNDO, time_pauses
+from tools.lib.bench.salvage import costs
+from tools.lib.bench.work import ROWS
+from tools.lib.common.launch import Between, launch
+
+FOLDER = click.Path(exists=True, file_okay=False, path_type=Path)
+
+
+@click.group()
+def bench() -> None:
+    """Measure speed, the failover pause and the cost of idling. Run nothing else meanwhile."""
+
+
+@bench.command()
+@click.argument("mount_a", type=FOLDER)
+@click.argument("mount_b", type=FOLDER)
+@click.option(
+    "--against",
+    type=(str, FOLDER, FOLDER),
+    multiple=True,
+    metavar="NAME MOUNT_A MOUNT_B",
+    help="Another file system to measure in the same run; may be repeated.",
+)
+@click.option("--only", type=click.Choice(list(ROWS)), multiple=True, metavar="ROW")
+@click.option("--runs", type=click.IntRange(1, 100), default=3, show_default=True)
+@click.option("--scale", type=Between(0.001, 100), default=1.0, help="Times the usual work.")
+@json_option
+def files(
+    mount_a: Path,
+    mount_b: Path,
+    against: tuple[tuple[str, Path, Path], ...],
+    only: tuple[str, ...],
+    runs: int,
+    scale: float,
+    as_json: bool,
+) -> None:
+    """Time everyday file work on two mounts of one file system. Higher is better.
+
+    MOUNT_A does the work. A "cold" row reads through MOUNT_B what that has not seen yet.
+    """
+    systems = [
+        ComparedSystem("ours", mount_a, mount_b),
+        *(ComparedSystem(*each) for each in against),
+    ]
+    if len({system.name for system in systems}) < len(systems):
+        raise UserError("a name is used twice; give each --against its own, other than `ours`")
+    report = compare(systems, [name for name in ROWS if name in only or not only], runs, scale)
+    if as_json:
+        print_json(report)
+    else:
+        _show(report, [system.name for system in systems])
+    if any(row.figures["ours"].wrong for row in report.rows):
+        sys.exit(1)
+
+
+def _show(report: Comparison, names: list[str]) -> None:
+    def median(figure: Figure) -> str:
+        return "wrong" if figure.median is None else f"{figure.median:,.0f}"
+
+    def ratio(value: float | None) -> str:
+        return "" if value is None else f"{value:.2f}"
+
+    others = names[1:]
+    numbers = [*names, *(f"ours / {name}" for name in others)]
+    lines = [
+        [row.name, row.unit, *map(median, row.figures.values())]
+        + [ratio(row.figures[name].ratio) for name in others]
+        for row in report.rows
+    ]
+    if others:
+        means = [ratio(report.mean_ratios.get(name)) for name in others]
+        lines.append(["geometric mean", "", *[""] * len(names), *means])
+    print_table(["Row", "Unit", *numbers], lines, right=numbers)
+    for row in report.rows:
+        for name, figure in row.figures.items():
+            if figure.wrong:
+                click.echo(f"{row.name} on {name}: {figure.wrong}")
+
+
+@bench.command()
+@click.argument("lab", type=FOLDER)
+@click.option("--fault", "faults", type=click.Choice(list(UNDO)), multiple=True)
+@click.option("--count", type=click.IntRange(1, 1000), default=10, show_default=True)
+@json_option
+def pause(lab: Path, faults: tuple[str, ...], count: int, as_json: bool) -> None:
+    """Fail a running lab's primary again and again, and time the longest call of each drill.
+
+    With no --fault, it cuts and it kills.
+    """
+    report = [time_pauses(Lab.at(lab), fault, count) for fault in faults or ("cut", "kill")]
+    if as_json:
+        print_json(report)
+        return
+    numbers = ["Shortest, s", "Median, s", "Longest, s"]
+    lines = [
+        [each.fault, *(f"{s:.3f}" for s in (min(all_), each.median, max(all_)))]
+        for each in report
+        for all_ in [each.longest_calls]
+    ]
+    print_table(["Fault", *numbers], lines, right=numbers)
+
+
+@bench.command()
+@click.argument("lab", type=FOLDER)
+@click.option("--seconds", type=Between(1, 3600), default=20.0, show_default=True)
+@json_option
+def idle(lab: Path, seconds: float, as_json: bool) -> None:
+    """Measure the memory and the CPU time of each host of a running lab that has no work."""
+    costs = idle_costs(Lab.at(lab), seconds)
+    if as_json:
+        print_json(costs)
+        return
+    numbers = ["Processes", "Resident, MiB", "Proportional, MiB", "% of a core"]
+    lines = [
+        [each.name, each.processes]
+        + [f"{n:.1f}" for n in (each.resident_mib, each.proportional_mib, each.percent_of_a_core)]
+        for each in costs
+    ]
+    print_table(["Host", *numbers], lines, right=numbers)
+
+
+@bench.command()
+@click.argument("lab", type=FOLDER)
+@click.option("--rounds", type=click.IntRange(2, 1000), default=20, show_default=True)
+@click.option("--calls", type=click.IntRange(1, 100_000), default=300, show_default=True)
+@json_option
+def overhead(lab: Path, rounds: int, calls: int, as_json: bool) -> None:
+    """Time 512-byte calls in a running plain lab, with and without each mechanism."""
+    rows = trio.run(overheads, Lab.at(lab).config, rounds, calls)
+    if as_json:
+        print_json(rows)
+        return
+    numbers = ["With, µs", "Without, µs", "Overhead, %", "±"]
+    lines = [
+        [row.name, *(f"{n:.1f}" for n in (row.with_us, row.without_us, row.percent, row.error))]
+        for row in rows
+    ]
+    print_table(["Call", *numbers], lines, right=numbers)
+
+
+@bench.command()
+@click.option("--files", type=click.IntRange(10_000), default=200_000, show_default=True)
+@click.option("--mebibytes", type=click.IntRange(10), default=10_240, show_default=True)
+@click.option("--folder", type=FOLDER, help="Where to work. Default: the temporary folder.")
+@json_option
+def growth(files: int, mebibytes: int, folder: Path | None, as_json: bool) -> None:
+    """Time calls and weigh processes in two new labs, of these sizes and of a tenth of them.
+
+    It needs about 30 GiB of disk, and removes all that it makes.
+    """
+    rows = list(growths(folder, files, mebibytes))
+    if as_json:
+        print_json(rows)
+        return
+    numbers = ["At a tenth", "At full size"]
+    lines = [[row.name, row.unit, f"{row.small:,.0f}", f"{row.large:,.0f}"] for row in rows]
+    print_table(["What", "Unit", *numbers], lines, right=numbers)
+
+
+@bench.command()
+@click.option("--files", type=click.IntRange(1, 1_000_000), default=20_000, show_default=True)
+@click.option("--folder", type=FOLDER, help="Where to work. Default: the temporary folder.")
+@json_option
+def salvage(files: int, folder: Path | None, as_json: bool) -> None:
+    """Time salvage and the rebuild in place, with this many files and with ten times as many.
+
+    It needs about 150 KiB of disk for each of --files, and removes all that it makes.
+    """
+    rows = sorted(costs(folder, files), key=lambda row: row.step, reverse=True)
+    if as_json:
+        print_json(rows)
+    else:
+        numbers = ["Files", "Wall, s", "User, s", "System, s", "Peak, MiB"]
+        lines = [
+            [row.step, f"{row.files:,}", *times, f"{row.peak_mib:.0f}", row.wrong or "the same"]
+            for row in rows
+            for times in [[f"{s:.2f}" for s in (row.seconds, row.user_seconds, row.system_seconds)]]
+        ]
+        print_table(["Step", *numbers, "Tree"], lines, right=numbers)
+    if any(row.wrong for row in rows):
+        sys.exit(1)
+
+
+if __name__ == "__main__":
+    launch(bench, "tools/bench")

@@ -1,0 +1,12 @@
+"""The cases, one module per topic. Unless a case says otherwise, A changes and B looks."""
+
+import importlib
+import pkgutil
+
+from tools.lib.posix_tests.case import CASES, Body
+
+
+def load() -> dict[str, Body]:
+    for module in pkgutil.walk_packages(__path__, f"{__name__}."):
+        importlib.import_module(module.name)
+    return CASES

@@ -1,0 +1,162 @@
+"""Bugs to plant, one at a time, to show that the simulator can fail.
+
+Each replaces one small function of the product from outside. The product has no switch for them.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from typing import Any
+from unittest import mock
+
+from fom.master import failover
+from fom.master.view import ClusterView as MastersView
+from fom.model.service import Service
+from goldrush.om.mirroring import rules as mirroring
+from goldrush.om.scrub.run import ScrubRun
+from goldrush.om.serving import changes, locks, orphans, session_table
+from goldrush.om.serving import rules as intents
+from goldrush.om.serving.intents import Intents
+from goldrush.om.serving.leases import CacheLeases
+from goldrush.om.serving.session import Session
+from goldrush.protocol import client_rows
+from goldrush.protocol.calls import Intent
+from goldrush.protocol.sessions import Offer
+from goldrush.protocol.view import View
+
+
+@dataclass(frozen=True)
+class Plant:
+    mistake: str
+    owner: object
+    name: str
+    replacement: Callable[..., object]
+
+    def planted(self) -> AbstractContextManager[object]:
+        return mock.patch.object(self.owner, self.name, self.replacement)
+
+
+def _any_plex_may_lead(service: Service, node: str, view: MastersView) -> bool:
+    return (
+        node != service.primary
+        and view.plex(service, node) is not None
+        and not view.loss(service, node)
+    )
+
+
+def _commit_unacknowledged(self: Any, intent: Intent) -> None:
+    call = self._call
+    call.connection.start(Offer(call.message.once.number, intent), lambda *_: None)
+    call.message.once.intent = intent
+    self.attempt()
+
+
+def _ending_of_the_present_epoch(view: View, ino: int, epoch: int) -> int | None:
+    saved = view.scan(*client_rows.span(client_rows.ENDINGS, ino), 1000)
+    later = [value for key, value in saved if int.from_bytes(key[-8:]) > epoch]
+    return client_rows.decode_counter(later[-1]) if later else None
+
+
+def _high_water_mark(self: Session, number: int) -> bool:
+    return number - self.row.floor < int.from_bytes(self.row.applied, "little").bit_length()
+
+
+def _nothing(*_: object) -> None:
+    pass
+
+
+async def _repair_nothing(*_: object) -> None:
+    pass
+
+
+def _own_journal_is_enough(newest: int, *_: object) -> int:
+    return newest
+
+
+def _void_nothing(outstanding: Iterable[int], carried: int | None) -> Sequence[int]:
+    return []
+
+
+PLANTS = {
+    "early-reply": Plant(
+        "reply before the mirror has the record", mirroring, "committed", _own_journal_is_enough
+    ),
+    "early-fsync": Plant(
+        "count a record as on a mirror's disk once the mirror has it",
+        mirroring,
+        "on_every_disk",
+        lambda synced, mirrors: max([synced, *(mirror.received for mirror in mirrors)]),
+    ),
+    "lone-copy-unsynced": Plant(
+        "reply before the sync although no mirror is left",
+        mirroring,
+        "waits_for_own_disk",
+        lambda durability, mirrors: False,
+    ),
+    "stale-promotion": Plant(
+        "promote a copy that is out of sync", failover, "_may_lead", _any_plex_may_lead
+    ),
+    "suspect-leads": Plant(
+        "lead after a power cut although another copy is whole",
+        mirroring,
+        "choose_leader",
+        lambda own, others: mirroring.Lead(after_loss=False),
+    ),
+    "old-epoch": Plant(
+        "take records from an old epoch", mirroring, "accepts_epoch", lambda epoch, newest: True
+    ),
+    "rot-unrepaired": Plant("leave a rotten block as it is", ScrubRun, "_repair", _repair_nothing),
+    "no-lease-wait": Plant(
+        "serve before the old primary's lease is over", session_table, "may_resume", lambda *_: True
+    ),
+    "no-read-lease": Plant(
+        "answer reads without a lease from the mirrors",
+        mirroring,
+        "read_lease_end",
+        lambda now, lease, mirrors: now + lease,
+    ),
+    "no-recall": Plant(
+        "change what other mounts have cached", CacheLeases, "recall_from_others", _nothing
+    ),
+    "intent-unacknowledged": Plant(
+        "rule 1: commit before the mount holds the intent",
+        changes.ChangeHandler,
+        "_offer",
+        _commit_unacknowledged,
+    ),
+    "intent-counter-differs": Plant(
+        "rule 2: take any other counter for done",
+        intents,
+        "has_passed",
+        lambda counter, intent: counter != intent.counter,
+    ),
+    "intent-live-counter": Plant(
+        "rule 3: compare with the live counter", intents, "first_ending_after", _nothing
+    ),
+    "intent-one-failover": Plant(
+        "rule 4: keep only the latest end-of-epoch counter",
+        intents,
+        "first_ending_after",
+        _ending_of_the_present_epoch,
+    ),
+    "intent-no-voids": Plant("rule 5: write no voids", intents, "to_void", _void_nothing),
+    "write-repeated": Plant(
+        "apply a retried write again", Session, "has_applied", lambda session, number: False
+    ),
+    "write-high-water-mark": Plant(
+        "keep the highest applied number, not the set", Session, "has_applied", _high_water_mark
+    ),
+    "locks-unreserved": Plant(
+        "give away the locks of a mount that has not reported",
+        locks,
+        "is_reserved",
+        lambda reserved, ino: False,
+    ),
+    "orphan-freed-early": Plant(
+        "free an unlinked file that is still open", orphans, "may_free", lambda holders: True
+    ),
+    "orphan-leaked": Plant(
+        "keep the unlinked files of a dead mount", orphans.Orphans, "release_all", _nothing
+    ),
+    "voids-leaked": Plant("never forget a void", Intents, "settle", lambda *_: []),
+}

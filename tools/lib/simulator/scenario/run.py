@@ -1,0 +1,173 @@
+"""One seed from start to verdict: a cluster, programs, faults, a quiet end, and the checks."""
+
+import copy
+import traceback
+from collections.abc import Callable
+from dataclasses import dataclass
+from random import Random
+
+import trio
+
+from fom.base.identity import Identity, Role
+from fom.base.timings import MAX_DRIFT, Timings
+from fom.rpc.dialer import Dialer
+from goldrush.om.scrub.client import scrub_volume
+from goldrush.protocol.scrub import DEFAULT_RATE
+from goldrush.protocol.settings import Durability, Settings
+from goldrush.volume.live.reader import DamagedBlocks
+from goldrush.volume.ondisk.limits import TINY, PlexLimits
+from goldrush.volume.plex import Plex
+from tools.lib.simulator.checker import check
+from tools.lib.simulator.checker.history import NEVER, History, Violation
+from tools.lib.simulator.scenario import plexes
+from tools.lib.simulator.scenario.cluster import SimCluster, start_cluster
+from tools.lib.simulator.scenario.excuses import Excuses
+from tools.lib.simulator.scenario.faults import Scene
+from tools.lib.simulator.scenario.schedule import Schedule
+from tools.lib.simulator.scenario.workload import SimWorkload
+from tools.lib.simulator.world.trace import Trace
+from tools.lib.simulator.world.world import World, simulate
+
+# Idle time costs heartbeats, so these are slower than the defaults and the long waits shorter.
+TIMINGS = Timings(heartbeat=0.2, session=5.0, disk=2.0)
+# A mount speaks five times in a session's timeout, so it may have been silent before a fault.
+SHORTEST_EXPIRY = 0.7 * TIMINGS.session
+PATIENCE = 60.0
+
+
+@dataclass(frozen=True)
+class Outcome:
+    seed: int
+    violations: list[Violation]
+    history: History
+    trace: Trace
+    seconds: float
+
+
+class _Broken(Exception):
+    def __init__(self, promise: str, text: str) -> None:
+        self.violation = Violation(promise, text, trio.current_time())
+
+
+def run_seed(seed: int) -> Outcome:
+    run = _Run(Random(f"plan {seed}"))
+    violations = []
+    try:
+        with run.plexes.watching():
+            simulate(run.scenario, seed)
+    except _Broken as broken:
+        violations.append(broken.violation)
+    except Exception as error:
+        error.__notes__ = []
+        text = "".join(traceback.format_exception(error, limit=-8))
+        violations.append(Violation("no crash", text, NEVER))
+    violations = sorted([*violations, *check(run.history)], key=lambda violation: violation.at)
+    return Outcome(seed, violations, run.history, run.trace, run.seconds)
+
+
+class _Run:
+    def __init__(self, random: Random) -> None:
+        self.history = History(trio.current_time, TIMINGS.lease * 1.1, SHORTEST_EXPIRY)
+        self.plexes = plexes.PlexInspector(random.choice((TINY, TINY, PlexLimits())))
+        self.trace = Trace()
+        self.seconds = 0.0
+        self._random = random
+
+    async def scenario(self, world: World) -> None:
+        self.trace = world.trace
+        try:
+            await self._live(world)
+        finally:
+            self.seconds = trio.current_time()
+            # Dead processes run again to unwind. What they do then is not part of the history.
+            self.history = copy.deepcopy(self.history)
+
+    async def _live(self, world: World) -> None:
+        random = self._random
+        copies = random.choice((2, 2, 2, 3))
+        durability = random.choice([Durability.MIRRORED] * 5 + [Durability.DISK])
+        world.network.latency = random.choice([(0.0001, 0.0004), (0.00005, 0.002)])
+        cluster = await start_cluster(world, random.choice([3] * 9 + [4]), timings=TIMINGS)
+        await cluster.create_volume(settings=Settings(durability), copies=copies)
+        world.trace.note(f"{copies} copies, {durability.value}, {cluster.primary_of()} is primary")
+        workload = SimWorkload(cluster, self.history)
+        await workload.add_mount("a")
+        await workload.add_mount("b", only_looks=random.random() < 0.2)
+        if third := random.choice([None, "c", "c", cluster.primary_of()]):
+            await workload.add_mount(third, only_looks=random.random() < 0.5)
+        for place in world.hosts.values():
+            place.clock.drift(random.uniform(-MAX_DRIFT, MAX_DRIFT) / 2)
+        workload.rush(15)
+        await trio.sleep(0.05)
+        excuses = Excuses(cluster, self.history, workload, self.plexes)
+        damaged = await Schedule(Scene(cluster, workload, excuses, random)).run()
+        world.trace.note("the faults are over")
+        workload.rush(15)
+        await trio.sleep(0.05)
+        await self._finish(cluster, workload)
+        if damaged or random.random() < 0.1:
+            await _scrub(cluster, damaged)
+        await self._check_copies(cluster, len(workload.mounts))
+
+    async def _finish(self, cluster: SimCluster, workload: SimWorkload) -> None:
+        def unanswered() -> list[str]:
+            live = [mount.name for mount in workload.mounts]
+            calls = [c for c in self.history.calls if c.end == NEVER and c.mount in live]
+            return [call.question() for call in calls[-8:]]
+
+        workload.stop()
+        await _eventually("everything finishes", lambda: [] if workload.is_over() else unanswered())
+        status = await cluster.admin.wait_until_healthy(PATIENCE)
+        if not status.healthy:
+            reasons = [f"{each.state.value}: {each.reason}" for each in status.services]
+            raise _Broken("everything finishes", f"master {status.master}; {reasons}")
+        with trio.move_on_after(PATIENCE) as auditing:
+            await workload.audit()
+        if auditing.cancelled_caught:
+            raise _Broken("everything finishes", f"the last look hangs in {unanswered()[-1]}")
+
+    async def _check_copies(self, cluster: SimCluster, mounts: int) -> None:
+        def copies() -> list[Plex]:
+            found = (self.plexes.of(cluster.nodes[node]) for node in cluster.service().in_sync)
+            return [plex for plex in found if plex is not None]
+
+        def unlevel() -> list[str]:
+            positions = [plex.position for plex in copies()]
+            level = len(set(positions)) == 1 and len(positions) >= cluster.service().copies
+            return [] if level else [f"the copies in sync are at {positions}"]
+
+        await _eventually("no leaks", lambda: unlevel() or plexes.leftovers(copies()[0], mounts))
+        if strays := plexes.strays(copies()[0]):
+            raise _Broken("no leaks", "; ".join(strays))
+        try:
+            contents = [await plexes.contents_of(plex) for plex in copies()]
+        except DamagedBlocks as damage:
+            raise _Broken("identical copies", repr(damage)) from None
+        if differences := plexes.differences(contents):
+            raise _Broken("identical copies", f"they differ in {', '.join(differences)}")
+
+
+async def _scrub(cluster: SimCluster, damaged: bool, *, may_miss: bool = True) -> None:
+    name, admin = cluster.service().name, cluster.admin
+    machine = cluster.world.machine("admin", Identity("admin", Role.ADMIN))
+    dialer = Dialer(machine, cluster.world.nursery)
+    report = await scrub_volume(admin, dialer, name, DEFAULT_RATE, lambda _: None)
+    repaired = report.repaired_blocks or report.repaired_other or report.recopied
+    # The last fault's silence may be noticed only now, and the scrub then says whom it missed.
+    unclean = report.damage_count or (report.unchecked and not may_miss)
+    # No fault excuses a damaged tree: its repair would hide a bug.
+    if unclean or report.repaired_tree or (repaired and not damaged):
+        raise _Broken("identical copies", str(report))
+    if report.unchecked:
+        await admin.wait_until_healthy(PATIENCE)
+        await _scrub(cluster, damaged, may_miss=False)
+    elif report.repaired_other:  # nothing else looks at pages and old frames
+        await _scrub(cluster, damaged=False, may_miss=may_miss)
+
+
+async def _eventually(promise: str, complaints: Callable[[], list[str]]) -> None:
+    deadline = trio.current_time() + PATIENCE
+    while found := complaints():
+        if trio.current_time() > deadline:
+            raise _Broken(promise, "\n  ".join([f"{PATIENCE:g} s after the last fault:", *found]))
+        await trio.sleep(0.1)

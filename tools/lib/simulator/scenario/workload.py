@@ -1,0 +1,141 @@
+"""The mounts and programs of one seed, and their pace: slow, but for a rush around each fault."""
+
+import math
+from collections import Counter
+from contextlib import suppress
+from functools import partial
+
+import trio
+
+from fom.base.wakeup import Wakeup
+from goldrush.om.serving.leases import QUIET
+from tools.lib.simulator.checker import ops
+from tools.lib.simulator.checker.history import History, RecordedCall, Span
+from tools.lib.simulator.checker.ops import ROOT, FileId
+from tools.lib.simulator.scenario.cluster import SimCluster
+from tools.lib.simulator.scenario.mounts import RecordedMount
+from tools.lib.simulator.scenario.program import LAST_LOCKED, WHOLE_FILE, Habits, Program
+from tools.lib.simulator.world.processes import ProcessDied
+
+# The longest thought between two calls, in seconds.
+SLOW, FAST = 1.2, 0.002
+
+
+class SimWorkload:
+    def __init__(self, cluster: SimCluster, history: History) -> None:
+        self.mounts: list[RecordedMount] = []  # the live ones
+        self.outages: dict[str, list[Span]] = {}  # by host, for the mounts there now or later
+        self.changes = 0  # that have been answered
+        self._cluster = cluster
+        self._history = history
+        self._random = cluster.world.fork_random()
+        self._habits = Habits.draw(self._random)
+        self._started: Counter[str] = Counter()
+        self._running: Counter[str] = Counter()
+        self._rush = 0
+        self._quiet_until = 0.0
+        self._stopping = False
+        self._wakeup = Wakeup()
+
+    async def add_mount(self, host: str, *, only_looks: bool = False) -> None:
+        """A mount that changes nothing keeps its cache, and its programs go on when cut off."""
+        random = self._random
+        mount = await self._mount(
+            host,
+            timeout=random.choice([None] * 9 + [1.0]),
+            cache_inodes=random.choice([1000] * 4 + [2]),
+        )
+        for _ in range(random.choice((1, 2, 2, 3))):
+            program = Program(
+                mount,
+                self._habits.only_looking() if only_looks else self._habits,
+                self._cluster.world.fork_random(),
+                partial(self._on_change, mount),
+            )
+            self._running[mount.name] += 1
+            mount.process.start_soon(self._run, mount, program)
+
+    def rush(self, calls: int) -> None:
+        self._rush = calls
+        self._wakeup.notify()
+
+    async def warm_caches(self) -> None:
+        """Keep the programs quiet until all may be cached, and then have every mount look."""
+        self._quiet_until = trio.current_time() + QUIET + 0.05
+        await trio.sleep(QUIET + 0.02)
+        for mount in self.mounts:
+            for name in self._habits.names:
+                mount.process.start_soon(mount.call, ops.LookupOp(ROOT, name))
+            mount.process.start_soon(mount.call, ops.Stat(ROOT))
+        await trio.sleep(0.02)
+
+    def bury_dead(self) -> list[RecordedMount]:
+        dead = [mount for mount in self.mounts if not mount.process.alive]
+        for mount in dead:
+            self.mounts.remove(mount)
+            self._history.deaths[mount.name] = self._history.now()
+        return dead
+
+    def stop(self) -> None:
+        """Programs finish their calls, unlock and close. Their mounts stay."""
+        self._stopping = True
+        self._wakeup.notify()
+
+    def is_over(self) -> bool:
+        return not any(self._running[mount.name] for mount in self.mounts)
+
+    async def audit(self) -> None:
+        """From a new mount read all that there is, and take every lock that was ever asked for."""
+        mount = await self._mount("audit")
+        asked = [call.op for call in self._history.calls if isinstance(call.op, ops.SetLockOp)]
+        files: list[FileId] = [ROOT]
+        for file in files:
+            await mount.call(ops.GetXattr(file))
+            if file.is_folder:
+                listing = await mount.call(ops.ListOp(file))
+                files += dict.fromkeys(seen.file for seen in listing.seen if seen.file not in files)
+            else:
+                await mount.call(ops.ReadOp(file, 0, WHOLE_FILE))
+            for flock in sorted({op.flock for op in asked if op.file == file}):
+                for mode in (ops.LockKind.EXCLUSIVE, ops.LockKind.NONE):
+                    await mount.call(
+                        ops.SetLockOp(file, 0, mode, 0, LAST_LOCKED, flock, bool(mode))
+                    )
+        await mount.call(ops.Stat(ROOT))
+
+    async def _mount(
+        self, host: str, timeout: float | None = None, cache_inodes: int = 1000
+    ) -> RecordedMount:
+        while True:
+            self._started[host] += 1
+            name = f"{host}.{self._started[host]}"
+            mount = RecordedMount(self._cluster, self._history, name, host)
+            with suppress(ProcessDied):
+                await mount.start(timeout=timeout, cache_inodes=cache_inodes)
+                if mount.process.alive:
+                    self._history.outages[name] = self.outages.setdefault(host, [])
+                    self.mounts.append(mount)
+                    return mount
+
+    async def _run(self, mount: RecordedMount, program: Program) -> None:
+        await program.run(self._next_turn)
+        self._running[mount.name] -= 1
+
+    async def _next_turn(self) -> bool:
+        thought = self._random.random()
+        if self._rush <= 0 and not self._stopping:
+            with trio.move_on_after(thought * SLOW):
+                await self._wakeup.wait()
+        self._rush -= 1
+        if trio.current_time() < self._quiet_until:
+            await trio.sleep_until(self._quiet_until)
+        await trio.sleep(math.fmod(thought * 1000, 1) * FAST)
+        return not self._stopping
+
+    def _on_change(self, changer: RecordedMount, call: RecordedCall) -> None:
+        """The moment that a change is answered is the hardest one for the other mounts' caches."""
+        self.changes += 1
+        for mount in self.mounts:
+            if mount is not changer:
+                for file in ops.files_of(call.op):
+                    mount.peek(file)
