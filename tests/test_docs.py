@@ -125,7 +125,7 @@ def test_a_tool_takes_the_flags_that_it_is_shown_with():
 def test_a_flag_on_its_own_belongs_to_a_command_or_a_tool(path):
     known = OTHER_PROGRAMS_FLAGS.union(*map(flags_of, HELP))
     if "`tools/" in PAGES[path]:
-        sources = "".join(tool.read_text() for tool in TOP.glob("tools/*/__main__.py"))
+        sources = "".join(tool.read_text() for tool in TOP.glob("tools/lib/*/__main__.py"))
         known |= {*FLAG.findall(sources), *flags_of_tool("tools/posix-tests")}
     alone = " ".join(span for span in spans(PAGES[path]) if span.startswith("--"))
     assert set(FLAG.findall(alone)) <= known
