@@ -10,7 +10,7 @@ from goldrush.protocol import rows
 from goldrush.protocol.calls import Named
 from goldrush.protocol.records import BLOCK, Extent, Record, blocks_in
 from goldrush.protocol.rows import Entry, Inode, Totals
-from goldrush.protocol.view import View
+from goldrush.protocol.view import View, totals_of
 
 
 class Edit:
@@ -76,7 +76,7 @@ class Edit:
             self.rows[rows.key_of(rows.INODES, ino)] = rows.encode(inode)
             blocks += inode.blocks
         if inodes or blocks:
-            old = tree.totals_of(self.view)
+            old = totals_of(self.view)
             next_ino = max(old.next_ino, max(self.after, default=0) + 1)
             self.rows[rows.TOTALS] = rows.encode(
                 Totals(next_ino, old.inodes + inodes, old.blocks + blocks)

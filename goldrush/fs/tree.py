@@ -7,7 +7,7 @@ from fom.base.buffer import Buffer
 from goldrush.protocol import rows
 from goldrush.protocol.calls import CallError, Named
 from goldrush.protocol.records import BLOCK, blocks_in
-from goldrush.protocol.rows import Inode, Totals
+from goldrush.protocol.rows import Inode
 from goldrush.protocol.view import View, scan_all
 
 
@@ -33,11 +33,6 @@ def as_file(inode: Inode) -> Inode:
     if not stat.S_ISREG(inode.mode):
         raise CallError(errno.EISDIR if stat.S_ISDIR(inode.mode) else errno.EINVAL)
     return inode
-
-
-def totals_of(view: View) -> Totals:
-    stored = view.get(rows.TOTALS)
-    return Totals(rows.ROOT, 0, 0) if stored is None else rows.decode_totals(stored)
 
 
 def ino_named(view: View, folder: int, name: bytes) -> int:
@@ -82,16 +77,3 @@ def seek(view: View, inode: Inode, offset: int, *, data: bool) -> int:
     if data and found == inode.size:
         raise CallError(errno.ENXIO)
     return found
-
-
-def path_of(view: View, ino: int) -> str:
-    """One of an inode's paths, for people to read."""
-    parts: list[bytes] = []
-    while ino != rows.ROOT:
-        names = view.scan(*rows.span(rows.NAMES, ino), 1)
-        if not names or len(parts) > 4096:
-            parts.append(b"(inode %d)" % ino)
-            break
-        ino, name = rows.split_key(names[0][0])
-        parts.append(name)
-    return (b"/" + b"/".join(reversed(parts))).decode(errors="backslashreplace")

@@ -4,6 +4,9 @@ from collections.abc import Iterator
 from typing import Protocol
 
 from fom.base.buffer import Buffer
+from goldrush.protocol import rows
+
+MAX_PATH_DEPTH = 2048  # of a path that is shown. It also ends the walk up a damaged tree's cycle.
 
 
 class CacheMiss(Exception):
@@ -30,7 +33,7 @@ class View(Protocol):
         """The first `limit` rows with start <= key < end, in order."""
 
     def read(self, ino: int, first: int, count: int) -> Buffer:
-        """Exactly `count` verified blocks, with zeros for holes. May raise Cold."""
+        """Exactly `count` verified blocks, with zeros for holes. May raise CacheMiss."""
 
     def allocated(self, ino: int, first: int, count: int) -> int:
         """How many of these blocks are not holes."""
@@ -48,3 +51,22 @@ def scan_all(view: View, start: bytes, end: bytes) -> Iterator[tuple[bytes, byte
         if len(found) < page:
             return
         start = found[-1][0] + b"\0"
+
+
+def totals_of(view: View) -> rows.Totals:
+    stored = view.get(rows.TOTALS)
+    return rows.Totals(rows.ROOT, 0, 0) if stored is None else rows.decode_totals(stored)
+
+
+def path_of(view: View, ino: int) -> str:
+    """One of an inode's paths, for people to read. Where names end, it begins `(inode N)`."""
+    parts: list[bytes] = []
+    top = b""
+    while ino != rows.ROOT:
+        names = view.scan(*rows.span(rows.NAMES, ino), 1)
+        if not names or len(parts) == MAX_PATH_DEPTH:
+            top = b"(inode %d)" % ino
+            break
+        ino, name = rows.split_key(names[0][0])
+        parts.append(name)
+    return b"/".join([top, *reversed(parts)]).decode(errors="backslashreplace") or "/"

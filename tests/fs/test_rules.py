@@ -14,6 +14,7 @@ from goldrush.protocol.calls import KEEP_SIZE, PUNCH_HOLE, CallError, Once
 from goldrush.protocol.records import BLOCK, MAX_FILE_SIZE
 from goldrush.protocol.rows import ROOT
 from goldrush.protocol.settings import Settings
+from goldrush.protocol.view import path_of, totals_of
 
 FILE, FOLDER = stat.S_IFREG | 0o644, stat.S_IFDIR | 0o755
 
@@ -53,7 +54,7 @@ class Memory:
 
     def do(self, kind, *fields, data=b"", **named):
         edit = Edit(self, 1)
-        changes.plan(edit, kind(Once(), *fields, **named), data, tree.totals_of(self).next_ino)
+        changes.plan(edit, kind(Once(), *fields, **named), data, totals_of(self).next_ino)
         self.append(edit)
         return edit.value
 
@@ -88,7 +89,7 @@ def test_an_exchange_across_folders_moves_link_counts_and_parents():
     )
     assert [tree.inode_at(volume, ino).nlink for ino in (left, right)] == [2, 3]
     assert tree.inode_at(volume, folder).parent == right
-    assert tree.path_of(volume, folder) == "/right/y"
+    assert path_of(volume, folder) == "/right/y"
 
 
 def test_nothing_enters_a_removed_folder_and_no_unlinked_file_returns():
@@ -131,4 +132,4 @@ def test_bytes_and_block_counts_follow_a_plain_array(steps):
             expected[offset : offset + length] = bytes(len(expected[offset : offset + length]))
         inode = tree.inode_at(volume, file)
         assert tree.read(volume, inode, 0, 10 * BLOCK) == expected
-        assert inode.blocks == len(volume.blocks) == tree.totals_of(volume).blocks
+        assert inode.blocks == len(volume.blocks) == totals_of(volume).blocks

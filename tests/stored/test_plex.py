@@ -10,7 +10,7 @@ from goldrush.protocol import client_rows, rows
 from goldrush.protocol.client_rows import SessionRow
 from goldrush.protocol.records import BLOCK, Position, blocks_in
 from goldrush.protocol.scrub import LAST_SCRUB
-from goldrush.protocol.view import scan_all
+from goldrush.protocol.view import scan_all, totals_of
 from goldrush.volume.ondisk.layout import DATABASE
 from goldrush.volume.plex import PlexId, PlexLimits, PlexState
 from goldrush.volume.repair.fsck import problems_in
@@ -98,7 +98,7 @@ async def test_its_sessions_epochs_and_totals_are_kept(folder):
             rows.EpochStart(epoch=1, previous=Position(0, 0)),
             rows.EpochStart(epoch=2, previous=Position(1, 4)),
         ]
-        assert tree.totals_of(plex) == rows.Totals(next_ino=21, inodes=9, blocks=37)
+        assert totals_of(plex) == rows.Totals(next_ino=21, inodes=9, blocks=37)
         assert plex.get(LAST_SCRUB) == b"1797868655386455832"
 
 

@@ -12,6 +12,7 @@ from goldrush.protocol import calls, rows
 from goldrush.protocol.calls import CallError, Once
 from goldrush.protocol.records import BLOCK, Position, Record
 from goldrush.protocol.settings import Settings
+from goldrush.protocol.view import totals_of
 
 FILE, FOLDER, SYMLINK = stat.S_IFREG | 0o644, stat.S_IFDIR | 0o755, stat.S_IFLNK | 0o777
 PUNCH = 3
@@ -86,7 +87,7 @@ class Model:
         return edit.value
 
     def call(self, kind, ino, *fields, data=b"", **named):
-        call, new = kind(Once(), ino, *fields, **named), tree.totals_of(self).next_ino
+        call, new = kind(Once(), ino, *fields, **named), totals_of(self).next_ino
         return self.edit(lambda edit: changes.plan(edit, call, data, new))
 
     def create(self, folder, name, mode=FILE, data=b"", owner=(0, 0), **named):

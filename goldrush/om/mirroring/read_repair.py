@@ -6,14 +6,12 @@ from fom.model.host import Host
 from fom.rpc.message import ConnectionLost
 from goldrush.om.mirroring.link import MirrorLink
 from goldrush.om.mirroring.rules import MirrorProgress
-from goldrush.protocol import rows
 from goldrush.protocol.mirroring import Checked, Fetch, RepairBlocks
-from goldrush.protocol.view import CacheMiss, Unreadable, View
+from goldrush.protocol.view import CacheMiss, Unreadable, path_of
 from goldrush.volume.live.reader import DamagedBlocks
 from goldrush.volume.plex import Plex
 
 MAX_TOLD = 100  # events about damaged files, in one epoch
-MAX_DEPTH = 64  # of a path that is shown
 
 
 class ReadRepairer:
@@ -98,19 +96,3 @@ async def verify(plex: Plex, start: bytes, max_bytes: int) -> Checked:
     for bad in found.damaged:
         damaged.setdefault(bad.ino, []).extend(bad.blocks)
     return Checked(found.resume, found.read_bytes, damaged, found.repaired)
-
-
-def path_of(view: View, ino: int) -> str:
-    """One of an inode's names, for people."""
-    parts: list[bytes] = []
-    at = ino
-    while at != rows.ROOT:
-        names = view.scan(*rows.span(rows.NAMES, at), 1)
-        if not names or len(parts) == MAX_DEPTH:
-            parts.append(b"(inode %d)" % at)
-            break
-        at, name = rows.split_key(names[0][0])
-        parts.append(name)
-    else:
-        parts.append(b"")
-    return b"/".join(reversed(parts)).decode(errors="backslashreplace") or "/"

@@ -10,10 +10,9 @@ from fom.model.host import Host
 from fom.model.service import CatchUp, Condition, PlexStatus
 from goldrush.om.mirroring.history import standing_of
 from goldrush.om.mirroring.rules import DOUBTS
-from goldrush.protocol import rows
 from goldrush.protocol.mirroring import Standing
 from goldrush.protocol.records import BLOCK
-from goldrush.protocol.view import View
+from goldrush.protocol.view import totals_of
 from goldrush.volume.plex import Plex, PlexState
 
 FIGURES_EVERY = 1.0  # seconds, while they change
@@ -108,8 +107,3 @@ class LocalStatus:
 
     def _refresh(self) -> None:
         self.show(self._status.condition, self._status.epoch, self._status.detail)
-
-
-def totals_of(view: View) -> rows.Totals:
-    stored = view.get(rows.TOTALS)
-    return rows.decode_totals(stored) if stored else rows.Totals(0, 0, 0)

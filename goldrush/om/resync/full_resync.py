@@ -10,12 +10,12 @@ import trio
 
 from goldrush.om.mirroring.link import MirrorLink
 from goldrush.om.mirroring.log import MirroredLog
-from goldrush.om.mirroring.status import ResyncProgress, totals_of
+from goldrush.om.mirroring.status import ResyncProgress
 from goldrush.om.resync import comparison
 from goldrush.protocol.mirroring import BeginCopy, FinishCopy
 from goldrush.protocol.records import BLOCK, Extent, Record
 from goldrush.protocol.rows import INODES, encode, key_of
-from goldrush.protocol.view import CacheMiss
+from goldrush.protocol.view import CacheMiss, totals_of
 from goldrush.volume.ondisk import checksums
 
 PATCH_BYTES = 256 << 10  # of rows

@@ -2,10 +2,9 @@
 
 from fom.base.buffer import Buffer
 from goldrush.om.log import Callback, Log, Space
-from goldrush.om.mirroring.status import totals_of
 from goldrush.protocol import rows
 from goldrush.protocol.records import BLOCK, Position, Record
-from goldrush.protocol.view import View
+from goldrush.protocol.view import View, totals_of
 from goldrush.volume.repair.degraded_view import DegradedView
 
 

@@ -9,14 +9,13 @@ from fom.rpc.message import ConnectionLost
 from goldrush.om.log import Server
 from goldrush.om.mirroring import read_repair
 from goldrush.om.mirroring.link import MirrorLink
-from goldrush.om.mirroring.status import totals_of
 from goldrush.om.resync import comparison
 from goldrush.om.resync.full_resync import all_work, work_in
 from goldrush.om.resync.mirror_sync import EpochContext, MirrorSync
 from goldrush.protocol.mirroring import Checked, RepairBlocks, Verify
 from goldrush.protocol.records import BLOCK
 from goldrush.protocol.scrub import MAX_LISTED, Finding, ScrubReport
-from goldrush.protocol.view import CacheMiss
+from goldrush.protocol.view import CacheMiss, path_of, totals_of
 from goldrush.volume.repair.fsck import check_tree
 
 PIECE = 4 << 20  # the most bytes that a plex reads in one go
@@ -163,9 +162,7 @@ class ScrubRun:
     def _note_repair(self, ino: int, what: str) -> None:
         self._report.repaired_tree += 1
         if len(self._report.tree_repairs) < MAX_LISTED:
-            self._report.tree_repairs.append(
-                Finding(read_repair.path_of(self._term.plex, ino), what)
-            )
+            self._report.tree_repairs.append(Finding(path_of(self._term.plex, ino), what))
 
     async def _compare(self, link: MirrorLink, tree_is_sound: bool) -> None:
         start, random = comparison.FIRST_KEY, self._term.host.machine.random
@@ -193,5 +190,5 @@ class ScrubRun:
     def _note(self, ino: int | None, what: str) -> None:
         self._report.damage_count += 1
         if len(self._report.damage) < MAX_LISTED:
-            path = "/" if ino is None else read_repair.path_of(self._term.plex, ino)
+            path = "/" if ino is None else path_of(self._term.plex, ino)
             self._report.damage.append(Finding(path, what))

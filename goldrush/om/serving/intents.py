@@ -3,7 +3,6 @@
 import stat
 from collections import Counter
 
-from goldrush.fs import tree
 from goldrush.fs.edit import Edit
 from goldrush.om.log import Log
 from goldrush.om.serving import rules
@@ -14,6 +13,7 @@ from goldrush.protocol.calls import Intent
 from goldrush.protocol.client_rows import ENDINGS, VOIDS
 from goldrush.protocol.records import Record
 from goldrush.protocol.rows import Inode
+from goldrush.protocol.view import totals_of
 
 MAX_PER_SESSION = 1 << 16  # outstanding and voided together
 SWEEP = 1024  # rows deleted by one record
@@ -35,7 +35,7 @@ class Intents:
         self._accounts = {session.id: _Account() for session in sessions}
         self._on_inode: dict[int, dict[int, int]] = {}  # ino -> serial -> session
         self._doubters = set(self._accounts)  # who may hold an intent of an earlier epoch
-        self._next_ino = max(tree.totals_of(log.view).next_ino, rows.RAW_DISK + 1)
+        self._next_ino = max(totals_of(log.view).next_ino, rows.RAW_DISK + 1)
         self._sweep = CoalescedTimer(agenda, 0.0, self._sweep_endings)
         self._sweep.ask()
         for (session, epoch, serial), _ in client_rows.rows_in(log.view, VOIDS):

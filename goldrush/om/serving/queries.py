@@ -12,7 +12,7 @@ from goldrush.om.serving.state import EpochState
 from goldrush.protocol import calls
 from goldrush.protocol.calls import LISTING_PAGE, SMALL_FILE, Answer, CallError, Named, Usage
 from goldrush.protocol.rows import Inode
-from goldrush.protocol.view import CacheMiss, PlexFailure, View
+from goldrush.protocol.view import CacheMiss, PlexFailure, View, totals_of
 
 
 def query(state: EpochState, call: InFlightCall[Any]) -> None:
@@ -106,4 +106,4 @@ def _usage(state: EpochState) -> Usage:
     total, free = state.log.space()
     if state.settings.size_limit is not None:
         total, free = min(total, state.settings.size_limit), min(free, state.free_bytes())
-    return Usage(total, max(free, 0), tree.totals_of(state.log.view).inodes)
+    return Usage(total, max(free, 0), totals_of(state.log.view).inodes)

@@ -6,7 +6,6 @@ from collections.abc import Callable
 import trio
 
 from fom.model.host import Host
-from goldrush.fs import tree
 from goldrush.fs.edit import Edit
 from goldrush.om.log import Log
 from goldrush.om.serving.backpressure import Backpressure
@@ -21,7 +20,7 @@ from goldrush.protocol import client_rows
 from goldrush.protocol.calls import Intent
 from goldrush.protocol.records import BLOCK
 from goldrush.protocol.settings import Settings
-from goldrush.protocol.view import CacheMiss, Unreadable
+from goldrush.protocol.view import CacheMiss, Unreadable, path_of, totals_of
 
 REPORT_DAMAGE_EVERY = 60.0  # seconds, for one file
 
@@ -66,7 +65,7 @@ class EpochState:
         """What the volume's own size limit leaves. The disks may have less."""
         limit = self.settings.size_limit
         assert limit is not None
-        return max(limit - tree.totals_of(self.log.view).blocks * BLOCK, 0)
+        return max(limit - totals_of(self.log.view).blocks * BLOCK, 0)
 
     def load(self, cold: CacheMiss, retry: Callable[[], None], fail: Callable[[], None]) -> None:
         async def load() -> None:
@@ -86,7 +85,7 @@ class EpochState:
             self.agenda.after(REPORT_DAMAGE_EVERY, lambda: self._reported.discard(cold.ino))
             start, end = cold.first * BLOCK, (cold.first + cold.count) * BLOCK
             self.host.record_event(
-                f"{tree.path_of(self.log.view, cold.ino)} is damaged on every copy, between bytes "
+                f"{path_of(self.log.view, cold.ino)} is damaged on every copy, between bytes "
                 f"{start} and {end}; restore it from a backup, or overwrite or delete it"
             )
 

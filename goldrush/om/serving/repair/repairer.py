@@ -10,6 +10,7 @@ from goldrush.om.serving.repair.steps import STEPS, Fix, Repair, Step, retotal
 from goldrush.om.serving.state import EpochState
 from goldrush.protocol.calls import CallError
 from goldrush.protocol.rows import ROOT
+from goldrush.protocol.view import totals_of
 
 NO_INODE = 0
 PAUSE = 0.01  # seconds between two looks at the gates, or for room
@@ -51,7 +52,7 @@ class TreeRepairer:
         surveyed = tree.find_inode(view, ino)
         fix = await self._survey(step, ino, lambda: tree.find_inode(view, ino) == surveyed)
         while fix and tree.find_inode(view, ino) == surveyed:  # an orphan is freed at any time
-            spare = state.intents.reserve_ino(tree.totals_of(view).next_ino)
+            spare = state.intents.reserve_ino(totals_of(view).next_ino)
             edit = Repair(view, state.host.machine.clock.wall_ns(), spare, log.position.number)
             if not (done := fix(edit)):
                 return False

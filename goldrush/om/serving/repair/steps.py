@@ -15,7 +15,7 @@ from goldrush.protocol import rows
 from goldrush.protocol.calls import Create, Once
 from goldrush.protocol.records import BLOCK, MAX_BLOCKS, blocks_in
 from goldrush.protocol.rows import ROOT, Inode, Totals
-from goldrush.protocol.view import View, scan_all
+from goldrush.protocol.view import View, scan_all, totals_of
 from goldrush.volume.repair.fsck import paged_keys
 from goldrush.volume.repair.reconnect import LOST_AND_FOUND
 from goldrush.volume.repair.scan_objects import ScannedName
@@ -167,18 +167,18 @@ def recount(view: View, ino: int) -> Survey:
 
 def retotal(view: View, _: int) -> Survey:
     """The counts are left as they are if they moved meanwhile. The next number can always rise."""
-    before, steady = tree.totals_of(view), True
+    before, steady = totals_of(view), True
     highest = inodes = blocks = 0
     for key in paged_keys(view, *rows.span(rows.INODES)):
         if key is None:
             yield
-            steady = steady and tree.totals_of(view) == before
+            steady = steady and totals_of(view) == before
         else:
             inode = tree.inode_at(view, rows.number_in(key))
             highest, inodes, blocks = inode.ino, inodes + 1, blocks + inode.blocks
 
     def fix(edit: Repair) -> str:
-        now = tree.totals_of(view)
+        now = totals_of(view)
         counts = (inodes, blocks) if steady and now == before else (now.inodes, now.blocks)
         right = Totals(max(now.next_ino, highest + 1), *counts)
         if right == now:
