@@ -1,4 +1,4 @@
-"""The one error that is meant for people rather than for programs."""
+"""The one error that is meant for people, and the unwrapping of trio's exception groups."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,13 +8,21 @@ class UserError(Exception):
     """Bad input or a refused request. Its one line names the thing, the cause and the next step."""
 
 
+def first_error(error: BaseException, *, if_alone: bool = False) -> BaseException:
+    """Return the first exception inside any nesting of groups, or `error` if it is not a group.
+
+    With `if_alone`, a group of several exceptions is returned as it is, so that none is hidden.
+    """
+    while isinstance(error, BaseExceptionGroup) and not (if_alone and len(error.exceptions) > 1):
+        error = error.exceptions[0]
+    return error
+
+
 @contextmanager
 def ungrouped() -> Iterator[None]:
-    """A lone error leaves nurseries as it was raised, so that a plain `except` catches it."""
+    """Let a lone error leave nurseries as it was raised, so that a plain `except` catches it."""
     try:
         yield
     except ExceptionGroup as group:
-        error: Exception = group
-        while isinstance(error, ExceptionGroup) and len(error.exceptions) == 1:
-            error = error.exceptions[0]
+        error = first_error(group, if_alone=True)
         raise error from error.__cause__

@@ -5,6 +5,7 @@ from typing import Any
 
 import trio
 
+from fom.base.backoff import Backoff
 from fom.base.buffer import Buffer
 from fom.base.timings import Timings
 from fom.client.calls import Call, Calls, Unavailable
@@ -77,18 +78,21 @@ class Binding:
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self._follow)
             nursery.start_soon(self._tick)
-            failures = 0
+            backoff = Backoff(self._timings.heartbeat / 16, 3 * self._timings.heartbeat)
             while True:
                 located = self._directory.located
                 if located is None or located.waiting or located.failed:
                     await self._directory.changed()
                     continue
                 if located.service.epoch != self._epoch:
-                    self._epoch, failures = located.service.epoch, 0
+                    self._epoch = located.service.epoch
+                    backoff.reset()
                 with trio.CancelScope() as self._attempt:
-                    failures = 0 if await self._use(located, failures) else failures + 1
-                    await trio.sleep(self._timings.heartbeat * min(2**failures / 16, 3))
-                failures = min(failures, 16)
+                    if await self._use(located, backoff.failures):
+                        backoff.reset()
+                    else:
+                        backoff.grow()
+                    await trio.sleep(backoff.seconds)
 
     async def _follow(self) -> None:
         while True:

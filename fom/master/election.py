@@ -5,6 +5,7 @@ import math
 
 import trio
 
+from fom.base.errors import first_error
 from fom.config import Config
 from fom.machine import Machine
 from fom.master.master import Master
@@ -44,10 +45,7 @@ class Election:
             try:
                 await self._stand()
             except* Deposed as group:
-                error: BaseException = group
-                while isinstance(error, BaseExceptionGroup):
-                    error = error.exceptions[0]
-                log.warning("not master: %s", error)
+                log.warning("not master: %s", first_error(group))
 
     def _is_vacant(self) -> bool:
         """A master that most nodes hear is not unseated by one that does not."""

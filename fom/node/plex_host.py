@@ -8,7 +8,8 @@ from pathlib import Path
 import trio
 from msgspec.structs import replace
 
-from fom.base.errors import UserError
+from fom.base.backoff import Backoff
+from fom.base.errors import UserError, first_error
 from fom.base.wakeup import Wakeup
 from fom.config import Config
 from fom.machine import Machine
@@ -166,17 +167,14 @@ class PlexHost:
             self.notify()
 
     async def run(self, kind: Kind) -> None:
-        pause = FIRST_RETRY
+        backoff = Backoff(FIRST_RETRY, LAST_RETRY)
         with self._scope:
             while not self.stopping:
                 began = trio.current_time()
                 await self._run_once(kind)
-                lasted = trio.current_time() - began > LAST_RETRY
-                pause = FIRST_RETRY if lasted else pause
-                with trio.move_on_after(pause):
+                with trio.move_on_after(backoff.next_pause(ran_for=trio.current_time() - began)):
                     while not self.stopping:
                         await self.changed()
-                pause = min(2 * pause, LAST_RETRY)
 
     async def _run_once(self, kind: Kind) -> None:
         try:
@@ -190,9 +188,7 @@ class PlexHost:
 
     def _fail(self, error: BaseException) -> None:
         """A plex that has published its own failure has said what it was; else it is a bug."""
-        whole = error
-        while isinstance(error, BaseExceptionGroup):
-            error = error.exceptions[0]
+        whole, error = error, first_error(error)
         if self._status.condition is Condition.FAILED and self._status.detail == str(error):
             return
         crashed = not isinstance(error, OSError | UserError)

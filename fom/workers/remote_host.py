@@ -11,7 +11,7 @@ from typing import Any
 import msgspec
 import trio
 
-from fom.base.errors import UserError
+from fom.base.errors import UserError, first_error
 from fom.base.wakeup import Wakeup
 from fom.machine import Machine
 from fom.machine.linux.network import RealNetwork
@@ -178,9 +178,7 @@ class _Orders:
                 await host.run(self._kinds[self._begin.kind])
                 nursery.cancel_scope.cancel()
         except Exception as whole:
-            error = whole
-            while isinstance(error, ExceptionGroup):
-                error = error.exceptions[0]
+            error = first_error(whole)
             ended = Ended(str(error))
             if not isinstance(error, OSError | UserError) and str(error) != host.owned_failure:
                 log.exception("%s: its copy has crashed", self._begin.news.service.name)

@@ -13,6 +13,7 @@ from functools import partial
 import msgspec
 import trio
 
+from fom.base.backoff import Backoff
 from fom.base.credential import Credential
 from fom.config import Member
 from fom.machine.network import Address
@@ -50,7 +51,7 @@ async def is_new_cluster(
 
 
 async def _poll(http: Http, me: Member, voters: Sequence[Member]) -> bool:
-    pause = FIRST_PAUSE
+    backoff = Backoff(FIRST_PAUSE, LONGEST_PAUSE, factor=1.2)
     while True:
         answers = await cluster.probe(http, (each for each in voters if each != me))
         if any(peer.client_urls for peers in answers for peer in peers):
@@ -58,8 +59,7 @@ async def _poll(http: Http, me: Member, voters: Sequence[Member]) -> bool:
         # An etcd lists nobody until it has replayed its log, so that answer says nothing.
         if 2 * (1 + sum(bool(peers) for peers in answers)) > len(voters):
             return True
-        await trio.sleep(pause)
-        pause = min(1.2 * pause, LONGEST_PAUSE)
+        await trio.sleep(backoff.next_pause())
 
 
 async def _say_no_data(

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import trio
 
+from fom.base.backoff import Backoff
 from fom.base.errors import UserError
 from fom.base.timings import Timings
 from fom.config import Config, Member
@@ -79,18 +80,15 @@ class OwnMember:
             ) from None
 
     async def run(self) -> None:
-        pause = FIRST_PAUSE
+        backoff = Backoff(FIRST_PAUSE, LONGEST_PAUSE)
         while True:
             began = trio.current_time()
             try:
                 trouble = await self._run_once()
             except (StoreUnavailable, Rejected, OSError) as error:
                 trouble = f"cannot start: {error}"
-            if trio.current_time() - began > LONGEST_PAUSE:
-                pause = FIRST_PAUSE
             log.warning("this node's etcd member %s", trouble)
-            await trio.sleep(pause)
-            pause = min(2 * pause, LONGEST_PAUSE)
+            await trio.sleep(backoff.next_pause(ran_for=trio.current_time() - began))
 
     async def _run_once(self) -> str:
         has_log = any((self._folder / "member" / "wal").glob("*.wal"))
