@@ -30,7 +30,7 @@ def run(scenario, *, seed=0, copies=2, nodes=3, settings=None, limits=TINY, crit
 
     async def main(world):
         rig = Rig(world)
-        with mock.patch.multiple(kind, Front=rig.make_front, Replica=rig.make_replica):
+        with mock.patch.multiple(kind, FileServer=rig.make_front, RoleRunner=rig.make_replica):
             rig.cluster = await start_cluster(world, nodes, limits=limits)
             rig.cluster.store_needs_quorum = False
             await rig.cluster.create_volume(NAME, settings, copies=copies, critical=critical)
