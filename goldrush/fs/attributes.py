@@ -9,8 +9,8 @@ from goldrush.fs.edit import Edit
 from goldrush.protocol import rows
 from goldrush.protocol.calls import NOW, CallError, SetAttr, SetXattr
 
-MAX_XATTR_VALUE = 1 << 16
-MAX_XATTRS = 1 << 18  # all of one inode's names and values together
+MAX_XATTR_VALUE_BYTES = 1 << 16
+MAX_XATTR_BYTES = 1 << 18  # all of one inode's names and values together
 
 
 def set_attributes(edit: Edit, call: SetAttr) -> None:
@@ -35,7 +35,7 @@ def set_xattr(edit: Edit, call: SetXattr) -> None:
     inode = edit.inode(call.ino)
     if not 0 < len(call.name) <= rows.MAX_NAME or b"\0" in call.name:
         raise CallError(errno.ERANGE)
-    if call.value is not None and len(call.value) > MAX_XATTR_VALUE:
+    if call.value is not None and len(call.value) > MAX_XATTR_VALUE_BYTES:
         raise CallError(errno.E2BIG)
     key = rows.xattr_key(inode.ino, call.name)
     old = edit.view.get(key)
@@ -44,7 +44,7 @@ def set_xattr(edit: Edit, call: SetXattr) -> None:
     if old is not None and call.flags & os.XATTR_CREATE:
         raise CallError(errno.EEXIST)
     growth = _size(call.name, call.value) - _size(call.name, old)
-    if inode.xattrs + growth > MAX_XATTRS:
+    if inode.xattrs + growth > MAX_XATTR_BYTES:
         raise CallError(errno.ENOSPC)
     edit.rows[key] = call.value
     edit.new_bytes += max(growth, 0)

@@ -42,8 +42,8 @@ def check_raw(edit: Edit, call: calls.Change) -> None:
         raise CallError(errno.ENOSPC)
 
 
-def make_top(edit: Edit, settings: Settings) -> None:
-    """Give a new volume its top folder, and a raw one its disk."""
+def make_root(edit: Edit, settings: Settings) -> None:
+    """Give a new volume its root directory, and a raw one its disk."""
     uid, gid = settings.owner
     times = edit.now, edit.now, edit.now
     raw = settings.raw_size is not None

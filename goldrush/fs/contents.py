@@ -37,7 +37,7 @@ def write(edit: Edit, call: Write | Append, data: Buffer) -> None:
         data = b"".join((head, data, tree.read(edit.view, inode, end, -end % BLOCK)))
     gained = edit.put_blocks(inode.ino, first, blocks_in(end) - first, data)
     mode = _without_setuid(inode.mode) if call.drop_setuid else inode.mode
-    _rewritten(edit, inode, max(end, inode.size), gained, mode)
+    _contents_changed(edit, inode, max(end, inode.size), gained, mode)
 
 
 def truncate(edit: Edit, inode: Inode, size: int) -> Inode:
@@ -45,7 +45,7 @@ def truncate(edit: Edit, inode: Inode, size: int) -> Inode:
     if size > MAX_FILE_SIZE:
         raise CallError(errno.EFBIG)
     gained = _zero(edit, inode, size, inode.size)
-    return _rewritten(edit, inode, size, gained, inode.mode)
+    return _contents_changed(edit, inode, size, gained, inode.mode)
 
 
 def fallocate(edit: Edit, call: Fallocate) -> None:
@@ -60,13 +60,13 @@ def fallocate(edit: Edit, call: Fallocate) -> None:
         raise CallError(errno.EFBIG)
     size = inode.size if call.mode & KEEP_SIZE else max(inode.size, end)
     if call.mode & (PUNCH_HOLE | ZERO_RANGE):
-        _rewritten(edit, inode, size, _zero(edit, inode, call.offset, end), inode.mode)
+        _contents_changed(edit, inode, size, _zero(edit, inode, call.offset, end), inode.mode)
         return
     first = call.offset // BLOCK
     count = blocks_in(end) - first
     edit.new_blocks += count - edit.view.allocated(inode.ino, first, count)
     if size != inode.size:
-        _rewritten(edit, inode, size, 0, inode.mode)
+        _contents_changed(edit, inode, size, 0, inode.mode)
 
 
 def _zero(edit: Edit, inode: Inode, start: int, end: int) -> int:
@@ -85,7 +85,7 @@ def _zero(edit: Edit, inode: Inode, start: int, end: int) -> int:
     return edit.put_blocks(inode.ino, first, last - first) if first < last else 0
 
 
-def _rewritten(edit: Edit, inode: Inode, size: int, gained: int, mode: int) -> Inode:
+def _contents_changed(edit: Edit, inode: Inode, size: int, gained: int, mode: int) -> Inode:
     return edit.change(
         inode,
         mode=mode,

@@ -48,15 +48,15 @@ class Edit:
         self.before[inode.ino] = inode
         self.rows[rows.key_of(rows.INODES, inode.ino)] = None
 
-    def bind(self, folder: int, name: bytes, ino: int) -> None:
-        self.rows[rows.entry_key(folder, name)] = rows.encode(Entry(ino))
-        self.rows[rows.name_key(ino, folder, name)] = b""
-        self.names.append(Named(folder, name, ino))
+    def bind(self, directory: int, name: bytes, ino: int) -> None:
+        self.rows[rows.entry_key(directory, name)] = rows.encode(Entry(ino))
+        self.rows[rows.name_key(ino, directory, name)] = b""
+        self.names.append(Named(directory, name, ino))
 
-    def unbind(self, folder: int, name: bytes, ino: int) -> None:
-        self.rows[rows.entry_key(folder, name)] = None
-        self.rows[rows.name_key(ino, folder, name)] = None
-        self.names.append(Named(folder, name, 0))
+    def unbind(self, directory: int, name: bytes, ino: int) -> None:
+        self.rows[rows.entry_key(directory, name)] = None
+        self.rows[rows.name_key(ino, directory, name)] = None
+        self.names.append(Named(directory, name, 0))
 
     def put_blocks(self, ino: int, first: int, count: int, data: Buffer = b"") -> int:
         """Replace blocks with data and then holes. Returns how many more the file now has."""

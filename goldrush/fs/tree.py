@@ -23,7 +23,7 @@ def inode_at(view: View, ino: int) -> Inode:
     return inode
 
 
-def as_folder(inode: Inode) -> Inode:
+def as_directory(inode: Inode) -> Inode:
     if not stat.S_ISDIR(inode.mode):
         raise CallError(errno.ENOTDIR)
     return inode
@@ -35,21 +35,21 @@ def as_file(inode: Inode) -> Inode:
     return inode
 
 
-def ino_named(view: View, folder: int, name: bytes) -> int:
+def ino_named(view: View, directory: int, name: bytes) -> int:
     """The inode that has this name, or 0."""
     if len(name) > rows.MAX_NAME:
         raise CallError(errno.ENAMETOOLONG)
     if name in (b"", b".", b"..") or b"/" in name or b"\0" in name:
         raise CallError(errno.EINVAL)
-    stored = view.get(rows.entry_key(folder, name))
+    stored = view.get(rows.entry_key(directory, name))
     return 0 if stored is None else rows.decode_entry(stored).ino
 
 
-def names_after(view: View, folder: int, cookie: int, limit: int) -> list[Named]:
-    _, end = rows.span(rows.ENTRIES, folder)
+def names_after(view: View, directory: int, cookie: int, limit: int) -> list[Named]:
+    _, end = rows.span(rows.ENTRIES, directory)
     return [
-        Named(folder, rows.split_key(key)[1], rows.decode_entry(value).ino)
-        for key, value in view.scan(rows.cookie_key(folder, cookie + 1), end, limit)
+        Named(directory, rows.split_key(key)[1], rows.decode_entry(value).ino)
+        for key, value in view.scan(rows.cookie_key(directory, cookie + 1), end, limit)
     ]
 
 

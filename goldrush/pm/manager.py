@@ -26,7 +26,7 @@ from goldrush.pm.options import Options
 from goldrush.pm.prefetch.read_ahead import ReadAhead
 from goldrush.pm.prefetch.small_files import ReadSmallCall, SmallFilePrefetch
 from goldrush.pm.session.calls import ChangeCall, LookupCall, QueryCall, ReadCall, ask
-from goldrush.pm.session.locks import Locking, Lowering, key_of
+from goldrush.pm.session.locks import LowerLockCall, SetLockCall, key_of
 from goldrush.pm.session.session import MountSession
 from goldrush.protocol import calls
 from goldrush.protocol.calls import MAX_TIME, NOW, Answer, CallError, Listed, Once, Usage
@@ -45,48 +45,48 @@ async def open_manager(
     """A normal exit ends the session at once. After any other, it expires."""
     async with trio.open_nursery() as nursery:
         dialer = Dialer(machine, nursery)
-        directory = ServiceLocator(machine, config, dialer, volume)
-        session = MountSession(machine, config.timings, directory, dialer, kernel, options)
-        nursery.start_soon(directory.run)
+        locator = ServiceLocator(machine, config, dialer, volume)
+        session = MountSession(machine, config.timings, locator, dialer, kernel, options)
+        nursery.start_soon(locator.run)
         nursery.start_soon(session.run)
-        nursery.start_soon(_relay, directory, session)
-        yield ProcessManager(directory, session, options)
+        nursery.start_soon(_relay, locator, session)
+        yield ProcessManager(locator, session, options)
         if connection := session.binding.calls.connection:
             session.stop()
-            directory.leaving = True
+            locator.leaving = True
             with trio.move_on_after(config.timings.failure), suppress(ConnectionLost):
                 await connection.call(Detach())
         nursery.cancel_scope.cancel()
 
 
-async def _relay(directory: ServiceLocator, session: MountSession) -> None:
+async def _relay(locator: ServiceLocator, session: MountSession) -> None:
     while True:
         session.changed.notify()
-        await directory.changed()
+        await locator.changed()
 
 
 class ProcessManager:
-    def __init__(self, directory: ServiceLocator, session: MountSession, options: Options) -> None:
-        self._directory = directory
+    def __init__(self, locator: ServiceLocator, session: MountSession, options: Options) -> None:
+        self._locator = locator
         self._session = session
         self._cache = session.cache
         self._lease = session.lease
         self._read_ahead = ReadAhead(session, options.cache_bytes)
-        self._siblings = SmallFilePrefetch()
+        self._small_files = SmallFilePrefetch()
 
     # The volume
 
     @property
     def service(self) -> Service | None:
-        return self._directory.located.service if self._directory.located else None
+        return self._locator.located.service if self._locator.located else None
 
     async def service_changed(self) -> None:
-        await self._directory.changed()
+        await self._locator.changed()
 
     async def ready(self) -> None:
         """Wait until the mount is attached. Raises UserError if it never will be."""
         while not self._session.was_attached:
-            if reason := self._session.refusal or self._directory.unknown:
+            if reason := self._session.refusal or self._locator.unknown:
                 raise UserError(reason)
             await self._session.changed.wait()
 
@@ -106,70 +106,72 @@ class ProcessManager:
 
     def attr_lease(self, inode: Inode) -> float:
         """For how many seconds from now these attributes stay true, unless they are recalled."""
-        copy = self._cache.get(inode.ino)
-        return self._lease.left() if copy and copy.inode.counter == inode.counter else 0.0
+        cached = self._cache.get(inode.ino)
+        return self._lease.left() if cached and cached.inode.counter == inode.counter else 0.0
 
-    def name_lease(self, folder: int, name: bytes, ino: int | None) -> float:
-        copy = self._cache.get(folder)
-        return self._lease.left() if copy and copy.ino_named(name) == (ino or 0) else 0.0
+    def name_lease(self, directory: int, name: bytes, ino: int | None) -> float:
+        cached = self._cache.get(directory)
+        return self._lease.left() if cached and cached.ino_named(name) == (ino or 0) else 0.0
 
     def hold(self, ino: int) -> None:
         """Keep an inode alive without a name. No await may come between its call and this."""
-        self._session.handles.held.add(ino)
+        self._session.inode_refs.held.add(ino)
 
     def release(self, ino: int) -> None:
-        if self._session.handles.release(ino):
-            self._lease.hurry()
+        if self._session.inode_refs.release(ino):
+            self._lease.renew_soon()
 
     # Reading
 
     async def getattr(self, ino: int) -> Inode:
-        if copy := await self._copy(ino):
-            return copy.inode
+        if cached := await self._cached(ino):
+            return cached.inode
         return (await self._ask(calls.GetAttr(ino))).inodes[0]
 
-    async def lookup(self, folder: int, name: bytes) -> Inode | None:
+    async def lookup(self, directory: int, name: bytes) -> Inode | None:
         if len(name) > MAX_NAME:
             raise CallError(errno.ENAMETOOLONG)
-        copy = await self._copy(folder)
-        ino = copy.ino_named(name) if copy and stat.S_ISDIR(copy.inode.mode) else None
-        if ino is None and copy and self._cache.is_worth_listing(copy):
-            await self._list_unasked(folder)
-            copy = await self._copy(folder)
-            ino = copy.ino_named(name) if copy else None
+        cached = await self._cached(directory)
+        ino = cached.ino_named(name) if cached and stat.S_ISDIR(cached.inode.mode) else None
+        if ino is None and cached and self._cache.is_worth_listing(cached):
+            await self._prefetch_listing(directory)
+            cached = await self._cached(directory)
+            ino = cached.ino_named(name) if cached else None
         if ino == 0:
             return None
         if ino and (child := self._cache.get(ino)):
             return child.inode
-        answer = await ask(self._session, LookupCall(self._session, calls.Lookup(folder, name)))
+        answer = await ask(self._session, LookupCall(self._session, calls.Lookup(directory, name)))
         return answer.inodes[1] if answer.names[0].ino else None
 
     async def listing(
-        self, folder: int, after_cookie: int, enough: int = calls.LISTING_PAGE
+        self, directory: int, after_cookie: int, enough: int = calls.LISTING_PAGE
     ) -> list[Listed]:
-        """The next page of a folder, without . and .., or nothing at its end."""
-        copy = await self._copy(folder)
-        if copy and stat.S_ISDIR(copy.inode.mode):
-            page = self._cache.listing(copy, after_cookie, enough)
+        """The next page of a directory, without . and .., or nothing at its end."""
+        cached = await self._cached(directory)
+        if cached and stat.S_ISDIR(cached.inode.mode):
+            page = self._cache.listing(cached, after_cookie, enough)
             if page is not None:
                 return page
-        answer = await self._ask(calls.List(folder, after_cookie))
-        self._siblings.listed(answer.inodes)
+        answer = await self._ask(calls.List(directory, after_cookie))
+        self._small_files.listed(answer.inodes)
         inodes = {inode.ino: inode for inode in answer.inodes}
         return [Listed(cookie_of(one.name), one.name, inodes[one.ino]) for one in answer.names]
 
     async def read(self, ino: int, offset: int, length: int, *, direct: bool = False) -> bytes:
         if length > MAX_IO:
             raise CallError(errno.EINVAL)
-        copy = await self._copy(ino)
-        if copy and stat.S_ISREG(copy.inode.mode):
+        cached = await self._cached(ino)
+        if cached and stat.S_ISREG(cached.inode.mode):
             if not direct:
-                self._read_ahead.note(copy.inode, offset, length)
-            while copy and (arrival := self._read_ahead.arriving(ino, offset, length)) is not None:
+                self._read_ahead.note(cached.inode, offset, length)
+            while (
+                cached and (arrival := self._read_ahead.arriving(ino, offset, length)) is not None
+            ):
                 await arrival.wait()
-                copy = await self._copy(ino)
-            found = self._session.chunks.read(copy.inode, offset, length) if copy else None
-            if found is None and (others := self._siblings.to_fetch_with(ino)):
+                cached = await self._cached(ino)
+            found = self._session.chunks.read(cached.inode, offset, length) if cached else None
+            if found is None and (others := self._small_files.to_fetch_with(ino)):
                 await ask(self._session, ReadSmallCall(self._session, [ino, *others]))
                 return await self.read(ino, offset, length, direct=direct)
             if found is not None:
@@ -196,7 +198,7 @@ class ProcessManager:
 
     async def create(
         self,
-        folder: int,
+        directory: int,
         name: bytes,
         mode: int,
         uid: int,
@@ -207,23 +209,23 @@ class ProcessManager:
         append: bool = False,
     ) -> Inode:
         """Make an inode of any type, which `mode` gives."""
-        call = calls.Create(Once(), folder, name, mode, uid, gid, rdev, target, append)
+        call = calls.Create(Once(), directory, name, mode, uid, gid, rdev, target, append)
         answer = await self._change(call)
         return _inode_in(answer, answer.value)
 
-    async def link(self, ino: int, folder: int, name: bytes) -> Inode:
-        return _inode_in(await self._change(calls.Link(Once(), folder, name, ino)), ino)
+    async def link(self, ino: int, directory: int, name: bytes) -> Inode:
+        return _inode_in(await self._change(calls.Link(Once(), directory, name, ino)), ino)
 
-    async def unlink(self, folder: int, name: bytes) -> None:
-        await self._change(calls.Unlink(Once(), folder, name))
+    async def unlink(self, directory: int, name: bytes) -> None:
+        await self._change(calls.Unlink(Once(), directory, name))
 
-    async def rmdir(self, folder: int, name: bytes) -> None:
-        await self._change(calls.Rmdir(Once(), folder, name))
+    async def rmdir(self, directory: int, name: bytes) -> None:
+        await self._change(calls.Rmdir(Once(), directory, name))
 
     async def rename(
-        self, folder: int, name: bytes, new_folder: int, new_name: bytes, flags: int = 0
+        self, directory: int, name: bytes, new_directory: int, new_name: bytes, flags: int = 0
     ) -> None:
-        await self._change(calls.Rename(Once(), folder, name, new_folder, new_name, flags))
+        await self._change(calls.Rename(Once(), directory, name, new_directory, new_name, flags))
 
     async def setattr(
         self,
@@ -269,11 +271,13 @@ class ProcessManager:
             # As on Linux. Otherwise two that upgrade would wait for each other for ever.
             await self.lock(replace(lock, mode=LockMode.NONE), False)
         elif lock.mode == LockMode.NONE or (stronger_than(held, lock) and covers(held, lock)):
-            await ask(session, Lowering(locks, lock, session.take_in))
+            await ask(session, LowerLockCall(locks, lock, session.apply_answer))
             return
-        await ask(session, Locking(locks, session.binding.calls, lock, wait, session.take_in))
+        await ask(
+            session, SetLockCall(locks, session.binding.calls, lock, wait, session.apply_answer)
+        )
         if stronger_than(locks.held.get(key, []), lock):
-            await ask(session, Lowering(locks, lock, session.take_in))
+            await ask(session, LowerLockCall(locks, lock, session.apply_answer))
 
     async def test_lock(self, lock: Lock) -> Lock | None:
         return (await self._ask(calls.TestLock(lock))).lock
@@ -283,28 +287,28 @@ class ProcessManager:
         key, locks = (ino, owner, flock), self._session.locks
         return key in locks.held or key in locks.asking
 
-    async def _copy(self, ino: int) -> CachedInode | None:
-        """The cached copy, if it may be used now. A lapsed lease is renewed first."""
-        self._lease.want()
-        copy = self._cache.get(ino)
-        if copy is None or self._lease.left():
-            return copy
+    async def _cached(self, ino: int) -> CachedInode | None:
+        """The cached cached, if it may be used now. A lapsed lease is renewed first."""
+        self._lease.note_use()
+        cached = self._cache.get(ino)
+        if cached is None or self._lease.left():
+            return cached
         await ask(self._session, self._lease.renewal(lease=True))
         return self._cache.get(ino) if self._lease.left() else None
 
-    async def _list_unasked(self, folder: int) -> None:
+    async def _prefetch_listing(self, directory: int) -> None:
         try:
-            self._siblings.listed((await self._ask(calls.List(folder, 0))).inodes)
+            self._small_files.listed((await self._ask(calls.List(directory, 0))).inodes)
         except CallError as error:
             if error.errno != errno.ESTALE:  # which may concern some other name, in a damaged tree
                 raise
 
     async def _xattrs(self, ino: int) -> dict[bytes, bytes]:
-        if copy := await self._copy(ino):
-            if not copy.inode.xattrs:
+        if cached := await self._cached(ino):
+            if not cached.inode.xattrs:
                 return {}
-            if copy.xattrs is not None:
-                return copy.xattrs
+            if cached.xattrs is not None:
+                return cached.xattrs
         return (await self._ask(calls.GetXattrs(ino))).xattrs or {}
 
     async def _ask(self, message: calls.Query | calls.Sync | calls.TestLock) -> Answer:

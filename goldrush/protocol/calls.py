@@ -46,11 +46,11 @@ class Intent(msgspec.Struct, array_like=True, frozen=True, gc=False):
     serial: Number  # unique within the epoch, and rising in the order of sending
     ino: Number
     counter: Number
-    result: Number  # for a folder the number of its next new inode; for a file its size
+    result: Number  # for a directory the number of its next new inode; for a file its size
 
 
 class Named(msgspec.Struct, array_like=True, frozen=True, gc=False):
-    folder: int
+    directory: int = msgspec.field(name="folder")
     name: bytes
     ino: int  # 0 if there is no such name
 
@@ -158,7 +158,7 @@ class Once(msgspec.Struct, array_like=True, gc=False):
 
 class Change(Message[Answer]):
     once: Once
-    ino: Number  # the file; or the folder, if the call is about a name
+    ino: Number  # the file; or the directory, if the call is about a name
 
     def needs_intent(self) -> bool:
         """Whether the mount cannot work out the result alone, once the call has happened."""
@@ -193,7 +193,7 @@ class Rmdir(Change):
 
 class Rename(Change):
     name: Name
-    new_folder: Number
+    new_directory: Number = msgspec.field(name="new_folder")
     new_name: Name
     flags: Word = 0
 

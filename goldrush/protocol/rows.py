@@ -11,8 +11,8 @@ import msgspec
 from goldrush.protocol.records import Position
 
 INODES = b"i"  # ino -> Inode
-ENTRIES = b"e"  # folder, cookie, name -> Entry
-NAMES = b"n"  # ino, folder, name -> nothing: the entries seen from their inode
+ENTRIES = b"e"  # directory, cookie, name -> Entry
+NAMES = b"n"  # ino, directory, name -> nothing: the entries seen from their inode
 XATTRS = b"x"  # ino, name -> the value itself
 ORPHANS = b"o"  # ino -> nothing: inodes that have no name left, and may still be open
 EPOCHS = b"p"  # epoch -> EpochStart
@@ -41,8 +41,8 @@ class Inode(msgspec.Struct, array_like=True, frozen=True, gc=False):
     counter: int = 0  # the modification counter: every record that changes the inode adds one
     data_version: int = 0  # the counter when the contents last changed
     rdev: int = 0
-    parent: int = 0  # of a folder
-    entries: int = 0  # how many a folder has
+    parent: int = 0  # of a directory
+    entries: int = 0  # how many a directory has
     xattrs: int = 0  # the bytes that its extended attributes take, names included
     target: bytes = b""  # of a symlink
 
@@ -94,16 +94,16 @@ def cookie_of(name: bytes) -> int:
     return (int.from_bytes(digest) >> 2) + 3  # a positive offset, after those of . and ..
 
 
-def cookie_key(folder: int, cookie: int) -> bytes:
-    return _TWO.pack(ENTRIES, folder, cookie)
+def cookie_key(directory: int, cookie: int) -> bytes:
+    return _TWO.pack(ENTRIES, directory, cookie)
 
 
-def entry_key(folder: int, name: bytes) -> bytes:
-    return _TWO.pack(ENTRIES, folder, cookie_of(name)) + name
+def entry_key(directory: int, name: bytes) -> bytes:
+    return _TWO.pack(ENTRIES, directory, cookie_of(name)) + name
 
 
-def name_key(ino: int, folder: int, name: bytes) -> bytes:
-    return _TWO.pack(NAMES, ino, folder) + name
+def name_key(ino: int, directory: int, name: bytes) -> bytes:
+    return _TWO.pack(NAMES, ino, directory) + name
 
 
 def xattr_key(ino: int, name: bytes) -> bytes:
@@ -111,5 +111,5 @@ def xattr_key(ino: int, name: bytes) -> bytes:
 
 
 def split_key(key: bytes) -> tuple[int, bytes]:
-    """The cookie and name in an entry's key, or the folder and name in a name's key."""
+    """The cookie and name in an entry's key, or the directory and name in a name's key."""
     return int.from_bytes(key[9:17]), key[17:]

@@ -17,7 +17,7 @@ class Settings(msgspec.Struct, frozen=True):
     size_limit: int | None = None
     raw_size: int | None = None  # set for a raw volume
     scrub_every: float | None = 7 * 86400.0  # seconds
-    owner: tuple[int, int] = (0, 0)  # the user and group that a new volume's top folder gets
+    owner: tuple[int, int] = (0, 0)  # the user and group that a new volume's root directory gets
 
     def encode(self) -> bytes:
         return msgspec.msgpack.encode(self)

@@ -16,7 +16,7 @@ from goldrush.protocol.rows import ROOT
 from goldrush.protocol.settings import Settings
 from goldrush.protocol.view import path_of, totals_of
 
-FILE, FOLDER = stat.S_IFREG | 0o644, stat.S_IFDIR | 0o755
+FILE, DIRECTORY = stat.S_IFREG | 0o644, stat.S_IFDIR | 0o755
 
 
 class Memory:
@@ -25,7 +25,7 @@ class Memory:
     def __init__(self):
         self.rows, self.blocks = {}, {}
         edit = Edit(self, 0)
-        changes.make_top(edit, Settings())
+        changes.make_root(edit, Settings())
         self.append(edit)
 
     def get(self, key):
@@ -58,8 +58,8 @@ class Memory:
         self.append(edit)
         return edit.value
 
-    def make(self, folder, name, mode):
-        return self.do(calls.Create, folder, name, mode, 0, 0)
+    def make(self, directory, name, mode):
+        return self.do(calls.Create, directory, name, mode, 0, 0)
 
     def errno_of(self, *call, **named):
         before = dict(self.rows)
@@ -69,35 +69,35 @@ class Memory:
         return raised.value.errno
 
 
-def test_a_folder_cannot_move_below_itself():
+def test_a_directory_cannot_move_below_itself():
     volume = Memory()
-    outer = volume.make(ROOT, b"outer", FOLDER)
-    inner = volume.make(outer, b"inner", FOLDER)
+    outer = volume.make(ROOT, b"outer", DIRECTORY)
+    inner = volume.make(outer, b"inner", DIRECTORY)
     assert volume.errno_of(calls.Rename, ROOT, b"outer", inner, b"loop") == errno.EINVAL
     exchange = calls.RENAME_EXCHANGE
     assert volume.errno_of(calls.Rename, outer, b"inner", ROOT, b"outer", exchange) == errno.EINVAL
 
 
-def test_an_exchange_across_folders_moves_link_counts_and_parents():
+def test_an_exchange_across_directories_moves_link_counts_and_parents():
     volume = Memory()
-    left, right = (volume.make(ROOT, name, FOLDER) for name in (b"left", b"right"))
-    folder, file = volume.make(left, b"x", FOLDER), volume.make(right, b"y", FILE)
+    left, right = (volume.make(ROOT, name, DIRECTORY) for name in (b"left", b"right"))
+    directory, file = volume.make(left, b"x", DIRECTORY), volume.make(right, b"y", FILE)
     volume.do(calls.Rename, left, b"x", right, b"y", calls.RENAME_EXCHANGE)
     assert (tree.ino_named(volume, left, b"x"), tree.ino_named(volume, right, b"y")) == (
         file,
-        folder,
+        directory,
     )
     assert [tree.inode_at(volume, ino).nlink for ino in (left, right)] == [2, 3]
-    assert tree.inode_at(volume, folder).parent == right
-    assert path_of(volume, folder) == "/right/y"
+    assert tree.inode_at(volume, directory).parent == right
+    assert path_of(volume, directory) == "/right/y"
 
 
-def test_nothing_enters_a_removed_folder_and_no_unlinked_file_returns():
+def test_nothing_enters_a_removed_directory_and_no_unlinked_file_returns():
     volume = Memory()
-    folder, file = volume.make(ROOT, b"folder", FOLDER), volume.make(ROOT, b"file", FILE)
-    volume.do(calls.Rmdir, ROOT, b"folder")
-    assert volume.errno_of(calls.Create, folder, b"x", FILE, 0, 0) == errno.ENOENT
-    assert volume.errno_of(calls.Rename, ROOT, b"file", folder, b"x") == errno.ENOENT
+    directory, file = volume.make(ROOT, b"directory", DIRECTORY), volume.make(ROOT, b"file", FILE)
+    volume.do(calls.Rmdir, ROOT, b"directory")
+    assert volume.errno_of(calls.Create, directory, b"x", FILE, 0, 0) == errno.ENOENT
+    assert volume.errno_of(calls.Rename, ROOT, b"file", directory, b"x") == errno.ENOENT
     volume.do(calls.Unlink, ROOT, b"file")
     assert volume.errno_of(calls.Link, ROOT, b"back", file) == errno.ENOENT
 

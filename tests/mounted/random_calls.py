@@ -1,4 +1,4 @@
-"""Random calls on a shared folder, through either of two mounts, compared with a local folder.
+"""Makes random calls on two mounts and on a local directory, and compares their results."""
 
 compare_with_local(mount_a, mount_b, tmp_path, examples=50)
 """
@@ -25,7 +25,7 @@ from hypothesis.stateful import (
 from tools.lib.posix_tests import linux
 from tools.lib.posix_tests.files import contents, noise
 
-# Few names, so that calls collide. None leads out of the folder, not even as a symlink's target.
+# Few names, so that calls collide. None leads out of the directory, not even as a symlink's target.
 NAMES = ["f", "d", "g", os.fsdecode(b"\xff \n"), "n" * 255]
 LIKELY = ["f", "d", "g", "d/f", "d/d", "d/g"]
 
@@ -56,7 +56,7 @@ def outcome(call, *arguments):
 
 
 def facts(status):
-    """What every file system must agree on. A folder's size is not among it."""
+    """What every file system must agree on. A directory's size is not among it."""
     size = None if stat.S_ISDIR(status.st_mode) else status.st_size
     return stat.filemode(status.st_mode), status.st_nlink, status.st_uid, status.st_gid, size
 
@@ -67,7 +67,7 @@ def attributes(path):
 
 
 def snapshot(root):
-    """Everything under a folder. An inode is known by the first path that leads to it."""
+    """Everything under a directory. An inode is known by the first path that leads to it."""
     found, first_paths = {}, {}
 
     def visit(path):
@@ -121,7 +121,7 @@ class RandomCalls(RuleBasedStateMachine):
         assert outcome(call, ours) == outcome(call, local)
 
     @initialize(target=files)
-    def begin_with_a_folder_and_a_file_that_both_mounts_have_open(self):
+    def begin_with_a_directory_and_a_file_that_both_mounts_have_open(self):
         self.mkdir(0, "d", 0o755)
         return multiple(*(self.open(side, "f", os.O_RDWR | os.O_CREAT, 0o644) for side in (0, 1)))
 

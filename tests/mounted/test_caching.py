@@ -46,7 +46,7 @@ def test_a_reader_never_lags_behind_a_writer_that_does_not_pause(pair, change):
         writer.result()
 
 
-def test_a_working_folder_keeps_its_path_while_its_parent_changes(pair):
+def test_a_working_directory_keeps_its_path_while_its_parent_changes(pair):
     a, b = pair
     (a / "here").mkdir()
     source = (
@@ -74,7 +74,7 @@ def test_what_is_mounted_inside_stays_while_its_parent_changes(pair):
         subprocess.run(["umount", b / "inner"], check=True)
 
 
-def test_a_listing_is_fresh_though_the_folders_times_were_put_back(pair):
+def test_a_listing_is_fresh_though_the_directories_times_were_put_back(pair):
     a, b = pair
     for number in range(5):
         before = os.stat(a)

@@ -79,10 +79,10 @@ def test_the_helper_takes_what_mount_passes_it_and_ro_refuses_changes(lab, place
 def test_pages_are_kept_until_a_small_cache_makes_the_kernel_forget_the_file(lab, place):
     content = os.urandom(200_000)
     (lab.a / "early").write_bytes(content)
-    folder = lab.a / "many"
-    folder.mkdir()
+    directory = lab.a / "many"
+    directory.mkdir()
     for number in range(1200):
-        os.mknod(folder / str(number))
+        os.mknod(directory / str(number))
     mount(lab, "shared", place, "-o", "cache=2M")
     (server,) = servers_of(place)
 
@@ -103,7 +103,7 @@ def test_pages_are_kept_until_a_small_cache_makes_the_kernel_forget_the_file(lab
 def test_bad_input_gets_one_line_and_mounts_nothing(lab, place):
     assert "nosuch" in refusal(lab, "nosuch", place)
     assert "create it first" in refusal(lab, "shared", place / "missing")
-    assert "not a folder" in refusal(lab, "shared", lab.config)
+    assert "not a directory" in refusal(lab, "shared", lab.config)
     assert mount_line(place) is None
 
 

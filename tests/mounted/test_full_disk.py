@@ -35,12 +35,12 @@ def small_lab(tmp_path):
     assert not [text for text in lab.logs().values() if "Traceback" in text]
 
 
-def fill(folder):
+def fill(directory):
     """Returns what was acknowledged of each file."""
     written, random = {}, Random(1)
     with pytest.raises(OSError) as refusal:
         for number in range(max(DISKS.values()) // PIECE):
-            path, data = folder / str(number // 24), random.randbytes(PIECE)
+            path, data = directory / str(number // 24), random.randbytes(PIECE)
             with open(path, "ab", buffering=0) as file:
                 count = file.write(data)
             written[path.name] = written.get(path.name, b"") + data[:count]
@@ -48,8 +48,8 @@ def fill(folder):
     return written
 
 
-def contents(folder):
-    return {path.name: data for path in folder.iterdir() if (data := path.read_bytes())}
+def contents(directory):
+    return {path.name: data for path in directory.iterdir() if (data := path.read_bytes())}
 
 
 @needs_root

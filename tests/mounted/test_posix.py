@@ -21,7 +21,7 @@ def test_two_mounts_pass_the_posix_suite(lab):
     run_suite(lab, "--rounds", "20")
 
 
-def test_random_calls_on_two_mounts_match_a_local_folder(lab, tmp_path):
+def test_random_calls_on_two_mounts_match_a_local_directory(lab, tmp_path):
     compare_with_local(lab.a, lab.b, tmp_path, examples=20)
 
 

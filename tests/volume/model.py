@@ -37,7 +37,7 @@ class Model:
         self.states = [self.state()] if remember else None
         self.epoch = 1
         self.count = 0
-        self.edit(lambda edit: changes.make_top(edit, Settings()))
+        self.edit(lambda edit: changes.make_root(edit, Settings()))
 
     def state(self):
         return State(dict(self.rows), dict(self.blocks))

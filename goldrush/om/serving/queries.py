@@ -59,14 +59,14 @@ def _look(view: View, message: Any, answer: Answer) -> Buffer:
     if isinstance(message, calls.Read):
         return tree.read(view, tree.as_file(inode), message.offset, message.length)
     if isinstance(message, calls.Lookup):
-        ino = tree.ino_named(view, tree.as_folder(inode).ino, message.name)
+        ino = tree.ino_named(view, tree.as_directory(inode).ino, message.name)
         answer.names.append(Named(inode.ino, message.name, ino))
         if ino:
             answer.inodes.append(tree.inode_at(view, ino))
             return _small_contents(view, answer.inodes[1])
     elif isinstance(message, calls.List):
         answer.names = tree.names_after(
-            view, tree.as_folder(inode).ino, message.after, LISTING_PAGE
+            view, tree.as_directory(inode).ino, message.after, LISTING_PAGE
         )
         children = dict.fromkeys(named.ino for named in answer.names)
         answer.inodes += [tree.inode_at(view, ino) for ino in children]

@@ -49,7 +49,7 @@ class FileServer:
                 state = EpochState(self._host, log, nursery, self.counts)
                 if tree.find_inode(log.view, rows.ROOT) is None and not log.read_only:
                     edit = state.new_edit()
-                    changes.make_top(edit, state.settings)
+                    changes.make_root(edit, state.settings)
                     state.append(edit)
                 roster = SessionTable(state)
                 self.serving = state, roster

@@ -16,13 +16,13 @@ from goldrush.pm.fuse.mount import mountpoint
 DEVICES = Path("/dev/goldrush")
 PRIVATE = Path("/run/goldrush-raw")
 FIRST_LOOP = 4096  # a volume's loop device is this plus its number: far above those in common use
-LEAVE_WAIT = 10.0
+EXIT_WAIT_SECONDS = 10.0
 
 
 class Attachment(NamedTuple):
-    """Its folder is PRIVATE/VOLUME/NETWORK-RANDOM: the hosts of a lab differ only in NETWORK."""
+    """Its directory is PRIVATE/VOLUME/NETWORK-RANDOM: the hosts of a lab differ only in NETWORK."""
 
-    folder: Path
+    directory: Path
 
     @classmethod
     def make(cls, volume: str) -> "Attachment":
@@ -35,13 +35,13 @@ class Attachment(NamedTuple):
     @classmethod
     def all_of(cls, volume: str) -> list["Attachment"]:
         """Those made on this host; or, in a lab where it has none, on any."""
-        folders = sorted((PRIVATE / volume).resolve().glob("*"))
-        own = [folder for folder in folders if folder.name.startswith(_network())]
-        return [cls(folder) for folder in own or folders]
+        directories = sorted((PRIVATE / volume).resolve().glob("*"))
+        own = [directory for directory in directories if directory.name.startswith(_network())]
+        return [cls(directory) for directory in own or directories]
 
     @property
     def mount(self) -> Path:
-        return self.folder / "mount"
+        return self.directory / "mount"
 
     @property
     def disk(self) -> Path:
@@ -49,17 +49,17 @@ class Attachment(NamedTuple):
 
     @property
     def name(self) -> Path:
-        return DEVICES / self.folder.parent.name
+        return DEVICES / self.directory.parent.name
 
     def loop_number(self) -> int | None:
         return next((n for n, file in loop.backing_files().items() if file == self.disk), None)
 
     def occupy(self) -> None:
         """Mark the calling process as this attachment's server, for as long as it lives."""
-        fcntl.flock(os.open(self.folder, os.O_RDONLY), fcntl.LOCK_EX)
+        fcntl.flock(os.open(self.directory, os.O_RDONLY), fcntl.LOCK_EX)
 
     def is_occupied(self) -> bool:
-        fd = os.open(self.folder, os.O_RDONLY)
+        fd = os.open(self.directory, os.O_RDONLY)
         try:
             fcntl.flock(fd, fcntl.LOCK_SH | fcntl.LOCK_NB)
         except BlockingIOError:
@@ -84,12 +84,12 @@ class Attachment(NamedTuple):
             self._unbind(number)
         if mountpoint.mounted_at(self.mount) is not None:
             mountpoint.unmount(self.mount, abort=True)
-        deadline = time.monotonic() + LEAVE_WAIT  # for the server to give up its claim
+        deadline = time.monotonic() + EXIT_WAIT_SECONDS  # for the server to give up its claim
         while self.is_occupied() and time.monotonic() < deadline:
             time.sleep(0.01)
-        for folder in (self.mount, self.folder, self.folder.parent):
+        for directory in (self.mount, self.directory, self.directory.parent):
             with contextlib.suppress(OSError):
-                folder.rmdir()
+                directory.rmdir()
 
     def _unbind(self, number: int) -> None:
         busy = UserError(f"{self.name} is in use; unmount it or stop what uses it, then try again")
@@ -108,12 +108,12 @@ class Attachment(NamedTuple):
         if self.name.is_block_device() and self.name.stat().st_rdev == device:
             self.name.unlink()
             for other, file in loop.backing_files().items():
-                if file.is_relative_to(self.folder.parent):
+                if file.is_relative_to(self.directory.parent):
                     self._name(other)
 
     def _name(self, number: int) -> None:
         DEVICES.mkdir(mode=0o755, exist_ok=True)
-        fresh = DEVICES / f".{self.folder.name}"
+        fresh = DEVICES / f".{self.directory.name}"
         loop.make_node(fresh, number)
         fresh.replace(self.name)
 

@@ -11,7 +11,7 @@ from struct import Struct
 
 from fom.base.errors import UserError
 
-SECTOR = 512
+SECTOR_BYTES = 512
 
 _CONTROL = "/dev/loop-control"
 _CLR_FD, _SET_CAPACITY, _CONFIGURE = 0x4C01, 0x4C07, 0x4C0A
@@ -38,7 +38,7 @@ def bind(file: Path, wanted: int) -> int:
         while True:
             try:
                 with _device(number, os.O_RDWR) as device:
-                    fcntl.ioctl(device, _CONFIGURE, _CONFIG.pack(backing, SECTOR, _DIRECT_IO))
+                    fcntl.ioctl(device, _CONFIGURE, _CONFIG.pack(backing, SECTOR_BYTES, _DIRECT_IO))
                 return number
             except OSError as error:
                 if error.errno != errno.EBUSY:

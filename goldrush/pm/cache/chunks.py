@@ -3,8 +3,8 @@
 from goldrush.protocol.records import MAX_IO
 from goldrush.protocol.rows import Inode
 
-CHUNK = MAX_IO
-OVERHEAD = 256  # bytes that keeping a chunk costs
+CHUNK_BYTES = MAX_IO
+OVERHEAD_BYTES = 256  # bytes that keeping a chunk costs
 
 
 class Chunks:
@@ -18,7 +18,7 @@ class Chunks:
     def put(self, inode: Inode, index: int, data: bytes) -> None:
         self._remove((inode.ino, index))
         self._chunks[inode.ino, index] = inode.data_version, data
-        self._bytes += len(data) + OVERHEAD
+        self._bytes += len(data) + OVERHEAD_BYTES
         if self._bytes > self._max_bytes:
             for key in list(self._chunks):
                 if self._bytes <= self._max_bytes * 3 // 4:
@@ -35,12 +35,12 @@ class Chunks:
         if end <= offset:
             return b""
         parts = []
-        for index in range(offset // CHUNK, (end - 1) // CHUNK + 1):
+        for index in range(offset // CHUNK_BYTES, (end - 1) // CHUNK_BYTES + 1):
             data = self.get(inode, index)
             if data is None:
                 return None
-            parts.append(data[max(offset - index * CHUNK, 0) : end - index * CHUNK])
-        for index in range(offset // CHUNK, end // CHUNK):
+            parts.append(data[max(offset - index * CHUNK_BYTES, 0) : end - index * CHUNK_BYTES])
+        for index in range(offset // CHUNK_BYTES, end // CHUNK_BYTES):
             self._remove((inode.ino, index))
         return parts[0] if len(parts) == 1 else b"".join(parts)
 
@@ -50,4 +50,4 @@ class Chunks:
 
     def _remove(self, key: tuple[int, int]) -> None:
         if found := self._chunks.pop(key, None):
-            self._bytes -= len(found[1]) + OVERHEAD
+            self._bytes -= len(found[1]) + OVERHEAD_BYTES

@@ -1,6 +1,6 @@
 """A mount's copies of inodes and names. Each is true for as long as the mount's lease lasts.
 
-Only the primary takes inodes away, by recalling them, so an own change always finds the copy
+Only the primary takes inodes away, by recalling them, so an own change always finds the cached
 that it follows. Answers must be taken in here in the order in which they arrive.
 """
 
@@ -11,10 +11,10 @@ from sortedcontainers import SortedList
 from goldrush.protocol.calls import LISTING_PAGE, Answer, Listed, Named
 from goldrush.protocol.rows import Inode, cookie_of
 
-NAMES_PER_INODE = 8  # of the cache's size, so that one huge folder fits whole
-MAX_XATTRS = 1024  # bytes of one inode's, to be kept
-# A folder is listed once its lookups have cost about as much as that will.
-LEAST_LOOKUPS, LISTED_PER_LOOKUP = 4, 16
+NAMES_PER_INODE = 8  # of the cache's size, so that one huge directory fits whole
+MAX_CACHED_XATTR_BYTES = 1024  # bytes of one inode's, to be kept
+# A directory is listed once its lookups have cost about as much as that will.
+MIN_LOOKUPS, LISTED_PER_LOOKUP = 4, 16
 
 
 class CachedInode:
@@ -24,30 +24,30 @@ class CachedInode:
         self.inode = inode
         self.names: dict[bytes, int] | None = None  # 0 for a name that is known not to exist
         self.missing = 0  # how many of those there are
-        self.order: SortedList[tuple[int, bytes]] | None = None  # once a whole folder is listed
+        self.order: SortedList[tuple[int, bytes]] | None = None  # once a whole directory is listed
         self.xattrs: dict[bytes, bytes] | None = None
 
-    def is_whole(self) -> bool:
+    def is_complete(self) -> bool:
         return len(self.names or ()) - self.missing == self.inode.entries
 
     def ino_named(self, name: bytes) -> int | None:
         """0 if there is no such name, and None if that is not known."""
         ino = self.names.get(name) if self.names else None
-        return 0 if ino is None and self.is_whole() else ino
+        return 0 if ino is None and self.is_complete() else ino
 
 
 class Removal:
     """An own call that takes a name away from an inode, whichever that turns out to be."""
 
-    def __init__(self, folder: CachedInode | None) -> None:
-        """`folder` is the copy that showed which inode it will be, if one did."""
-        self.folder = folder
-        self.counter = folder.inode.counter if folder else 0
+    def __init__(self, directory: CachedInode | None) -> None:
+        """`directory` is the cached that showed which inode it will be, if one did."""
+        self.directory = directory
+        self.counter = directory.inode.counter if directory else 0
 
 
 class Cache:
     def __init__(self, size: int) -> None:
-        self._copies: dict[int, CachedInode] = {}
+        self._inodes: dict[int, CachedInode] = {}
         self._max_names = size * NAMES_PER_INODE
         self._max_listed = min(LISTING_PAGE, size // 8)  # unasked, so it must not crowd others out
         self._names = 0
@@ -59,27 +59,27 @@ class Cache:
         if ino in self._changing:
             return None
         for removal in self._removals:
-            folder = removal.folder
-            if folder is None or self._copies.get(folder.inode.ino) is not folder:
+            directory = removal.directory
+            if directory is None or self._inodes.get(directory.inode.ino) is not directory:
                 return None
-            if folder.inode.counter != removal.counter:
+            if directory.inode.counter != removal.counter:
                 return None
-        return self._copies.get(ino)
+        return self._inodes.get(ino)
 
-    def is_worth_listing(self, folder: CachedInode) -> bool:
+    def is_worth_listing(self, directory: CachedInode) -> bool:
         """Whether to fetch all its names and inodes, in place of looking up one more."""
-        entries, known = folder.inode.entries, len(folder.names or ())
-        return entries <= self._max_listed and known >= LEAST_LOOKUPS + entries // LISTED_PER_LOOKUP
+        entries, known = directory.inode.entries, len(directory.names or ())
+        return entries <= self._max_listed and known >= MIN_LOOKUPS + entries // LISTED_PER_LOOKUP
 
-    def listing(self, folder: CachedInode, after: int, limit: int) -> list[Listed] | None:
-        if not folder.is_whole():
+    def listing(self, directory: CachedInode, after: int, limit: int) -> list[Listed] | None:
+        if not directory.is_complete():
             return None
-        names = folder.names or {}
-        if folder.order is None:
-            folder.order = SortedList((cookie_of(name), name) for name in names if names[name])
-        start = folder.order.bisect_left((after + 1, b""))
+        names = directory.names or {}
+        if directory.order is None:
+            directory.order = SortedList((cookie_of(name), name) for name in names if names[name])
+        start = directory.order.bisect_left((after + 1, b""))
         page = []
-        for cookie, name in folder.order.islice(start, start + limit):
+        for cookie, name in directory.order.islice(start, start + limit):
             child = self.get(names[name])
             if child is None:
                 return None
@@ -91,10 +91,10 @@ class Cache:
     ) -> tuple[list[int], list[Removal]]:
         """Hide these inodes, and those that have these names, until `end_change`."""
         removals = []
-        for folder_ino, name in names:
-            folder = self.get(folder_ino)
-            ino = folder.ino_named(name) if folder else None
-            removals.append(Removal(None if ino is None else folder))
+        for directory_ino, name in names:
+            directory = self.get(directory_ino)
+            ino = directory.ino_named(name) if directory else None
+            removals.append(Removal(None if ino is None else directory))
             if ino:
                 inos.append(ino)
         for ino in inos:
@@ -109,57 +109,59 @@ class Cache:
         for removal in removals:
             self._removals.remove(removal)
 
-    def take_in(self, answer: Answer) -> None:
+    def apply_answer(self, answer: Answer) -> None:
         current = {}
         for inode, leased in zip(answer.inodes, answer.leased, strict=True):
             if not leased:
                 continue
-            copy = self._copies.get(inode.ino)
-            ahead = inode.counter - copy.inode.counter if copy else 2
-            if copy is not None and ahead == answer.changed:  # it is the same, or follows at once
-                copy.inode = inode
+            cached = self._inodes.get(inode.ino)
+            ahead = inode.counter - cached.inode.counter if cached else 2
+            if cached is not None and ahead == answer.changed:  # it is the same, or follows at once
+                cached.inode = inode
                 if answer.changed:
-                    copy.xattrs = None
+                    cached.xattrs = None
             elif ahead > 0:
                 self.drop((inode.ino,))
-                copy = self._copies[inode.ino] = CachedInode(inode)
+                cached = self._inodes[inode.ino] = CachedInode(inode)
             else:
                 continue
-            current[inode.ino] = copy
+            current[inode.ino] = cached
         for named in answer.names:
-            if folder := current.get(named.folder):
-                self._name(folder, named)
+            if directory := current.get(named.directory):
+                self._name(directory, named)
         if answer.xattrs is not None:
-            for copy in current.values():
-                copy.xattrs = answer.xattrs if copy.inode.xattrs <= MAX_XATTRS else None
+            for cached in current.values():
+                cached.xattrs = (
+                    answer.xattrs if cached.inode.xattrs <= MAX_CACHED_XATTR_BYTES else None
+                )
         if self._names > self._max_names:
-            self._shed_names()
+            self._evict_names()
 
     def drop(self, inos: Iterable[int]) -> None:
         for ino in inos:
-            if (copy := self._copies.pop(ino, None)) and copy.names:
-                self._names -= len(copy.names)
+            if (cached := self._inodes.pop(ino, None)) and cached.names:
+                self._names -= len(cached.names)
 
     def clear(self) -> None:
-        self._copies = {}
+        self._inodes = {}
         self._names = 0
 
-    def _name(self, folder: CachedInode, named: Named) -> None:
-        if folder.names is None:
-            folder.names = {}
-        old = folder.names.pop(named.name, None)
+    def _name(self, directory: CachedInode, named: Named) -> None:
+        if directory.names is None:
+            directory.names = {}
+        old = directory.names.pop(named.name, None)
         self._names -= old is not None
-        folder.missing -= old == 0
-        if named.ino or not folder.is_whole():
-            folder.names[named.name] = named.ino
+        directory.missing -= old == 0
+        if named.ino or not directory.is_complete():
+            directory.names[named.name] = named.ino
             self._names += 1
-            folder.missing += named.ino == 0
-        if folder.order is not None and bool(old) != bool(named.ino):
+            directory.missing += named.ino == 0
+        if directory.order is not None and bool(old) != bool(named.ino):
             place = cookie_of(named.name), named.name
-            (folder.order.add if named.ino else folder.order.remove)(place)
+            (directory.order.add if named.ino else directory.order.remove)(place)
 
-    def _shed_names(self) -> None:
-        for copy in self._copies.values():
-            if copy.names and self._names > self._max_names // 2:
-                self._names -= len(copy.names)
-                copy.names, copy.missing, copy.order = None, 0, None
+    def _evict_names(self) -> None:
+        for cached in self._inodes.values():
+            if cached.names and self._names > self._max_names // 2:
+                self._names -= len(cached.names)
+                cached.names, cached.missing, cached.order = None, 0, None

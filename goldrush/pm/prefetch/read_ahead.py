@@ -2,32 +2,32 @@
 
 import trio
 
-from goldrush.pm.cache.chunks import CHUNK
+from goldrush.pm.cache.chunks import CHUNK_BYTES
 from goldrush.pm.session.calls import ReadCall
 from goldrush.pm.session.session import MountSession
 from goldrush.protocol.calls import Answer, Read
 from goldrush.protocol.rows import Inode
 
-AHEAD = 4  # chunks
-LEAST_READ = 64 << 10  # smaller reads are not the kernel reading ahead
+CHUNKS_AHEAD = 4  # chunks
+MIN_READ_BYTES = 64 << 10  # smaller reads are not the kernel reading ahead
 MAX_STREAMS = 64
 
 
 class ReadAhead:
     def __init__(self, session: MountSession, max_bytes: int) -> None:
         self._session = session
-        self._max_fetches = max_bytes // CHUNK // 2
+        self._max_fetches = max_bytes // CHUNK_BYTES // 2
         self._streams: dict[int, tuple[int, int]] = {}  # ino -> next offset, next chunk to fetch
         self._fetches: dict[tuple[int, int], trio.Event] = {}
 
     def note(self, inode: Inode, offset: int, length: int) -> None:
-        if length < LEAST_READ or inode.size <= CHUNK:
+        if length < MIN_READ_BYTES or inode.size <= CHUNK_BYTES:
             return
         expected, index = self._streams.pop(inode.ino, (0, 0))
         end = offset + length
-        if offset and abs(offset - expected) <= 2 * CHUNK:  # the kernel's reads can overtake
-            index = max(index, -(-end // CHUNK))
-            last = min(end // CHUNK + AHEAD, (inode.size - 1) // CHUNK)
+        if offset and abs(offset - expected) <= 2 * CHUNK_BYTES:  # the kernel's reads can overtake
+            index = max(index, -(-end // CHUNK_BYTES))
+            last = min(end // CHUNK_BYTES + CHUNKS_AHEAD, (inode.size - 1) // CHUNK_BYTES)
             while index <= last and len(self._fetches) < self._max_fetches:
                 self._fetch(inode.ino, index)
                 index += 1
@@ -39,16 +39,16 @@ class ReadAhead:
 
     def arriving(self, ino: int, offset: int, length: int) -> trio.Event | None:
         """Set when a chunk of this range, which is on its way, has come or will not."""
-        first, last = offset // CHUNK, (offset + length - 1) // CHUNK
+        first, last = offset // CHUNK_BYTES, (offset + length - 1) // CHUNK_BYTES
         return self._fetches.get((ino, first), self._fetches.get((ino, last)))
 
     def _fetch(self, ino: int, index: int) -> None:
         if (ino, index) not in self._fetches:
             self._session.counts["Read"] += 1
-            self._session.binding.calls.start(_Fetching(self._session, ino, index, self._fetches))
+            self._session.binding.calls.start(_ChunkFetch(self._session, ino, index, self._fetches))
 
 
-class _Fetching(ReadCall):
+class _ChunkFetch(ReadCall):
     def __init__(
         self,
         session: MountSession,
@@ -56,7 +56,7 @@ class _Fetching(ReadCall):
         index: int,
         fetches: dict[tuple[int, int], trio.Event],
     ) -> None:
-        super().__init__(session, Read(ino, index * CHUNK, CHUNK))
+        super().__init__(session, Read(ino, index * CHUNK_BYTES, CHUNK_BYTES))
         self._key, self._fetches = (ino, index), fetches
         self._over = fetches[self._key] = trio.Event()
 

@@ -1,16 +1,16 @@
-"""Fetching a listed folder's small files together, once a program is reading one after another."""
+"""Fetches the small files of a listed directory together, once a program reads several of them."""
 
 import stat
 from itertools import islice
 
-from goldrush.pm.cache.chunks import CHUNK
+from goldrush.pm.cache.chunks import CHUNK_BYTES
 from goldrush.pm.session.calls import QueryCall
 from goldrush.pm.session.session import MountSession
 from goldrush.protocol.calls import MAX_SMALL_FILES, SMALL_FILE, Answer, ReadSmall
 from goldrush.protocol.rows import Inode
 
-MISSES = 3  # files of one listing that are read singly first
-MAX_REMEMBERED = 4096
+MISSES_BEFORE_PREFETCH = 3  # files of one listing that are read singly first
+MAX_REMEMBERED_FILES = 4096
 
 
 class _Page:
@@ -24,8 +24,8 @@ class SmallFilePrefetch:
         self._pages: dict[int, _Page] = {}  # by inode
 
     def listed(self, inodes: list[Inode]) -> None:
-        if len(self._pages) > MAX_REMEMBERED:
-            self._pages = dict(islice(self._pages.items(), MAX_REMEMBERED // 2, None))
+        if len(self._pages) > MAX_REMEMBERED_FILES:
+            self._pages = dict(islice(self._pages.items(), MAX_REMEMBERED_FILES // 2, None))
         page = _Page([i.ino for i in inodes if stat.S_ISREG(i.mode) and 0 < i.size <= SMALL_FILE])
         self._pages.update(dict.fromkeys(page.unread, page))
 
@@ -36,7 +36,11 @@ class SmallFilePrefetch:
             return []
         del page.unread[ino]
         page.misses += 1
-        others = list(islice(page.unread, MAX_SMALL_FILES - 1)) if page.misses > MISSES else []
+        others = (
+            list(islice(page.unread, MAX_SMALL_FILES - 1))
+            if page.misses > MISSES_BEFORE_PREFETCH
+            else []
+        )
         for other in others:
             del page.unread[other]
         return others
@@ -45,7 +49,7 @@ class SmallFilePrefetch:
 class ReadSmallCall(QueryCall):
     def __init__(self, session: MountSession, inos: list[int]) -> None:
         super().__init__(session, ReadSmall(inos))
-        self.weight = CHUNK
+        self.weight = CHUNK_BYTES
 
     def on_reply(self, result: Answer, data: memoryview) -> Answer:
         at = 0

@@ -13,7 +13,7 @@ from goldrush.protocol.calls import Answer, CallError, Change
 
 async def ask(session: MountSession, call: Call[Any]) -> Answer:
     """Wait for a call's answer, and raise its error. One that cannot be had is EIO."""
-    session.lease.want()
+    session.lease.note_use()
     session.counts[type(call.message).__name__] += 1
     try:
         answer: Answer = await session.binding.calls.make(call)
@@ -30,7 +30,7 @@ class QueryCall(Call[Answer]):
         self.session = session
 
     def on_reply(self, result: Answer, data: memoryview) -> Answer:
-        self.session.take_in(result)
+        self.session.apply_answer(result)
         return result
 
 
@@ -60,8 +60,8 @@ class ChangeCall(QueryCall):
         if isinstance(message, calls.Unlink | calls.Rmdir):
             names = [(message.ino, message.name)]
         elif isinstance(message, calls.Rename):
-            inos.append(message.new_folder)
-            names = [(message.ino, message.name), (message.new_folder, message.new_name)]
+            inos.append(message.new_directory)
+            names = [(message.ino, message.name), (message.new_directory, message.new_name)]
         elif isinstance(message, calls.Link):
             inos.append(message.source)
         self._hidden = session.cache.begin_change(inos, names)

@@ -15,8 +15,8 @@ from goldrush.pm.session.inode_refs import InodeRefs
 from goldrush.protocol.calls import Answer
 from goldrush.protocol.sessions import KEEP_ALIVES, Renew, Renewed
 
-RENEWALS = 4  # within one lease
-LINGER = 8  # renewals after the mount's last call
+RENEWALS_PER_LEASE = 4  # within one lease
+RENEWALS_AFTER_LAST_CALL = 8  # renewals after the mount's last call
 
 
 class Lease:
@@ -26,14 +26,14 @@ class Lease:
         timings: Timings,
         binding: Binding,
         intents: HeldIntents,
-        handles: InodeRefs,
+        inode_refs: InodeRefs,
         cache: Cache,
     ) -> None:
         self._now = clock.now
         self._timings = timings
         self._binding = binding
         self._intents = intents
-        self._handles = handles
+        self._inode_refs = inode_refs
         self._cache = cache
         self._until = -math.inf
         self._renewals_left = 0
@@ -44,13 +44,13 @@ class Lease:
     def left(self) -> float:
         return max(self._until - self._now(), 0.0)
 
-    def want(self) -> None:
+    def note_use(self) -> None:
         """The mount is in use, so keep the lease up for a while."""
         if not self._renewals_left:
             self._wakeup.notify()
-        self._renewals_left = LINGER
+        self._renewals_left = RENEWALS_AFTER_LAST_CALL
 
-    def hurry(self) -> None:
+    def renew_soon(self) -> None:
         """There is news for the primary."""
         self._due = True
         self._wakeup.notify()
@@ -66,19 +66,19 @@ class Lease:
 
     async def run(self) -> None:
         while True:
-            if not (self._renewals_left or self._due or self._handles.have_news()):
+            if not (self._renewals_left or self._due or self._inode_refs.have_news()):
                 with trio.move_on_after(self._timings.session / KEEP_ALIVES):
                     await self._wakeup.wait()
             wanted, self._renewals_left = self._renewals_left > 0, max(self._renewals_left - 1, 0)
             if not self._pending:
                 self._binding.calls.start(self.renewal(lease=wanted))
-            await trio.sleep(self._timings.lease / RENEWALS)
+            await trio.sleep(self._timings.lease / RENEWALS_PER_LEASE)
 
     def fill_in(self, message: Renew) -> float:
         """Returns the time from which the lease will count."""
         self._due = False
         message.serial, message.intents = self._intents.serial, self._intents.all()
-        message.released = self._handles.take_released(self._binding.calls)
+        message.released = self._inode_refs.take_released(self._binding.calls)
         self._cache.drop(message.released)
         return self._now()
 
@@ -87,7 +87,7 @@ class Lease:
             self._until = max(self._until, lease_end(asked_at, renewed.lease))
         if renewed.voided:
             self._intents.discard(renewed.voided)
-            self.hurry()
+            self.renew_soon()
 
     def renewal_ended(self) -> None:
         self._pending -= 1

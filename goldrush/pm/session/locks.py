@@ -60,7 +60,7 @@ class _LockCall(Call[Answer]):
             del asking[self._key]
 
 
-class Lowering(_LockCall):
+class LowerLockCall(_LockCall):
     insistent = True
 
     def __init__(self, locks: HeldLocks, lock: Lock, note: Callable[[Answer], None]) -> None:
@@ -69,7 +69,7 @@ class Lowering(_LockCall):
         locks.lower(lock)
 
 
-class Locking(_LockCall):
+class SetLockCall(_LockCall):
     def __init__(
         self, locks: HeldLocks, calls: Calls, lock: Lock, wait: bool, note: Callable[[Answer], None]
     ) -> None:

@@ -32,24 +32,24 @@ class MountSession(Client):
         self,
         machine: Machine,
         timings: Timings,
-        directory: ServiceLocator,
+        locator: ServiceLocator,
         dialer: Dialer,
         kernel: Kernel,
         options: Options,
     ) -> None:
-        self.binding = Binding(directory, dialer, FILES, timings, self, options.timeout)
+        self.binding = Binding(locator, dialer, FILES, timings, self, options.timeout)
         self.cache = Cache(options.cache_inodes)
         self.chunks = Chunks(options.cache_bytes)
         self.intents = HeldIntents()
-        self.handles = InodeRefs(kernel)
+        self.inode_refs = InodeRefs(kernel)
         self.locks = HeldLocks()
         self.lease = Lease(
-            machine.clock, timings, self.binding, self.intents, self.handles, self.cache
+            machine.clock, timings, self.binding, self.intents, self.inode_refs, self.cache
         )
         self.counts: Counter[str] = Counter()
         self.was_attached = False
         self.refusal = ""  # why the volume will never serve this mount
-        self.changed = Wakeup()  # one of those two, or what the directory knows
+        self.changed = Wakeup()  # one of those two, or what the locator knows
         self._random = machine.random
         self._kernel = kernel
         self._options = options
@@ -57,7 +57,7 @@ class MountSession(Client):
         self._born = 0
         self._attempt = 0
         self._epoch = 0
-        self._seen = Position(0, 0)
+        self._newest_seen = Position(0, 0)
         self._kernel_emptied: trio.Event | None = None
         self._serving = trio.CancelScope()
         self._stopping = False
@@ -74,10 +74,10 @@ class MountSession(Client):
         """Never attach again, once the present connection has ended."""
         self._stopping = True
 
-    def take_in(self, answer: Answer) -> None:
-        self._seen = max(self._seen, Position(self._epoch, answer.number))
+    def apply_answer(self, answer: Answer) -> None:
+        self._newest_seen = max(self._newest_seen, Position(self._epoch, answer.number))
         if answer.inodes:
-            self.cache.take_in(answer)
+            self.cache.apply_answer(answer)
         if answer.intents:
             self.intents.keep(answer.intents)
 
@@ -97,7 +97,7 @@ class MountSession(Client):
                     options.read_only,
                     options.claim,
                     options.cache_inodes,
-                    self._seen,
+                    self._newest_seen,
                     self.locks.all(),
                 )
             )
@@ -107,13 +107,13 @@ class MountSession(Client):
                 await self._give_up(attached.reason)
             if options.claim != Claim.NONE:
                 await self._give_up(f"this attachment of {service.name} expired or was taken over")
-            self._start_over(lost=attached.verdict is AttachResult.LOST)
+            self._start_new_session(lost=attached.verdict is AttachResult.LOST)
         self._born, self.intents.serial = attached.born, attached.serial
-        self._seen = max(self._seen, Position(service.epoch, attached.born))
+        self._newest_seen = max(self._newest_seen, Position(service.epoch, attached.born))
         self.counts["attaches"] += 1
         self.was_attached = True
         self.changed.notify()
-        self.lease.hurry()
+        self.lease.renew_soon()
 
     def handle(self, request: Request[Any]) -> None:
         message = request.message
@@ -125,8 +125,8 @@ class MountSession(Client):
             self.cache.drop(message.inos)
             self._kernel.drop(message.inos, lambda: request.reply(None))
         elif isinstance(message, Orphaned):
-            self.handles.notice(message.inos, self.binding.calls)
-            self.lease.hurry()
+            self.inode_refs.notice(message.inos, self.binding.calls)
+            self.lease.renew_soon()
 
     def disconnected(self) -> None:
         if self._stopping:
@@ -146,9 +146,9 @@ class MountSession(Client):
         self._serving.cancel()
         await trio.sleep_forever()
 
-    def _start_over(self, *, lost: bool) -> None:
+    def _start_new_session(self, *, lost: bool) -> None:
         """What the old session held is gone, and nobody can tell which of its changes happened."""
-        inos = {ino for ino, _, _ in self.locks.held} | self.handles.take_orphans()
+        inos = {ino for ino, _, _ in self.locks.held} | self.inode_refs.take_orphans()
         calls = self.binding.calls
         for call in calls.unanswered():
             message = call.message
@@ -159,4 +159,4 @@ class MountSession(Client):
         self.locks.held.clear()
         self._kernel.session_lost(None if lost else frozenset(inos))
         self.counts["expiries"] += 1
-        self._id, self._born, self._seen = self._random.getrandbits(63), 0, Position(0, 0)
+        self._id, self._born, self._newest_seen = self._random.getrandbits(63), 0, Position(0, 0)

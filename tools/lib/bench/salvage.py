@@ -111,7 +111,7 @@ class _Builder:
 
     async def build(self, files: int) -> Listings:
         random, listings, folders = Random(files), self._listings, [ROOT]
-        changes.make_top(self._edit, Settings(owner=self._owner))
+        changes.make_root(self._edit, Settings(owner=self._owner))
         await self._append()
         for first in range(0, files, PER_FOLDER):
             folders.append(self._create(ROOT, b"new%d" % len(folders), FOLDER))

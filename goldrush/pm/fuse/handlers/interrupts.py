@@ -17,7 +17,7 @@ from goldrush.protocol.calls import CallError
 
 log = logging.getLogger(__name__)
 
-WATCH_EVERY = 0.1
+WATCH_INTERVAL_SECONDS = 0.1
 
 
 class Interrupts:
@@ -26,14 +26,14 @@ class Interrupts:
     def __init__(
         self,
         channel: Channel,
-        pump: Dispatcher,
+        dispatcher: Dispatcher,
         nursery: trio.Nursery,
         in_doubt: Callable[[], None],
     ) -> None:
         """`in_doubt` runs when a call is given up: it may yet happen, unknown to the kernel."""
         self._in_doubt = in_doubt
         self._channel = channel
-        self.pump = pump
+        self.dispatcher = dispatcher
         self._nursery = nursery
         self.scopes: dict[int, trio.CancelScope] = {}
         self.pids: dict[int, int] = {}  # of the requests that only their caller's death ends
@@ -42,10 +42,10 @@ class Interrupts:
     def start(self, work: Callable[[], Awaitable[bytes | None]], *, eager: bool = False) -> int:
         """Answer the current, screened request by `work`. If `eager`, any signal ends the wait."""
         unique, pid = wire.CALLER.unpack_from(request)
-        self.scopes[unique] = self.pump.scope
+        self.scopes[unique] = self.dispatcher.scope
         if not eager:
             self.pids[unique] = pid
-        self.pump.defer(self._answer(unique, work))
+        self.dispatcher.defer(self._answer(unique, work))
         return int(unique)
 
     def interrupt(self) -> None:
@@ -63,7 +63,7 @@ class Interrupts:
 
     async def _end_the_dying(self) -> None:
         while self._watched:
-            await trio.sleep(WATCH_EVERY)
+            await trio.sleep(WATCH_INTERVAL_SECONDS)
             self._watched &= self.pids.keys()
             for unique in self._watched:
                 if is_dying(self.pids[unique]):
@@ -95,7 +95,7 @@ class Interrupts:
 
 
 class HasInterrupts(Protocol):
-    waits: Interrupts
+    interrupts: Interrupts
 
 
 Owner = TypeVar("Owner", bound=HasInterrupts)
@@ -110,10 +110,10 @@ def handler(
 
     @functools.wraps(method)
     async def run(owner: Owner, /, *args: Arguments.args, **named: Arguments.kwargs) -> Result:
-        waits = owner.waits
+        interrupts = owner.interrupts
         unique, pid = wire.CALLER.unpack_from(request)
-        waits.pids[unique] = pid
-        scope = waits.scopes[unique] = waits.pump.scope
+        interrupts.pids[unique] = pid
+        scope = interrupts.scopes[unique] = interrupts.dispatcher.scope
         try:
             return await method(owner, *args, **named)
         except trio.Cancelled:
@@ -121,8 +121,8 @@ def handler(
                 raise
             raise FUSEError(errno.EINTR) from None
         except Exception as error:
-            raise FUSEError(waits.errno_of(error)) from None
+            raise FUSEError(interrupts.errno_of(error)) from None
         finally:
-            del waits.scopes[unique], waits.pids[unique]
+            del interrupts.scopes[unique], interrupts.pids[unique]
 
     return run

@@ -30,29 +30,31 @@ from goldrush.protocol.rows import MAX_NAME, ROOT, Inode
 
 CAPABILITY = b"security.capability"
 _SETID = stat.S_ISUID | stat.S_ISGID
-_DIRENT = 152  # the bytes of a listed entry, without its name
+_DIRENT_BYTES = 152  # the bytes of a listed entry, without its name
 
 
 class Operations(pyfuse3.Operations):
     supports_dot_lookup = False
 
-    def __init__(self, cache: KernelCache, waits: Interrupts) -> None:
-        self.waits = waits
+    def __init__(self, cache: KernelCache, interrupts: Interrupts) -> None:
+        self.interrupts = interrupts
         self._cache = cache
         self._pm = cache.pm
         self._nodes = cache.nodes
         self._handles = cache.handles
-        self._outrun: dict[int, tuple[int, bytes]] = {}  # by thread: a create that another won
+        self._lost_create_races: dict[
+            int, tuple[int, bytes]
+        ] = {}  # by thread: a create that another won
 
     @handler
     async def lookup(self, parent: int, name: bytes, ctx: RequestContext) -> EntryAttributes:
-        folder = self._nodes.folder(parent)
+        directory = self._nodes.directory(parent)
         inode = await self._pm.lookup(parent, name)
         if inode is None:
-            return self._cache.missing(folder, name)
-        if self._cache.has_moved(folder, name, inode) and is_renaming(ctx.pid):
-            return self._cache.stand_in(folder, name, inode)
-        return self._cache.entry(folder, name, inode, ctx.pid)
+            return self._cache.missing(directory, name)
+        if self._cache.has_moved(directory, name, inode) and is_renaming(ctx.pid):
+            return self._cache.alias_entry(directory, name, inode)
+        return self._cache.entry(directory, name, inode, ctx.pid)
 
     async def forget(self, inode_list: Sequence[tuple[int, int]]) -> None:
         for ino, lookups in inode_list:
@@ -67,8 +69,8 @@ class Operations(pyfuse3.Operations):
         coherence = self._cache.coherence
         if coherence.is_behind(node, inode, reading):
             await coherence.catch_up(node, inode, reading, ctx.pid, self._pm.read)
-            if node.told.counter > inode.counter:
-                inode = node.told
+            if node.kernel_attrs.counter > inode.counter:
+                inode = node.kernel_attrs
         return self._cache.attributes(node, inode)
 
     @handler
@@ -101,21 +103,21 @@ class Operations(pyfuse3.Operations):
 
     @handler
     async def readlink(self, ino: int, ctx: RequestContext) -> bytes:
-        return self._nodes[ino].told.target
+        return self._nodes[ino].kernel_attrs.target
 
     @handler
     async def mknod(
         self, parent: int, name: bytes, mode: int, rdev: int, ctx: RequestContext
     ) -> EntryAttributes:
         inode = await self._pm.create(parent, name, mode, ctx.uid, ctx.gid, rdev=rdev)
-        return self._cache.entry(self._nodes.folder(parent), name, inode)
+        return self._cache.entry(self._nodes.directory(parent), name, inode)
 
     @handler
     async def mkdir(
         self, parent: int, name: bytes, mode: int, ctx: RequestContext
     ) -> EntryAttributes:
         inode = await self._pm.create(parent, name, mode, ctx.uid, ctx.gid)
-        return self._cache.entry(self._nodes.folder(parent), name, inode)
+        return self._cache.entry(self._nodes.directory(parent), name, inode)
 
     @handler
     async def symlink(
@@ -123,7 +125,7 @@ class Operations(pyfuse3.Operations):
     ) -> EntryAttributes:
         mode = stat.S_IFLNK | 0o777
         inode = await self._pm.create(parent, name, mode, ctx.uid, ctx.gid, target=target)
-        return self._cache.entry(self._nodes.folder(parent), name, inode)
+        return self._cache.entry(self._nodes.directory(parent), name, inode)
 
     @handler
     async def link(
@@ -132,20 +134,20 @@ class Operations(pyfuse3.Operations):
         try:
             inode = await self._pm.link(ino, parent, name)
         except CallError as error:
-            if error.errno == errno.ENOENT:  # perhaps replaced since the kernel looked it up
+            if error.errno == errno.ENOENT:  # perhaps replaced since the kernel last_lookups it up
                 raise FUSEError(errno.ESTALE if self._nodes[ino].names else errno.ENOENT) from None
             raise
-        return self._cache.entry(self._nodes.folder(parent), name, inode)
+        return self._cache.entry(self._nodes.directory(parent), name, inode)
 
     @handler
     async def unlink(self, parent: int, name: bytes, ctx: RequestContext) -> None:
         await self._pm.unlink(parent, name)
-        bind(self._nodes.folder(parent), name, None)
+        bind(self._nodes.directory(parent), name, None)
 
     @handler
     async def rmdir(self, parent: int, name: bytes, ctx: RequestContext) -> None:
         await self._pm.rmdir(parent, name)
-        bind(self._nodes.folder(parent), name, None)
+        bind(self._nodes.directory(parent), name, None)
 
     @handler
     async def rename(
@@ -154,15 +156,15 @@ class Operations(pyfuse3.Operations):
         if flags & ~(pyfuse3.RENAME_EXCHANGE | pyfuse3.RENAME_NOREPLACE):
             raise FUSEError(errno.EINVAL)
         await self._pm.rename(parent, name, new_parent, new, flags)
-        source, target = self._nodes.folder(parent), self._nodes.folder(new_parent)
+        source, target = self._nodes.directory(parent), self._nodes.directory(new_parent)
         self._cache.moved(source, name, target, new, bool(flags & pyfuse3.RENAME_EXCHANGE))
 
     @handler
     async def create(
         self, parent: int, name: bytes, mode: int, flags: int, ctx: RequestContext
     ) -> tuple[FileInfo, EntryAttributes]:
-        folder = self._nodes.folder(parent)
-        second_try = self._outrun.pop(ctx.pid, None) == (parent, name)
+        directory = self._nodes.directory(parent)
+        second_try = self._lost_create_races.pop(ctx.pid, None) == (parent, name)
         append = bool(flags & os.O_APPEND)
         inode = None
         while inode is None:
@@ -173,12 +175,12 @@ class Operations(pyfuse3.Operations):
                     raise
                 if not second_try:
                     # The kernel looks the name up again and opens the file, but only once.
-                    if len(self._outrun) > 1024:
-                        del self._outrun[next(iter(self._outrun))]
-                    self._outrun[ctx.pid] = (parent, name)
+                    if len(self._lost_create_races) > 1024:
+                        del self._lost_create_races[next(iter(self._lost_create_races))]
+                    self._lost_create_races[ctx.pid] = (parent, name)
                     raise FUSEError(errno.ESTALE) from None
-                inode = await self._open_in_its_place(folder, name, flags, ctx)
-        entry = self._cache.entry(folder, name, inode)
+                inode = await self._open_existing(directory, name, flags, ctx)
+        entry = self._cache.entry(directory, name, inode)
         return self._open(self._nodes[inode.ino], flags), entry
 
     @handler
@@ -194,7 +196,7 @@ class Operations(pyfuse3.Operations):
         node = self._handles.use(fh).node
         if how & wire.DIRECT:
             return await self._pm.read(node.ino, off, size, direct=True)
-        node.gets_pages()
+        node.note_pages()
         node.reads += 1
         try:
             return await self._pm.read(node.ino, off, size)
@@ -210,7 +212,7 @@ class Operations(pyfuse3.Operations):
         sync = direct and bool(flags & os.O_DSYNC)  # the kernel follows other writes with fsync
         drop_setuid = bool(how & wire.WRITE_KILL_SUIDGID)
         if not direct:
-            node.gets_pages()
+            node.note_pages()
         elif handle.may_have_capability:  # which the kernel removes only on the other path
             handle.may_have_capability = False
             with contextlib.suppress(CallError):
@@ -223,7 +225,7 @@ class Operations(pyfuse3.Operations):
         else:
             await self._pm.write(node.ino, off, buf, sync=sync, drop_setuid=drop_setuid)
             node.own_writes += 1
-        if drop_setuid and node.told.mode & _SETID:
+        if drop_setuid and node.kernel_attrs.mode & _SETID:
             self._cache.drop([node.ino], lambda: None)
         return len(buf)
 
@@ -237,26 +239,30 @@ class Operations(pyfuse3.Operations):
         await self._pm.fsync()
 
     async def opendir(self, inode: int, ctx: RequestContext) -> int:
-        """From now on the kernel opens folders without asking, and caches their listings."""
+        """From now on the kernel opens directories without asking, and caches their listings."""
         raise FUSEError(errno.ENOSYS)
 
     @handler
     async def readdir(self, fh: int, after: int, token: ReaddirToken) -> None:
-        folder = self._nodes.folder(wire.HEADER.unpack_from(request)[2])
+        directory = self._nodes.directory(wire.HEADER.unpack_from(request)[2])
         (room,) = wire.READDIR_IN.unpack_from(request)
-        folder.paged = True
-        page = await self._pm.listing(folder.ino, after if after > 2 else 0, room // _DIRENT)
-        up = folder.names[-1][0].ino if folder.names else folder.told.parent or ROOT
-        for cookie, name, ino in ((1, b".", folder.ino), (2, b"..", up))[after:]:
+        directory.has_pages = True
+        page = await self._pm.listing(
+            directory.ino, after if after > 2 else 0, room // _DIRENT_BYTES
+        )
+        up = (
+            directory.names[-1][0].ino if directory.names else directory.kernel_attrs.parent or ROOT
+        )
+        for cookie, name, ino in ((1, b".", directory.ino), (2, b"..", up))[after:]:
             dots = EntryAttributes()
             dots.st_ino, dots.st_mode = ino, stat.S_IFDIR
             pyfuse3.readdir_reply(token, name, dots, cookie)
-            room -= _DIRENT + 8
+            room -= _DIRENT_BYTES + 8
         for listed in page:
-            room -= (_DIRENT + len(listed.name) + 7) & ~7
+            room -= (_DIRENT_BYTES + len(listed.name) + 7) & ~7
             if room < 0:
                 break
-            entry = self._cache.entry(folder, listed.name, listed.inode)
+            entry = self._cache.entry(directory, listed.name, listed.inode)
             pyfuse3.readdir_reply(token, listed.name, entry, listed.cookie)
 
     @handler
@@ -287,9 +293,9 @@ class Operations(pyfuse3.Operations):
         await self._pm.removexattr(ino, name)
 
     def _open(self, node: Node, flags: int) -> FileInfo:
-        keep_pages = not node.stale
+        keep_pages = not node.pages_stale
         if not node.opened:
-            node.paged &= keep_pages
+            node.has_pages &= keep_pages
         # Through the page cache an append would be cut at page boundaries. A file that is only
         # written gains nothing from it, and each write would first ask for CAPABILITY.
         only_writes = flags & (os.O_ACCMODE | os.O_DIRECT) == os.O_WRONLY
@@ -305,11 +311,11 @@ class Operations(pyfuse3.Operations):
             self._cache.drop([ino], lambda: None)
         return inode
 
-    async def _open_in_its_place(
-        self, folder: DirectoryNode, name: bytes, flags: int, ctx: RequestContext
+    async def _open_existing(
+        self, directory: DirectoryNode, name: bytes, flags: int, ctx: RequestContext
     ) -> Inode | None:
         """Do what the kernel does for an existing file: it skips that for one that we create."""
-        inode = await self._pm.lookup(folder.ino, name)
+        inode = await self._pm.lookup(directory.ino, name)
         if inode is None:
             return None
         if not stat.S_ISREG(inode.mode):

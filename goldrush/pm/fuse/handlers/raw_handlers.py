@@ -29,13 +29,13 @@ class RawHandlers:
     """Each handler reads the current request at once, and answers now or leaves work to do."""
 
     def __init__(
-        self, channel: Channel, cache: KernelCache, waits: Interrupts, pump: Dispatcher
+        self, channel: Channel, cache: KernelCache, interrupts: Interrupts, dispatcher: Dispatcher
     ) -> None:
         self._channel = channel
         self._pm = cache.pm
         self._handles = cache.handles
-        self._waits = waits
-        self._pump = pump
+        self._interrupts = interrupts
+        self._dispatcher = dispatcher
         # By inode, the handles that were used for a lock. With none, the shim answers FLUSH itself.
         self._locking: dict[int, set[Handle]] = {}
 
@@ -49,7 +49,7 @@ class RawHandlers:
             Opcode.FALLOCATE: self._fallocate,
             Opcode.LSEEK: self._seek,
             Opcode.SETXATTR: self._setxattr,
-            Opcode.INTERRUPT: self._waits.interrupt,
+            Opcode.INTERRUPT: self._interrupts.interrupt,
         }
 
     def _flush(self) -> None:
@@ -60,7 +60,7 @@ class RawHandlers:
         if self._pm.holds_locks(handle.node.ino, owner, False):
             unlock = Lock(handle.node.ino, owner, LockMode.NONE)
             # A process that is exiting gets no more signals, so no interrupt will come.
-            self._waits.watch(self._waits.start(partial(self._pm.lock, unlock, False)))
+            self._interrupts.watch(self._interrupts.start(partial(self._pm.lock, unlock, False)))
         else:
             self._channel.reply(unique)
 
@@ -75,7 +75,7 @@ class RawHandlers:
                 del self._locking[handle.node.ino]
                 has_locks.value = bool(self._locking)
         if handle.lockers:
-            self._pump.defer(self._unlock_all(handle))
+            self._dispatcher.defer(self._unlock_all(handle))
 
     async def _unlock_all(self, handle: Handle) -> None:
         ino = handle.node.ino
@@ -109,7 +109,7 @@ class RawHandlers:
                 # EBADF, but the kernel sends no unlock for what it has won.
                 handle.lockers.update(lockers)
 
-        self._waits.start(work, eager=wait)
+        self._interrupts.start(work, eager=wait)
 
     def _test_lock(self) -> None:
         number, lock = self._asked_lock()
@@ -121,7 +121,7 @@ class RawHandlers:
                 return wire.LOCK_OUT.pack(0, 0, fcntl.F_UNLCK, 0)
             return wire.LOCK_OUT.pack(held.start, held.end, _TYPES[held.mode], held.pid)
 
-        self._waits.start(work)
+        self._interrupts.start(work)
 
     def _fallocate(self) -> None:
         number, offset, length, mode = wire.FALLOCATE_IN.unpack_from(request)
@@ -129,7 +129,7 @@ class RawHandlers:
         async def work() -> None:
             await self._pm.fallocate(self._handles.use(number).node.ino, mode, offset, length)
 
-        self._waits.start(work)
+        self._interrupts.start(work)
 
     def _seek(self) -> None:
         number, offset, whence = wire.LSEEK_IN.unpack_from(request)
@@ -138,7 +138,7 @@ class RawHandlers:
             ino = self._handles.use(number).node.ino
             return wire.LSEEK_OUT.pack(await self._pm.seek(ino, offset, whence == os.SEEK_DATA))
 
-        self._waits.start(work)
+        self._interrupts.start(work)
 
     def _setxattr(self) -> None:
         """pyfuse3 would check XATTR_CREATE and XATTR_REPLACE itself, and race with other mounts."""
@@ -151,4 +151,4 @@ class RawHandlers:
             check_xattr_name(name)
             await self._pm.setxattr(ino, name, value, flags)
 
-        self._waits.start(work)
+        self._interrupts.start(work)

@@ -19,8 +19,8 @@ from goldrush.protocol.calls import CallError
 from goldrush.protocol.records import BLOCK
 from goldrush.protocol.rows import ROOT, Inode
 
-IO_SIZE = 1 << 16  # what programs are told to buffer
-_SECTORS = BLOCK // 512
+IO_SIZE_BYTES = 1 << 16  # what programs are told to buffer
+_SECTORS_PER_BLOCK = BLOCK // 512
 
 
 class KernelCache:
@@ -28,65 +28,65 @@ class KernelCache:
 
     pm: ProcessManager  # set once it exists: it is made with this cache
 
-    def __init__(self, channel: Channel, nursery: trio.Nursery, most_inodes: int) -> None:
+    def __init__(self, channel: Channel, nursery: trio.Nursery, max_inodes: int) -> None:
         self.nodes = Nodes()
         self.handles = Handles()
         self.coherence = Coherence(channel, self.nodes, nursery)
         self._channel = channel
         self._nursery = nursery
-        self._most_inodes = most_inodes
+        self._max_inodes = max_inodes
         self._shrinking = False
-        self._stand_ins = itertools.count(1 << 63)
-        self._unchecked: set[Node] = set()
-        self._nameless: list[Node] = []
+        self._alias_numbers = itertools.count(1 << 63)
+        self._to_revalidate: set[Node] = set()
+        self._unlinked: list[Node] = []
 
     def attributes(self, node: Node, inode: Inode) -> EntryAttributes:
         answer = _attributes(inode)
-        answer.attr_timeout = self.coherence.tell(node, inode, self.pm.attr_lease(inode))
+        answer.attr_timeout = self.coherence.note_attributes(node, inode, self.pm.attr_lease(inode))
         return answer
 
     def entry(
-        self, folder: DirectoryNode, name: bytes, inode: Inode, pid: int | None = None
+        self, directory: DirectoryNode, name: bytes, inode: Inode, pid: int | None = None
     ) -> EntryAttributes:
         """The answer that gives the kernel a name. It counts as one lookup."""
         node = self.nodes.get(inode.ino)
         if node is None:
             node = self.nodes.add(inode)
             self.pm.hold(inode.ino)
-            if len(self.nodes) > self._most_inodes and not self._shrinking:
+            if len(self.nodes) > self._max_inodes and not self._shrinking:
                 self._shrinking = True
                 self._nursery.start_soon(self._shrink)
         node.lookups += 1
-        bind(folder, name, node)
+        bind(directory, name, node)
         answer = self.attributes(node, inode)
-        lease = self.pm.name_lease(folder.ino, name, inode.ino)
-        answer.entry_timeout = self.coherence.trust(folder, name, lease, pid)
+        lease = self.pm.name_lease(directory.ino, name, inode.ino)
+        answer.entry_timeout = self.coherence.note_name(directory, name, lease, pid)
         return answer
 
-    def missing(self, folder: DirectoryNode, name: bytes) -> EntryAttributes:
-        bind(folder, name, None)
+    def missing(self, directory: DirectoryNode, name: bytes) -> EntryAttributes:
+        bind(directory, name, None)
         answer = EntryAttributes()
-        lease = self.pm.name_lease(folder.ino, name, None)
-        answer.entry_timeout = self.coherence.trust(folder, name, lease)
+        lease = self.pm.name_lease(directory.ino, name, None)
+        answer.entry_timeout = self.coherence.note_name(directory, name, lease)
         return answer
 
-    def has_moved(self, folder: DirectoryNode, name: bytes, inode: Inode) -> bool:
+    def has_moved(self, directory: DirectoryNode, name: bytes, inode: Inode) -> bool:
         """Whether the kernel knows the inode by a name that it has lost."""
         node = self.nodes.get(inode.ino)
         if node is None:
             return False
-        others = len(node.names) - (folder.children.get(name) is node)
+        others = len(node.names) - (directory.children.get(name) is node)
         return others >= (1 if isinstance(node, DirectoryNode) else max(inode.nlink, 1))
 
-    def stand_in(self, folder: DirectoryNode, name: bytes, inode: Inode) -> EntryAttributes:
+    def alias_entry(self, directory: DirectoryNode, name: bytes, inode: Inode) -> EntryAttributes:
         """A copy under another number, for one rename.
 
         If both names of a rename lead to one inode, the kernel reports success without asking us.
         They do when another mount moves the file between the two lookups.
         """
-        bind(folder, name, None)
+        bind(directory, name, None)
         answer = _attributes(inode)
-        answer.st_ino = next(self._stand_ins)
+        answer.st_ino = next(self._alias_numbers)
         answer.attr_timeout, answer.entry_timeout = 60.0, 0.0
         return answer
 
@@ -115,20 +115,20 @@ class KernelCache:
     def drop_all(self, done: Callable[[], None]) -> None:
         now = monotonic()
         for node in self.nodes.values():
-            if node.told_until > now or isinstance(node, DirectoryNode):
+            if node.attrs_valid_until > now or isinstance(node, DirectoryNode):
                 self.coherence.drop_attributes_and_names(node, now)
-        paged = {each.node for each in self.handles.open.values() if each.node.paged}
-        if paged and not self._unchecked:
+        has_pages = {each.node for each in self.handles.open.values() if each.node.has_pages}
+        if has_pages and not self._to_revalidate:
             self._nursery.start_soon(self._check_mappings)
-        self._unchecked |= paged
+        self._to_revalidate |= has_pages
         done()
 
     def unlinked(self, ino: int) -> None:
         node = self.nodes.get(ino)
         if node is not None and node.names:
-            if not self._nameless:
-                self._nursery.start_soon(self._unname_all)
-            self._nameless.append(node)
+            if not self._unlinked:
+                self._nursery.start_soon(self._drop_names_of_unlinked)
+            self._unlinked.append(node)
 
     def session_lost(self, inos: frozenset[int] | None) -> None:
         self.handles.break_on(inos)
@@ -140,36 +140,38 @@ class KernelCache:
     ) -> None:
         now = monotonic()
         recalled = source.expiring is not None and source.expiring.until > now
-        until = max(source.trusted_until, source.expiring.until if source.expiring else 0.0)
+        until = max(source.names_valid_until, source.expiring.until if source.expiring else 0.0)
         if until > now:
-            target.trusted[name] = until
-            target.trusted_until = max(target.trusted_until, until)
+            target.cached_names[name] = until
+            target.names_valid_until = max(target.names_valid_until, until)
             lease = self.pm.name_lease(target.ino, name, node.ino) if node else 0.0
             if recalled or now + lease < until:
                 self.coherence.drop_attributes_and_names(target, now)
 
     async def _check_mappings(self) -> None:
         """Mapped pages are used unchecked, and a new primary does not know that we have them."""
-        while self._unchecked:
-            node = next(iter(self._unchecked))
+        while self._to_revalidate:
+            node = next(iter(self._to_revalidate))
             with contextlib.suppress(CallError):
                 inode = await self.pm.getattr(node.ino)
-                if inode.data_version != node.told.data_version or not self.pm.attr_lease(inode):
+                if inode.data_version != node.kernel_attrs.data_version or not self.pm.attr_lease(
+                    inode
+                ):
                     self.coherence.drop([node], lambda: None)
-            self._unchecked.remove(node)
+            self._to_revalidate.remove(node)
 
-    async def _unname_all(self) -> None:
-        nodes, self._nameless = self._nameless, []
+    async def _drop_names_of_unlinked(self) -> None:
+        nodes, self._unlinked = self._unlinked, []
 
         def work() -> None:
             for node in nodes:
-                self._unname(node)
+                self._drop_names(node)
 
         await self.coherence.in_thread(work)
 
     async def _shrink(self) -> None:
-        while (excess := len(self.nodes) - self._most_inodes) > 0:
-            count = excess + self._most_inodes // 8
+        while (excess := len(self.nodes) - self._max_inodes) > 0:
+            count = excess + self._max_inodes // 8
             victims = list(itertools.islice(self.nodes.oldest_idle(), count))
             for node in victims:  # those that are in use must not stay first in line
                 self.nodes[node.ino] = self.nodes.pop(node.ino)
@@ -183,12 +185,12 @@ class KernelCache:
                 self._channel.prune(node.ino)
             elif not isinstance(
                 node, DirectoryNode
-            ):  # a folder may be a program's, or a mount point
-                self._unname(node)
+            ):  # a directory may be a program's, or a mount point
+                self._drop_names(node)
 
-    def _unname(self, node: Node) -> None:
-        for folder, name in node.names:
-            self._channel.drop_name(folder.ino, name)
+    def _drop_names(self, node: Node) -> None:
+        for directory, name in node.names:
+            self._channel.drop_name(directory.ino, name)
 
 
 def _attributes(inode: Inode) -> EntryAttributes:
@@ -200,8 +202,8 @@ def _attributes(inode: Inode) -> EntryAttributes:
     answer.st_gid = inode.gid
     answer.st_rdev = inode.rdev
     answer.st_size = inode.size
-    answer.st_blksize = IO_SIZE
-    answer.st_blocks = inode.blocks * _SECTORS
+    answer.st_blksize = IO_SIZE_BYTES
+    answer.st_blocks = inode.blocks * _SECTORS_PER_BLOCK
     answer.st_atime_ns = inode.atime
     answer.st_mtime_ns = inode.mtime
     answer.st_ctime_ns = inode.ctime

@@ -14,7 +14,7 @@ class Handle:
     def __init__(self, node: Node) -> None:
         self.node = node
         self.broken = False  # its session expired
-        self.may_have_capability = node.told.xattrs > 0
+        self.may_have_capability = node.kernel_attrs.xattrs > 0
         self.lockers: set[tuple[int, bool]] = set()  # lock owners, and whether by flock
 
 
@@ -39,7 +39,7 @@ class Handles:
         handle = self.open.pop(number)
         handle.node.opened -= 1
         handle.node.broken -= handle.broken
-        handle.node.stale &= handle.node.paged
+        handle.node.pages_stale &= handle.node.has_pages
         return handle
 
     def break_on(self, inos: frozenset[int] | None) -> None:

@@ -12,18 +12,18 @@ class Node:
     """An inode that the kernel knows. Times are on the monotonic clock."""
 
     __slots__ = (
+        "attrs_valid_until",
         "broken",
+        "has_pages",
         "ino",
+        "kernel_attrs",
         "lookups",
         "names",
         "opened",
         "own_writes",
-        "paged",
+        "pages_stale",
         "reads",
         "resized_at",
-        "stale",
-        "told",
-        "told_until",
     )
 
     def __init__(self, inode: Inode) -> None:
@@ -32,40 +32,42 @@ class Node:
         self.names: tuple[tuple[DirectoryNode, bytes], ...] = ()
         self.opened = 0  # handles
         self.broken = 0  # handles that give EIO
-        self.told = inode  # the attributes that the kernel got last
-        self.told_until = 0.0  # it may trust them until then
-        self.paged = False  # it may have pages, or a folder's listing
-        self.stale = False  # and they may be older than `told`
+        self.kernel_attrs = inode  # the attributes that the kernel got last
+        self.attrs_valid_until = 0.0  # it may trust them until then
+        self.has_pages = False  # it may have pages, or a directory's listing
+        self.pages_stale = False  # and they may be older than `kernel_attrs`
         self.reads = 0  # into the page cache, under way
-        self.own_writes = 0  # since `told`: these went through the kernel's pages
+        self.own_writes = 0  # since `kernel_attrs`: these went through the kernel's pages
         self.resized_at = 0.0  # when the kernel was last told of another mount's resizing
 
-    def gets_pages(self) -> None:
-        self.stale &= self.paged  # if not paged, an open was told to drop them, and by now it has
-        self.paged = True
+    def note_pages(self) -> None:
+        self.pages_stale &= (
+            self.has_pages
+        )  # if not has_pages, an open was told to drop them, and by now it has
+        self.has_pages = True
 
 
 class DirectoryNode(Node):
-    __slots__ = ("children", "expiring", "looked", "trusted", "trusted_until")
+    __slots__ = ("cached_names", "children", "expiring", "last_lookups", "names_valid_until")
 
     def __init__(self, inode: Inode) -> None:
         super().__init__(inode)
         self.children: dict[bytes, Node] = {}
-        self.trusted: dict[bytes, float] = {}  # names, missing ones too, by when they time out
-        self.trusted_until = 0.0  # the latest of those times
-        self.looked: dict[int, float] = {}  # by thread: when it last got one of those names
+        self.cached_names: dict[bytes, float] = {}  # names, missing ones too, by when they time out
+        self.names_valid_until = 0.0  # the latest of those times
+        self.last_lookups: dict[int, float] = {}  # by thread: when it last got one of those names
         self.expiring: Expiry | None = None
 
 
 class Expiry:
-    """Names of a folder whose lease is gone, but which the kernel may still trust."""
+    """Names of a directory whose lease is gone, but which the kernel may still trust."""
 
-    __slots__ = ("looked", "names", "until")
+    __slots__ = ("last_lookups", "names", "until")
 
-    def __init__(self, names: list[bytes], until: float, looked: dict[int, float]) -> None:
+    def __init__(self, names: list[bytes], until: float, last_lookups: dict[int, float]) -> None:
         self.names = names
         self.until = until
-        self.looked = looked
+        self.last_lookups = last_lookups
 
 
 class Nodes(dict[int, Node]):
@@ -84,10 +86,10 @@ class Nodes(dict[int, Node]):
 
     def remove(self, node: Node) -> None:
         del self[node.ino]
-        for folder, name in node.names:
-            del folder.children[name]
+        for directory, name in node.names:
+            del directory.children[name]
 
-    def folder(self, ino: int) -> DirectoryNode:
+    def directory(self, ino: int) -> DirectoryNode:
         node = self[ino]
         assert isinstance(node, DirectoryNode)
         return node
@@ -96,16 +98,16 @@ class Nodes(dict[int, Node]):
         return (node for node in self.values() if not node.opened and node.ino != ROOT)
 
 
-def bind(folder: DirectoryNode, name: bytes, node: Node | None) -> Node | None:
+def bind(directory: DirectoryNode, name: bytes, node: Node | None) -> Node | None:
     """Note where a name leads now, and return where it led."""
-    before = folder.children.get(name)
+    before = directory.children.get(name)
     if before is not node:
         if before is not None:
-            before.names = tuple(each for each in before.names if each != (folder, name))
-            del folder.children[name]
+            before.names = tuple(each for each in before.names if each != (directory, name))
+            del directory.children[name]
         if node is not None:
             if isinstance(node, DirectoryNode) and node.names:  # the kernel moves its one entry
                 bind(*node.names[0], None)
-            node.names += ((folder, name),)
-            folder.children[name] = node
+            node.names += ((directory, name),)
+            directory.children[name] = node
     return before

@@ -1,4 +1,4 @@
-"""The folder that a volume is mounted on, seen without ever calling into a mount that may hang."""
+"""Finds, checks and clears mount points, without ever calling into a mount that may hang."""
 
 import contextlib
 import ctypes
@@ -56,17 +56,19 @@ def prepare(path: Path) -> Path:
     try:
         mode = path.stat().st_mode
     except OSError as error:
-        advice = "create it first" if error.errno == errno.ENOENT else "choose another folder"
+        advice = "create it first" if error.errno == errno.ENOENT else "choose another directory"
         raise UserError(f"cannot mount at {path}: {error.strerror}; {advice}") from None
     if not stat.S_ISDIR(mode):
-        raise UserError(f"cannot mount at {path}: it is not a folder; choose an empty folder")
+        raise UserError(f"cannot mount at {path}: it is not a directory; choose an empty directory")
     if os.geteuid() and not os.access(path, os.W_OK):
-        raise UserError(f"cannot mount at {path}: you may not write to it; choose your own folder")
+        raise UserError(
+            f"cannot mount at {path}: you may not write to it; choose your own directory"
+        )
     return path
 
 
 def unmount(path: Path, *, abort: bool) -> bool:
-    """Take a mount off its folder even if it is busy. With `abort`, its waiting calls fail."""
+    """Take a mount off its directory even if it is busy. With `abort`, its waiting calls fail."""
     flags = _DETACH | _NOFOLLOW | (_FORCE if abort else 0)
     if ctypes.CDLL(None).umount2(os.fsencode(path), flags) == 0:
         return True

@@ -12,7 +12,7 @@ from fom.base.errors import UserError
 from fom.base.units import parse_duration, parse_size
 
 BYTES_PER_INODE = 2048  # in the mount's own tables and the process manager's, with room to spare
-LEAST_CACHE = 2 << 20
+MIN_CACHE_BYTES = 2 << 20
 
 # Flags for the kernel. The later of a pair wins.
 _PAIRS = (("rw", "ro"), ("suid", "nosuid"), ("dev", "nodev"), ("exec", "noexec"), ("async", "sync"))
@@ -77,7 +77,7 @@ def _set(options: MountOptions, name: str, value: str) -> None:
         options.wait = math.inf if value == "forever" else parse_duration(value)
     elif name == "cache":
         options.cache = parse_size(value)
-        if options.cache < LEAST_CACHE:
+        if options.cache < MIN_CACHE_BYTES:
             raise UserError(f"{value} is too small; give at least 2M")
     elif name == "config":
         options.config = Path(value).absolute()

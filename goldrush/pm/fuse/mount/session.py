@@ -9,7 +9,7 @@ from collections.abc import Awaitable, Callable
 from pathlib import Path
 
 # The shim must be loaded before pyfuse3.
-from goldrush.pm.fuse.transport.channel import READ_AHEAD, Channel  # isort: skip
+from goldrush.pm.fuse.transport.channel import READ_AHEAD_BYTES, Channel  # isort: skip
 
 import pyfuse3
 import trio
@@ -74,16 +74,18 @@ async def serve(
             nursery.start_soon(reach)
             with trio.move_on_after(options.wait):
                 await reached.wait()
-            pump = Dispatcher()
-            waits = Interrupts(channel, pump, nursery, lambda: cache.drop_all(lambda: None))
-            screened = RawHandlers(channel, cache, waits, pump)
-            mount, fd = _mount(Operations(cache, waits), volume, path, options.flags)
+            dispatcher = Dispatcher()
+            interrupts = Interrupts(
+                channel, dispatcher, nursery, lambda: cache.drop_all(lambda: None)
+            )
+            raw_handlers = RawHandlers(channel, cache, interrupts, dispatcher)
+            mount, fd = _mount(Operations(cache, interrupts), volume, path, options.flags)
             try:
-                channel.connect(fd, screened.handlers())
+                channel.connect(fd, raw_handlers.handlers())
                 async with trio.open_nursery() as serving:
-                    serving.start_soon(_read_requests, pump, fd, serving.cancel_scope)
+                    serving.start_soon(_read_requests, dispatcher, fd, serving.cancel_scope)
                     await _negotiated(channel)
-                    mountpoint.widen_read_ahead(mount, READ_AHEAD)
+                    mountpoint.widen_read_ahead(mount, READ_AHEAD_BYTES)
                     settle_memory()
                     await mounted(pm, reached.is_set())
             finally:
@@ -144,8 +146,8 @@ def _is_disconnected(fd: int) -> bool:
     return bool(poll.poll(0))
 
 
-async def _read_requests(pump: Dispatcher, fd: int, scope: trio.CancelScope) -> None:
-    await pump.run(fd)
+async def _read_requests(dispatcher: Dispatcher, fd: int, scope: trio.CancelScope) -> None:
+    await dispatcher.run(fd)
     scope.cancel()
 
 

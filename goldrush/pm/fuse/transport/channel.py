@@ -15,7 +15,7 @@ from goldrush.pm.fuse.transport.wire import Feature, Opcode
 log = logging.getLogger(__name__)
 
 MAX_BACKGROUND = 64  # read-ahead, direct and mapped I/O requests in flight
-READ_AHEAD = 4 << 20
+READ_AHEAD_BYTES = 4 << 20
 
 _Screen = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_uint32)
 
@@ -34,9 +34,9 @@ def _load_shim() -> ctypes.CDLL:
 
 
 # The request that is being handled. It is valid until the handler's first await.
-request = mmap.mmap(-1, wire.MAX_TRANSFER + 2 * mmap.PAGESIZE, flags=mmap.MAP_PRIVATE)
+request = mmap.mmap(-1, wire.MAX_TRANSFER_BYTES + 2 * mmap.PAGESIZE, flags=mmap.MAP_PRIVATE)
 _shim = _load_shim()
-may_linger = ctypes.c_int.in_dll(_shim, "goldrush_may_linger")
+may_spin = ctypes.c_int.in_dll(_shim, "goldrush_may_linger")
 has_locks = ctypes.c_int.in_dll(_shim, "goldrush_has_locks")
 
 
@@ -82,9 +82,9 @@ class Channel:
         """Makes the file at least that long. Waits for page locks, like `drop_pages`."""
         self._notify(wire.STORE, wire.STORE_OUT.pack(ino, offset, len(data)) + data)
 
-    def drop_name(self, folder: int, name: bytes, flags: int = 0) -> None:
-        """Waits for the folder's lock: never call it on the event loop."""
-        body = wire.INVAL_ENTRY_OUT.pack(folder, len(name), flags) + name + b"\0"
+    def drop_name(self, directory: int, name: bytes, flags: int = 0) -> None:
+        """Waits for the directory's lock: never call it on the event loop."""
+        body = wire.INVAL_ENTRY_OUT.pack(directory, len(name), flags) + name + b"\0"
         self._notify(wire.INVAL_ENTRY, body)
 
     def prune(self, ino: int) -> None:
@@ -121,13 +121,14 @@ class Channel:
         answer = wire.INIT_OUT.pack(
             wire.MAJOR,
             min(self.minor, wire.MINOR),
-            READ_AHEAD,
+            READ_AHEAD_BYTES,
             features & 0xFFFFFFFF,
             MAX_BACKGROUND,
             MAX_BACKGROUND * 3 // 4,
-            wire.MAX_TRANSFER - mmap.PAGESIZE,  # any buffer's pages fit, so cuts fall on blocks
+            wire.MAX_TRANSFER_BYTES
+            - mmap.PAGESIZE,  # any buffer's pages fit, so cuts fall on blocks
             1,  # times are exact to the nanosecond
-            wire.MAX_TRANSFER // mmap.PAGESIZE,
+            wire.MAX_TRANSFER_BYTES // mmap.PAGESIZE,
             0,
             features >> 32,
         )

@@ -18,10 +18,10 @@ import trio
 from trio.lowlevel import Abort, Task, current_task
 
 from fom.machine.linux.readiness import ReadinessWatch
-from goldrush.pm.fuse.transport.channel import may_linger, request
+from goldrush.pm.fuse.transport.channel import may_spin, request
 
-MOST_IDLE = 32
-LONGEST_RUN = 16  # requests in a row before other tasks get their turn
+MAX_IDLE_LOOPS = 32
+MAX_REQUESTS_IN_A_ROW = 16  # requests in a row before other tasks get their turn
 _NEVER = (1 << 31) - 1
 
 Work = Coroutine[Any, Any, None]
@@ -95,15 +95,15 @@ class Dispatcher:
         if scope.cancel_called:
             raise trio.ClosedResourceError  # ends this loop
         has_answered = request[4] or self._last is not task  # else its last read found nothing
-        if has_answered and self._run < LONGEST_RUN:
+        if has_answered and self._run < MAX_REQUESTS_IN_A_ROW:
             self._run += 1
         else:
-            await self._rest(task, scope)
+            await self._sleep(task, scope)
         self._last, self.scope = task, scope
-        may_linger.value = len(self._scopes) - len(self._idle) == 1
+        may_spin.value = len(self._scopes) - len(self._idle) == 1
 
-    async def _rest(self, task: Task, scope: trio.CancelScope) -> None:
-        if len(self._idle) >= MOST_IDLE:
+    async def _sleep(self, task: Task, scope: trio.CancelScope) -> None:
+        if len(self._idle) >= MAX_IDLE_LOOPS:
             scope.cancel()
             raise trio.ClosedResourceError
 

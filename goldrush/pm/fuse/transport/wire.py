@@ -6,7 +6,7 @@ from struct import Struct
 MAJOR = 7
 MINOR = 38
 OLDEST_MINOR = 33  # Linux 5.11
-MAX_TRANSFER = 1 << 20
+MAX_TRANSFER_BYTES = 1 << 20
 
 
 class Opcode(enum.IntEnum):
@@ -75,7 +75,7 @@ LSEEK_OUT = Struct("=Q")
 INVAL_INODE = 2
 INVAL_INODE_OUT = Struct("=Qqq")  # inode, first byte or -1 for none, length or 0 for all
 INVAL_ENTRY = 3
-INVAL_ENTRY_OUT = Struct("=QII")  # folder, length of the name, flags
+INVAL_ENTRY_OUT = Struct("=QII")  # directory, length of the name, flags
 EXPIRE_ONLY = 1
 STORE = 4
 STORE_OUT = Struct("=QQI4x")  # inode, offset, length
