@@ -5,6 +5,8 @@ from goldrush.lab import hosts
 from goldrush.lab.layout import Lab
 
 HEALTHY_WITHIN = 100
+# The fields of `scrub --json` that count what it had to repair.
+SCRUB_REPAIRS = ("repaired_blocks", "repaired_other", "repaired_tree", "recopied")
 
 
 def goldrush(lab: Lab, *arguments: object) -> str:

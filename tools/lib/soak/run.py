@@ -12,11 +12,12 @@ import trio
 from goldrush.drill.workload import running
 from goldrush.lab import hosts
 from goldrush.lab.layout import MOUNT_HOSTS, VOLUME, Lab
-from tools.lib.soak import faults, lockers, storm
+from tools.lib.common import lockers
+from tools.lib.common.lab import SCRUB_REPAIRS
+from tools.lib.soak import faults, storm
 from tools.lib.soak.resources import Gauge, Use
 
 CALL_TIMEOUT = 100.0
-REPAIRS = ("repaired_blocks", "repaired_other", "repaired_tree", "recopied")
 
 
 class SoakReport(msgspec.Struct):
@@ -81,5 +82,5 @@ def _differences(lab: Lab) -> list[str]:
     """No disk was harmed, so a scrub that has anything to repair has found a bug."""
     done = hosts.administer(lab, "scrub", VOLUME, "--json")
     found = msgspec.json.decode(done.stdout or "{}")
-    is_clean = done.returncode == 0 and not any(found[key] for key in REPAIRS)
+    is_clean = done.returncode == 0 and not any(found[key] for key in SCRUB_REPAIRS)
     return [] if is_clean else [f"scrub found: {done.stdout} {done.stderr}"]

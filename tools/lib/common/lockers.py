@@ -12,7 +12,7 @@ from pathlib import Path
 
 import trio
 
-PATIENCE = 100
+EXIT_TIMEOUT_SECONDS = 100
 
 
 @asynccontextmanager
@@ -26,7 +26,8 @@ async def counting(mounts: list[Path], problems: list[str]) -> AsyncIterator[Non
     try:
         yield
         counts = [
-            await trio.to_thread.run_sync(worker.communicate, None, PATIENCE) for worker in workers
+            await trio.to_thread.run_sync(worker.communicate, None, EXIT_TIMEOUT_SECONDS)
+            for worker in workers
         ]
     finally:
         for worker in workers:

@@ -1,0 +1,163 @@
+"""The stages of one upgrade check, in order."""
+
+import subprocess
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import click
+import trio
+
+from fom.base.errors import UserError, first_error
+from goldrush.drill.workload import running
+from goldrush.lab import mounts
+from goldrush.lab.layout import MOUNT_HOSTS, VOLUME
+from tools.lib.check_upgrade import sample_tree
+from tools.lib.check_upgrade.mixed_lab import MixedLab
+from tools.lib.common import lockers
+from tools.lib.common.lab import SCRUB_REPAIRS
+from tools.lib.common.releases import WORKING_TREE, Installation
+
+CALL_TIMEOUT = 30.0
+STAGE_TIMEOUT = 150.0
+SECOND_VOLUME = ("archive", "--copies", 3, "--durability", "disk", "--size-limit", "1G")
+# The fields of `status --json` that no restart may change.
+SETTINGS = ("name", "id", "number", "critical", "durability", "raw_size", "size_limit")
+
+
+class UpgradeCheck:
+    """Every stage raises UserError at the first thing that is wrong."""
+
+    def __init__(self, folder: Path, release: Installation) -> None:
+        self._folder = folder
+        self._old, self._new = release, WORKING_TREE
+        self._began = time.monotonic()
+        self._trees: dict[str, sample_tree.Description] = {}
+        self._settings: list[list[Any]] = []
+
+    def run(self) -> None:
+        old, new = self._old, self._new
+        self._say(f"Make a cluster with {old.name}, and fill it")
+        self._cluster = MixedLab(self._folder, old)
+        self._fill()
+        with self._stage("Upgrade node by node under load, with an old and a new mount"):
+            self._cluster.restart("b", new)
+            trio.run(self._under_load, self._upgrade)
+        with self._stage("Go back node by node under load"):
+            trio.run(self._under_load, self._go_back)
+        with self._stage("Crash everything, and open the old data with the new code"):
+            self._crash_and_start(new)
+        with self._stage("Crash everything, and open the new data with the old code"):
+            self._crash_and_start(old)
+
+    def _fill(self) -> None:
+        self._cluster.command(self._old, "volume", "create", *SECOND_VOLUME)
+        self._write_tree("a")
+        self._settings = self._read_settings(self._old)
+
+    def _upgrade(self) -> None:
+        first, *others = self._cluster.lab.nodes
+        self._restart(first, self._new)
+        self._mix_roles(new_node=first, old_node=others[0])
+        for node in others:
+            self._restart(node, self._new)
+        self._write_tree("b")
+
+    def _go_back(self) -> None:
+        for node in self._cluster.lab.nodes:
+            self._restart(node, self._old)
+
+    def _mix_roles(self, new_node: str, old_node: str) -> None:
+        """Each version is primary in turn, and sends a whole copy and a scrub to the other."""
+        cluster = self._cluster
+        for primary, version in ((new_node, self._old), (old_node, self._new)):
+            self._say(f"  {primary} is primary, and copies the volume to the others")
+            cluster.command(version, "volume", "move", VOLUME, primary)
+            for copies in (1, 3):
+                cluster.command(version, "volume", "set", VOLUME, "--copies", copies)
+                cluster.wait_until_healthy(version)
+            self._scrub(version)
+
+    def _restart(self, node: str, version: Installation) -> None:
+        self._say(f"  {node} restarts with {version.name}")
+        self._cluster.restart(node, version)
+        self._cluster.wait_until_healthy(version)
+
+    def _crash_and_start(self, version: Installation) -> None:
+        """The crash follows the writes at once, so that the journals still hold them."""
+        self._write_tree("a")
+        self._cluster.crash()
+        self._cluster.start(dict.fromkeys(self._cluster.lab.hosts, version))
+        self._cluster.wait_until_healthy(version)
+        self._scrub(version)
+        # Both versions' commands must understand the events and the ledger that both have written.
+        for reader in (self._old, self._new):
+            self._cluster.report(reader, "events")
+            self._cluster.report(reader, "availability")
+            if (settings := self._read_settings(reader)) != self._settings:
+                raise UserError(f"the volumes were {self._settings}, and are now {settings}")
+
+    async def _under_load(self, work: Callable[[], None]) -> None:
+        """Do the work while both mounts make checked calls, and count under one lock."""
+        paths = [self._cluster.mount(host) for host in MOUNT_HOSTS]
+        problems: list[str] = []
+        failure: UserError | None = None
+        async with running(list(map(str, paths)), CALL_TIMEOUT) as workload:
+            async with lockers.counting(paths, problems):
+                await workload.flowing()
+                try:
+                    await trio.to_thread.run_sync(work)
+                    await workload.flowing()
+                except UserError as error:
+                    failure = error
+                    self._abort_mounts()
+            tally = await workload.finish()
+        if failure is not None:
+            raise failure
+        if tally.harm:
+            problems += [f"{tally.errors} errors, {tally.lost} lost, {tally.doubled} doubled"]
+        if problems:
+            raise UserError("\n".join(problems + tally.findings))
+        self._say(f"  {tally.calls} checked calls, the longest of {tally.longest_call:.2f} s")
+
+    def _write_tree(self, host: str) -> None:
+        top = self._cluster.mount(host) / f"tree-{len(self._trees)}"
+        sample_tree.write(top)
+        self._trees[top.name] = sample_tree.describe(top)
+
+    def _scrub(self, version: Installation) -> None:
+        """No disk was harmed, so anything to repair is a difference between the versions."""
+        found = self._cluster.report(version, "scrub", VOLUME)
+        if any(found[key] for key in SCRUB_REPAIRS):
+            raise UserError(f"a scrub had to repair the copies: {found}")
+
+    def _read_settings(self, version: Installation) -> list[list[Any]]:
+        volumes = self._cluster.report(version, "status")["volumes"]
+        return [[volume[key] for key in SETTINGS] for volume in volumes]
+
+    @contextmanager
+    def _stage(self, title: str) -> Iterator[None]:
+        """After each stage, both mounts must show every tree, and the logs must be clean."""
+        self._say(title)
+        # Only an abort frees a thread that waits on a hung mount.
+        watchdog = threading.Timer(STAGE_TIMEOUT, self._abort_mounts)
+        watchdog.start()
+        try:
+            yield
+            for host in MOUNT_HOSTS:
+                for name, description in self._trees.items():
+                    sample_tree.check(self._cluster.mount(host) / name, description)
+        except* (OSError, UserError, subprocess.TimeoutExpired) as group:
+            raise UserError(f"{title}: {first_error(group)}") from None
+        finally:
+            watchdog.cancel()
+        self._cluster.check_logs()
+
+    def _abort_mounts(self) -> None:
+        mounts.abort(self._cluster.lab.folder)
+
+    def _say(self, text: str) -> None:
+        click.echo(f"{time.monotonic() - self._began:4.0f} s  {text}")
