@@ -12,6 +12,7 @@ from fom.model.records import ServiceEntry
 from fom.model.service import Condition, Service
 from fom.peers.heartbeats import Loss
 from fom.protocol.messages import NodeReport, PlexReport, cause_of
+from fom.rpc.message import Capability, capability_name
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,10 @@ class NodeView:
     @property
     def is_leaving(self) -> bool:
         return self.report is not None and self.report.leaving
+
+    def knows(self, capability: Capability) -> bool:
+        """Whether its report names this capability, or this message of the peers' endpoint."""
+        return self.report is not None and capability_name(capability) in self.report.knows
 
     def has_lost(self, other: str) -> bool:
         return self.report is not None and other in self.report.lost

@@ -195,6 +195,7 @@ class _Node:
             self._shelf.total_bytes,
             self._shelf.free_bytes,
             clean_start=self._shelf.clean_start,
+            knows=PEER.server_knows,
         )
 
     async def _send_reports(self) -> None:

@@ -72,6 +72,8 @@ class NodeReport(Message[None], tag="Report"):
     free_bytes: int
     relay: str = ""  # the node that passed it on
     clean_start: bool = False  # its last run ended on request
+    # `PEER.server_knows`. A relay of the first release drops it, and so makes the node look old.
+    knows: tuple[str, ...] = ()
 
 
 class OrderResult(msgspec.Struct, frozen=True):

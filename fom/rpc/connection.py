@@ -1,6 +1,6 @@
 """One conversation: calls and one-way messages in both directions, many in flight at once."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any, Generic, Protocol
 
@@ -15,7 +15,7 @@ from fom.machine.network import Pipe
 from fom.rpc import frames
 from fom.rpc.frames import CALL, HEADER, MAX_BODY, MAX_DATA, ONE_WAY, REFUSAL, REPLY, BadFrame
 from fom.rpc.inbox import Inbox
-from fom.rpc.message import ConnectionLost, Message, R, Refused
+from fom.rpc.message import Capability, ConnectionLost, Message, R, Refused, capability_name
 from fom.rpc.outbox import Outbox
 
 MAX_BACKLOG = 128 << 20
@@ -94,9 +94,15 @@ class Connection:
     """Whoever makes one calls `begin` and then `run`. Until `begin`, what is sent is held."""
 
     def __init__(
-        self, stream: Pipe, clock: Clock, peer: Identity, incoming: tuple[type[Message[Any]], ...]
+        self,
+        stream: Pipe,
+        clock: Clock,
+        peer: Identity,
+        incoming: tuple[type[Message[Any]], ...],
+        peer_knows: Iterable[str] = (),
     ) -> None:
         self.peer = peer
+        self.peer_knows = frozenset(peer_knows)  # what it announced in the handshake
         self.is_open = True
         self.heard_at = clock.now()  # when bytes last arrived
         self._stream = stream
@@ -114,6 +120,13 @@ class Connection:
     def backlog(self) -> int:
         """Bytes queued to send. Past MAX_BACKLOG the connection is closed."""
         return self._outbox.size
+
+    def knows(self, capability: Capability) -> bool:
+        """Whether the peer announced this message or capability in the handshake.
+
+        The first release announces nothing, so ask only about what that release lacks.
+        """
+        return capability_name(capability) in self.peer_knows
 
     def send(self, message: Message[Any], *data: Buffer) -> None:
         """One-way. Never blocks, never raises, and keeps no reference to mutable data."""

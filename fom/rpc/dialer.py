@@ -37,12 +37,14 @@ class Dialer:
         an endpoint or target that is not there now counts as a closed port.
         """
         network = self._machine.network
-        hello = Hello(VERSION, endpoint.name, target, network.encrypt)
+        hello = Hello(VERSION, endpoint.name, target, network.encrypt, endpoint.client_knows)
         try:
             stream = await network.connect(address)
             try:
-                peer = await self._shake_hands(stream, hello, node)
-                connection = Connection(stream, self._machine.clock, peer, endpoint.to_client)
+                peer, welcome = await self._shake_hands(stream, hello, node)
+                connection = Connection(
+                    stream, self._machine.clock, peer, endpoint.to_client, welcome.knows
+                )
                 self._nursery.start_soon(self._run, connection, handler)
             except BaseException:
                 stream.close()
@@ -64,7 +66,9 @@ class Dialer:
         """Refuse, and close, the connections to nodes that show these certificates."""
         self._roster.revoke(serials)
 
-    async def _shake_hands(self, stream: Stream, hello: Hello, node: str | None) -> Identity:
+    async def _shake_hands(
+        self, stream: Stream, hello: Hello, node: str | None
+    ) -> tuple[Identity, Welcome]:
         greet(stream, hello)
         peer = await stream.secure(server_side=False)
         if peer.role is not Role.NODE or node not in (None, peer.name):
@@ -79,7 +83,7 @@ class Dialer:
             raise ConnectionLost(welcome.reason, refused=True)
         if not (hello.encrypt or welcome.encrypt):
             stream.stop_encrypting()
-        return peer
+        return peer, welcome
 
     async def _run(self, connection: Connection, handler: Handler | None) -> None:
         try:

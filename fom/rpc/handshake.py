@@ -25,6 +25,7 @@ class Hello(msgspec.Struct, frozen=True):
     endpoint: str = ""
     target: str = ""
     encrypt: bool = True
+    knows: tuple[str, ...] = ()  # `Endpoint.client_knows`; the first release announces nothing
 
 
 class HandshakeResult(enum.Enum):
@@ -37,6 +38,7 @@ class Welcome(msgspec.Struct, frozen=True):
     verdict: HandshakeResult
     reason: str = ""
     encrypt: bool = True
+    knows: tuple[str, ...] = ()  # `Endpoint.server_knows`
 
 
 G = TypeVar("G", Hello, Welcome)

@@ -13,7 +13,21 @@ R = TypeVar("R")
 
 
 class Message(msgspec.Struct, Generic[R], tag=True, array_like=True):
-    """A call whose reply is an `R`. Later versions may only append fields that have defaults."""
+    """A call whose reply is an `R`. Later versions may only append fields that have defaults.
+
+    A peer closes the connection on a message that it does not know. So a message that the first
+    release lacks is sent only after `Connection.knows` has said yes.
+    """
+
+
+# Something that a release may or may not know: a message, by its class, or any other ability, by a
+# name. Names are in lower case, so that they never clash with the tags of messages.
+Capability = type[Message[Any]] | str
+
+
+def capability_name(capability: Capability) -> str:
+    """How a capability is spelled in a handshake or a report."""
+    return capability if isinstance(capability, str) else str(capability.__struct_config__.tag)
 
 
 @dataclass(frozen=True)
@@ -24,6 +38,18 @@ class Endpoint:
     roles: frozenset[Role]
     to_server: tuple[type[Message[Any]], ...]
     to_client: tuple[type[Message[Any]], ...] = ()
+    # What both sides of this release can do beyond taking those messages, such as heeding a field.
+    capabilities: tuple[str, ...] = ()
+
+    @property
+    def server_knows(self) -> tuple[str, ...]:
+        """What the server announces in its handshake."""
+        return (*map(capability_name, self.to_server), *self.capabilities)
+
+    @property
+    def client_knows(self) -> tuple[str, ...]:
+        """What the client announces in its handshake."""
+        return (*map(capability_name, self.to_client), *self.capabilities)
 
 
 class ConnectionLost(Exception):

@@ -126,7 +126,9 @@ class RpcServer:
     async def _converse(self, stream: Stream, peer: Identity, hello: Hello) -> None:
         try:
             route = self._route_for(peer, hello)
-            connection = Connection(stream, self._machine.clock, peer, route.endpoint.to_server)
+            connection = Connection(
+                stream, self._machine.clock, peer, route.endpoint.to_server, hello.knows
+            )
             handler = route.accept(connection)
         except (Refused, ConnectionLost) as error:
             verdict = (
@@ -137,7 +139,12 @@ class RpcServer:
             return
         encrypt = hello.encrypt or self._machine.network.encrypt
         try:
-            greet(stream, Welcome(HandshakeResult.ACCEPTED, encrypt=encrypt))
+            greet(
+                stream,
+                Welcome(
+                    HandshakeResult.ACCEPTED, encrypt=encrypt, knows=route.endpoint.server_knows
+                ),
+            )
             if not encrypt:
                 stream.stop_encrypting()
         except OSError as error:

@@ -11,6 +11,7 @@ import pytest
 
 import fom
 import goldrush.protocol
+from fom.rpc.handshake import HandshakeResult, Hello, Welcome
 from fom.rpc.message import Endpoint, Message
 from tests.stored import catalogue
 from tests.stored.shapes import Shapes, breaks
@@ -44,6 +45,13 @@ def test_the_catalogue_has_every_endpoint_and_every_message():
         if isinstance(each, type) and issubclass(each, Message) and not each.__subclasses__()
     }
     assert {each.__name__ for each in messages - catalogue.shapes().classes} == {"_Nothing"}
+
+
+@pytest.mark.parametrize("endpoint", catalogue.ENDPOINTS, ids=lambda each: each.name)
+def test_what_an_endpoint_announces_fits_the_first_releases_handshake(endpoint):
+    hello = Hello(1, endpoint.name, "x" * 64, knows=endpoint.client_knows)
+    welcome = Welcome(HandshakeResult.ACCEPTED, knows=endpoint.server_knows)
+    assert max(len(msgspec.msgpack.encode(each)) for each in (hello, welcome)) <= 2048
 
 
 def message(*fields, name="Put", **options):

@@ -17,7 +17,7 @@ from fom.rpc.frames import CALL, HEADER, MAX_BODY, MAX_DATA, REPLY
 from fom.rpc.handshake import MAGIC, PREFIX, VERSION, HandshakeResult, Hello
 from fom.rpc.message import ConnectionLost, Refused
 from fom.rpc.server import HANDSHAKE_SECONDS, MAX_STRANGERS, RpcServer
-from tests.fom.rpc.echo import ADMIN_ONLY, ECHO, Echo, Echoer, Pull
+from tests.fom.rpc.echo import ADMIN_ONLY, ECHO, Blob, Echo, Echoer, Note, Pull
 
 both_ways = pytest.mark.parametrize("encrypt", [True, False], ids=["tls", "clear"])
 
@@ -333,3 +333,19 @@ async def test_one_credential_has_only_so_many_connections(site, office, monkeyp
     with pytest.raises(Refused, match="greedy already has 2 connections"):
         await site.dialer(greedy).dial(site.address, ECHO)
     await site.assert_serving()
+
+
+async def test_each_side_learns_what_the_other_knows(site):
+    await site.start()
+    newer = dataclasses.replace(ECHO, to_client=(Echo, Blob), capabilities=("shouting",))
+    near = await site.dialer().dial(site.address, newer)
+    far = site.accepted[0].connection
+    assert near.knows(Blob) and not near.knows("shouting")
+    assert far.knows(Blob) and far.knows("shouting") and not far.knows(Note)
+
+
+async def test_a_peer_of_the_first_release_is_taken_to_know_nothing_new(site):
+    await site.start()
+    stream, _ = await site.raw()
+    assert not site.accepted[0].connection.knows(Note)
+    stream.close()
