@@ -1,4 +1,4 @@
-"""Makes random calls on two mounts and on a local directory, and compares their results."""
+"""Makes random calls on two mounts and on a local directory, and compares their results.
 
 compare_with_local(mount_a, mount_b, tmp_path, examples=50)
 """

@@ -1,7 +1,6 @@
 """Requests that wait for a server, and when to give them up."""
 
 import errno
-import functools
 import logging
 from collections.abc import Awaitable, Callable, Coroutine
 from typing import Any, Concatenate, ParamSpec, Protocol, TypeVar
@@ -10,14 +9,16 @@ import trio
 from pyfuse3 import FUSEError
 
 from goldrush.pm.fuse.handlers.callers import is_dying
-from goldrush.pm.fuse.transport import wire
-from goldrush.pm.fuse.transport.channel import Channel, request
+from goldrush.pm.fuse.transport.channel import Channel, parse_current
 from goldrush.pm.fuse.transport.dispatcher import Dispatcher
+from goldrush.pm.fuse.transport.requests import FuseRequest, InterruptRequest
 from goldrush.protocol.calls import CallError
 
 log = logging.getLogger(__name__)
 
 WATCH_INTERVAL_SECONDS = 0.1
+
+RawWork = Callable[[], Awaitable[bytes | None]]  # returns the body of the reply
 
 
 class Interrupts:
@@ -35,21 +36,20 @@ class Interrupts:
         self._channel = channel
         self.dispatcher = dispatcher
         self._nursery = nursery
-        self.scopes: dict[int, trio.CancelScope] = {}
-        self.pids: dict[int, int] = {}  # of the requests that only their caller's death ends
+        self.scopes: dict[int, trio.CancelScope] = {}  # of all running requests, by number
+        self.pids: dict[int, int] = {}  # the callers of the requests that only a fatal signal ends
         self._watched: set[int] = set()
 
-    def start(self, work: Callable[[], Awaitable[bytes | None]], *, eager: bool = False) -> int:
+    def start(self, request: FuseRequest, work: RawWork, *, any_signal: bool = False) -> None:
         """Answer the current, screened request by `work`. If `eager`, any signal ends the wait."""
-        unique, pid = wire.CALLER.unpack_from(request)
+        unique = request.unique
         self.scopes[unique] = self.dispatcher.scope
-        if not eager:
-            self.pids[unique] = pid
+        if not any_signal:
+            self.pids[unique] = request.pid
         self.dispatcher.defer(self._answer(unique, work))
-        return int(unique)
 
-    def interrupt(self) -> None:
-        (unique,) = wire.INTERRUPT_IN.unpack_from(request)
+    def interrupt(self, request: InterruptRequest) -> None:
+        unique = request.target
         if unique in self.pids:
             self.watch(unique)
         elif unique in self.scopes:
@@ -79,7 +79,7 @@ class Interrupts:
         log.error("a request failed", exc_info=error)
         return errno.EIO
 
-    async def _answer(self, unique: int, work: Callable[[], Awaitable[bytes | None]]) -> None:
+    async def _answer(self, unique: int, work: RawWork) -> None:
         body, code = None, errno.EINTR
         try:
             body, code = await work(), 0
@@ -99,30 +99,42 @@ class HasInterrupts(Protocol):
 
 
 Owner = TypeVar("Owner", bound=HasInterrupts)
+Parsed = TypeVar("Parsed", bound=FuseRequest)
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
 
 def handler(
-    method: Callable[Concatenate[Owner, Arguments], Coroutine[Any, Any, Result]],
-) -> Callable[Concatenate[Owner, Arguments], Coroutine[Any, Any, Result]]:
-    """Make a pyfuse3 handler killable, and let it raise nothing but FUSEError."""
+    kind: type[Parsed],
+) -> Callable[
+    [Callable[Concatenate[Owner, Parsed, Arguments], Coroutine[Any, Any, Result]]],
+    Callable[Concatenate[Owner, Arguments], Coroutine[Any, Any, Result]],
+]:
+    """Make a pyfuse3 handler of a method whose first argument is its request, parsed as `kind`.
 
-    @functools.wraps(method)
-    async def run(owner: Owner, /, *args: Arguments.args, **named: Arguments.kwargs) -> Result:
-        interrupts = owner.interrupts
-        unique, pid = wire.CALLER.unpack_from(request)
-        interrupts.pids[unique] = pid
-        scope = interrupts.scopes[unique] = interrupts.dispatcher.scope
-        try:
-            return await method(owner, *args, **named)
-        except trio.Cancelled:
-            if not scope.cancel_called:
-                raise
-            raise FUSEError(errno.EINTR) from None
-        except Exception as error:
-            raise FUSEError(interrupts.errno_of(error)) from None
-        finally:
-            del interrupts.scopes[unique], interrupts.pids[unique]
+    pyfuse3 starts the handler right after it has read the request, so the request is still in the
+    shim's buffer. The handler ends if its caller is killed, and raises nothing but FUSEError.
+    """
 
-    return run
+    def decorate(
+        method: Callable[Concatenate[Owner, Parsed, Arguments], Coroutine[Any, Any, Result]],
+    ) -> Callable[Concatenate[Owner, Arguments], Coroutine[Any, Any, Result]]:
+        async def run(owner: Owner, /, *args: Arguments.args, **named: Arguments.kwargs) -> Result:
+            request = parse_current(kind)
+            interrupts, unique = owner.interrupts, request.unique
+            interrupts.pids[unique] = request.pid
+            scope = interrupts.scopes[unique] = interrupts.dispatcher.scope
+            try:
+                return await method(owner, request, *args, **named)
+            except trio.Cancelled:
+                if not scope.cancel_called:
+                    raise
+                raise FUSEError(errno.EINTR) from None
+            except Exception as error:
+                raise FUSEError(interrupts.errno_of(error)) from None
+            finally:
+                del interrupts.scopes[unique], interrupts.pids[unique]
+
+        return run
+
+    return decorate

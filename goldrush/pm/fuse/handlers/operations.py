@@ -12,7 +12,6 @@ from pyfuse3 import (
     FileInfo,
     FUSEError,
     ReaddirToken,
-    RequestContext,
     SetattrFields,
     StatvfsData,
 )
@@ -22,8 +21,13 @@ from goldrush.pm.fuse.handlers.interrupts import Interrupts, handler
 from goldrush.pm.fuse.handlers.permissions import may_open, without_setuid
 from goldrush.pm.fuse.kernel_cache.cache import KernelCache
 from goldrush.pm.fuse.kernel_cache.nodes import DirectoryNode, Node, bind
-from goldrush.pm.fuse.transport import wire
-from goldrush.pm.fuse.transport.channel import request
+from goldrush.pm.fuse.transport.requests import (
+    FuseRequest,
+    GetAttrRequest,
+    OpenRequest,
+    SetAttrRequest,
+    TransferRequest,
+)
 from goldrush.protocol.calls import NOW, CallError
 from goldrush.protocol.records import BLOCK
 from goldrush.protocol.rows import MAX_NAME, ROOT, Inode
@@ -31,6 +35,8 @@ from goldrush.protocol.rows import MAX_NAME, ROOT, Inode
 CAPABILITY = b"security.capability"
 _SETID = stat.S_ISUID | stat.S_ISGID
 _DIRENT_BYTES = 152  # the bytes of a listed entry, without its name
+
+Context = pyfuse3.RequestContext  # unused, since the parsed request names the caller too
 
 
 class Operations(pyfuse3.Operations):
@@ -46,50 +52,50 @@ class Operations(pyfuse3.Operations):
             int, tuple[int, bytes]
         ] = {}  # by thread: a create that another won
 
-    @handler
-    async def lookup(self, parent: int, name: bytes, ctx: RequestContext) -> EntryAttributes:
+    @handler(FuseRequest)
+    async def lookup(
+        self, request: FuseRequest, parent: int, name: bytes, _: Context
+    ) -> EntryAttributes:
         directory = self._nodes.directory(parent)
         inode = await self._pm.lookup(parent, name)
         if inode is None:
             return self._cache.missing(directory, name)
-        if self._cache.has_moved(directory, name, inode) and is_renaming(ctx.pid):
+        if self._cache.has_moved(directory, name, inode) and is_renaming(request.pid):
             return self._cache.alias_entry(directory, name, inode)
-        return self._cache.entry(directory, name, inode, ctx.pid)
+        return self._cache.entry(directory, name, inode, request.pid)
 
     async def forget(self, inode_list: Sequence[tuple[int, int]]) -> None:
         for ino, lookups in inode_list:
             self._cache.forget(ino, lookups)
 
-    @handler
-    async def getattr(self, ino: int, ctx: RequestContext) -> EntryAttributes:
-        flags, number = wire.GETATTR_IN.unpack_from(request)
-        reading = bool(flags & wire.GETATTR_FH)
-        node = self._handles.use(number).node if reading else self._nodes[ino]
+    @handler(GetAttrRequest)
+    async def getattr(self, request: GetAttrRequest, ino: int, _: Context) -> EntryAttributes:
+        reading = request.is_for_read
+        node = self._handles.use(request.handle).node if reading else self._nodes[ino]
         inode = await self._pm.getattr(ino)
         coherence = self._cache.coherence
         if coherence.is_behind(node, inode, reading):
-            await coherence.catch_up(node, inode, reading, ctx.pid, self._pm.read)
+            await coherence.catch_up(node, inode, reading, request.pid, self._pm.read)
             if node.kernel_attrs.counter > inode.counter:
                 inode = node.kernel_attrs
         return self._cache.attributes(node, inode)
 
-    @handler
+    @handler(SetAttrRequest)
     async def setattr(
         self,
+        request: SetAttrRequest,
         ino: int,
         attr: EntryAttributes,
         fields: SetattrFields,
         fh: int | None,
-        ctx: RequestContext,
+        _: Context,
     ) -> EntryAttributes:
-        (valid,) = wire.SETATTR_IN.unpack_from(request)
         node = self._nodes[ino] if fh is None else self._handles.use(fh).node
         mode = stat.S_IMODE(attr.st_mode) if fields.update_mode else None
-        # An empty request is chown(-1, -1), or comes before a write to a setuid file.
-        if mode is None and (valid & wire.SET_KILL_SUIDGID or not valid & ~wire.SET_HANDLE):
-            mode = without_setuid(await self._pm.getattr(ino), ctx)
-        atime = _time(attr.st_atime_ns, valid & wire.SET_ATIME_NOW) if fields.update_atime else None
-        mtime = _time(attr.st_mtime_ns, valid & wire.SET_MTIME_NOW) if fields.update_mtime else None
+        if mode is None and request.drops_setuid:
+            mode = without_setuid(await self._pm.getattr(ino), request)
+        atime = _time(attr.st_atime_ns, request.atime_is_now) if fields.update_atime else None
+        mtime = _time(attr.st_mtime_ns, request.mtime_is_now) if fields.update_mtime else None
         inode = await self._pm.setattr(
             ino,
             mode=mode,
@@ -101,35 +107,35 @@ class Operations(pyfuse3.Operations):
         )
         return self._cache.attributes(node, inode)
 
-    @handler
-    async def readlink(self, ino: int, ctx: RequestContext) -> bytes:
+    @handler(FuseRequest)
+    async def readlink(self, request: FuseRequest, ino: int, _: Context) -> bytes:
         return self._nodes[ino].kernel_attrs.target
 
-    @handler
+    @handler(FuseRequest)
     async def mknod(
-        self, parent: int, name: bytes, mode: int, rdev: int, ctx: RequestContext
+        self, request: FuseRequest, parent: int, name: bytes, mode: int, rdev: int, _: Context
     ) -> EntryAttributes:
-        inode = await self._pm.create(parent, name, mode, ctx.uid, ctx.gid, rdev=rdev)
+        inode = await self._pm.create(parent, name, mode, request.uid, request.gid, rdev=rdev)
         return self._cache.entry(self._nodes.directory(parent), name, inode)
 
-    @handler
+    @handler(FuseRequest)
     async def mkdir(
-        self, parent: int, name: bytes, mode: int, ctx: RequestContext
+        self, request: FuseRequest, parent: int, name: bytes, mode: int, _: Context
     ) -> EntryAttributes:
-        inode = await self._pm.create(parent, name, mode, ctx.uid, ctx.gid)
+        inode = await self._pm.create(parent, name, mode, request.uid, request.gid)
         return self._cache.entry(self._nodes.directory(parent), name, inode)
 
-    @handler
+    @handler(FuseRequest)
     async def symlink(
-        self, parent: int, name: bytes, target: bytes, ctx: RequestContext
+        self, request: FuseRequest, parent: int, name: bytes, target: bytes, _: Context
     ) -> EntryAttributes:
         mode = stat.S_IFLNK | 0o777
-        inode = await self._pm.create(parent, name, mode, ctx.uid, ctx.gid, target=target)
+        inode = await self._pm.create(parent, name, mode, request.uid, request.gid, target=target)
         return self._cache.entry(self._nodes.directory(parent), name, inode)
 
-    @handler
+    @handler(FuseRequest)
     async def link(
-        self, ino: int, parent: int, name: bytes, ctx: RequestContext
+        self, request: FuseRequest, ino: int, parent: int, name: bytes, _: Context
     ) -> EntryAttributes:
         try:
             inode = await self._pm.link(ino, parent, name)
@@ -139,19 +145,26 @@ class Operations(pyfuse3.Operations):
             raise
         return self._cache.entry(self._nodes.directory(parent), name, inode)
 
-    @handler
-    async def unlink(self, parent: int, name: bytes, ctx: RequestContext) -> None:
+    @handler(FuseRequest)
+    async def unlink(self, request: FuseRequest, parent: int, name: bytes, _: Context) -> None:
         await self._pm.unlink(parent, name)
         bind(self._nodes.directory(parent), name, None)
 
-    @handler
-    async def rmdir(self, parent: int, name: bytes, ctx: RequestContext) -> None:
+    @handler(FuseRequest)
+    async def rmdir(self, request: FuseRequest, parent: int, name: bytes, _: Context) -> None:
         await self._pm.rmdir(parent, name)
         bind(self._nodes.directory(parent), name, None)
 
-    @handler
+    @handler(FuseRequest)
     async def rename(
-        self, parent: int, name: bytes, new_parent: int, new: bytes, flags: int, ctx: RequestContext
+        self,
+        request: FuseRequest,
+        parent: int,
+        name: bytes,
+        new_parent: int,
+        new: bytes,
+        flags: int,
+        _: Context,
     ) -> None:
         if flags & ~(pyfuse3.RENAME_EXCHANGE | pyfuse3.RENAME_NOREPLACE):
             raise FUSEError(errno.EINVAL)
@@ -159,17 +172,19 @@ class Operations(pyfuse3.Operations):
         source, target = self._nodes.directory(parent), self._nodes.directory(new_parent)
         self._cache.moved(source, name, target, new, bool(flags & pyfuse3.RENAME_EXCHANGE))
 
-    @handler
+    @handler(FuseRequest)
     async def create(
-        self, parent: int, name: bytes, mode: int, flags: int, ctx: RequestContext
+        self, request: FuseRequest, parent: int, name: bytes, mode: int, flags: int, _: Context
     ) -> tuple[FileInfo, EntryAttributes]:
         directory = self._nodes.directory(parent)
-        second_try = self._lost_create_races.pop(ctx.pid, None) == (parent, name)
+        second_try = self._lost_create_races.pop(request.pid, None) == (parent, name)
         append = bool(flags & os.O_APPEND)
         inode = None
         while inode is None:
             try:
-                inode = await self._pm.create(parent, name, mode, ctx.uid, ctx.gid, append=append)
+                inode = await self._pm.create(
+                    parent, name, mode, request.uid, request.gid, append=append
+                )
             except CallError as error:
                 if error.errno != errno.EEXIST or flags & os.O_EXCL:
                     raise
@@ -177,24 +192,23 @@ class Operations(pyfuse3.Operations):
                     # The kernel looks the name up again and opens the file, but only once.
                     if len(self._lost_create_races) > 1024:
                         del self._lost_create_races[next(iter(self._lost_create_races))]
-                    self._lost_create_races[ctx.pid] = (parent, name)
+                    self._lost_create_races[request.pid] = (parent, name)
                     raise FUSEError(errno.ESTALE) from None
-                inode = await self._open_existing(directory, name, flags, ctx)
+                inode = await self._open_existing(directory, name, flags, request)
         entry = self._cache.entry(directory, name, inode)
         return self._open(self._nodes[inode.ino], flags), entry
 
-    @handler
-    async def open(self, ino: int, flags: int, ctx: RequestContext) -> FileInfo:
+    @handler(OpenRequest)
+    async def open(self, request: OpenRequest, ino: int, flags: int, _: Context) -> FileInfo:
         node = self._nodes[ino]
         if flags & os.O_TRUNC:
-            await self._truncate(ino, ctx, wire.OPEN_IN.unpack_from(request)[0])
+            await self._truncate(ino, request, drop_setuid=request.drops_setuid)
         return self._open(node, flags)
 
-    @handler
-    async def read(self, fh: int, off: int, size: int) -> bytes:
-        how, _ = wire.READ_IN.unpack_from(request)
+    @handler(TransferRequest)
+    async def read(self, request: TransferRequest, fh: int, off: int, size: int) -> bytes:
         node = self._handles.use(fh).node
-        if how & wire.DIRECT:
+        if request.is_direct:
             return await self._pm.read(node.ino, off, size, direct=True)
         node.note_pages()
         node.reads += 1
@@ -203,14 +217,13 @@ class Operations(pyfuse3.Operations):
         finally:
             node.reads -= 1
 
-    @handler
-    async def write(self, fh: int, off: int, buf: bytes) -> int:
-        how, flags = wire.READ_IN.unpack_from(request)
+    @handler(TransferRequest)
+    async def write(self, request: TransferRequest, fh: int, off: int, buf: bytes) -> int:
         handle = self._handles.use(fh)
         node = handle.node
-        direct = bool(how & wire.DIRECT)
+        direct, flags = request.is_direct, request.open_flags
         sync = direct and bool(flags & os.O_DSYNC)  # the kernel follows other writes with fsync
-        drop_setuid = bool(how & wire.WRITE_KILL_SUIDGID)
+        drop_setuid = request.drops_setuid
         if not direct:
             node.note_pages()
         elif handle.may_have_capability:  # which the kernel removes only on the other path
@@ -229,23 +242,25 @@ class Operations(pyfuse3.Operations):
             self._cache.drop([node.ino], lambda: None)
         return len(buf)
 
-    @handler
-    async def fsync(self, fh: int, datasync: bool) -> None:
+    @handler(FuseRequest)
+    async def fsync(self, request: FuseRequest, fh: int, datasync: bool) -> None:
         self._handles.use(fh)
         await self._pm.fsync()
 
-    @handler
-    async def fsyncdir(self, fh: int, datasync: bool) -> None:
+    @handler(FuseRequest)
+    async def fsyncdir(self, request: FuseRequest, fh: int, datasync: bool) -> None:
         await self._pm.fsync()
 
-    async def opendir(self, inode: int, ctx: RequestContext) -> int:
+    async def opendir(self, inode: int, _: Context) -> int:
         """From now on the kernel opens directories without asking, and caches their listings."""
         raise FUSEError(errno.ENOSYS)
 
-    @handler
-    async def readdir(self, fh: int, after: int, token: ReaddirToken) -> None:
-        directory = self._nodes.directory(wire.HEADER.unpack_from(request)[2])
-        (room,) = wire.READDIR_IN.unpack_from(request)
+    @handler(TransferRequest)
+    async def readdir(
+        self, request: TransferRequest, fh: int, after: int, token: ReaddirToken
+    ) -> None:
+        directory = self._nodes.directory(request.ino)
+        room = request.size
         directory.has_pages = True
         page = await self._pm.listing(
             directory.ino, after if after > 2 else 0, room // _DIRENT_BYTES
@@ -265,8 +280,8 @@ class Operations(pyfuse3.Operations):
             entry = self._cache.entry(directory, listed.name, listed.inode)
             pyfuse3.readdir_reply(token, listed.name, entry, listed.cookie)
 
-    @handler
-    async def statfs(self, ctx: RequestContext) -> StatvfsData:
+    @handler(FuseRequest)
+    async def statfs(self, request: FuseRequest, _: Context) -> StatvfsData:
         usage = await self._pm.statfs()
         answer = StatvfsData()
         answer.f_bsize = answer.f_frsize = BLOCK
@@ -277,18 +292,18 @@ class Operations(pyfuse3.Operations):
         answer.f_namemax = MAX_NAME
         return answer
 
-    @handler
-    async def getxattr(self, ino: int, name: bytes, ctx: RequestContext) -> bytes:
+    @handler(FuseRequest)
+    async def getxattr(self, request: FuseRequest, ino: int, name: bytes, _: Context) -> bytes:
         check_xattr_name(name)
         return await self._pm.getxattr(ino, name)
 
-    @handler
-    async def listxattr(self, ino: int, ctx: RequestContext) -> Sequence[bytes]:
+    @handler(FuseRequest)
+    async def listxattr(self, request: FuseRequest, ino: int, _: Context) -> Sequence[bytes]:
         names = await self._pm.listxattr(ino)
-        return [name for name in names if ctx.uid == 0 or not name.startswith(b"trusted.")]
+        return [name for name in names if request.uid == 0 or not name.startswith(b"trusted.")]
 
-    @handler
-    async def removexattr(self, ino: int, name: bytes, ctx: RequestContext) -> None:
+    @handler(FuseRequest)
+    async def removexattr(self, request: FuseRequest, ino: int, name: bytes, _: Context) -> None:
         check_xattr_name(name)
         await self._pm.removexattr(ino, name)
 
@@ -302,17 +317,17 @@ class Operations(pyfuse3.Operations):
         direct = only_writes or bool(flags & os.O_APPEND and flags & os.O_ACCMODE)
         return FileInfo(fh=self._handles.add(node), direct_io=direct, keep_cache=keep_pages)
 
-    async def _truncate(self, ino: int, ctx: RequestContext, open_flags: int) -> Inode:
+    async def _truncate(self, ino: int, request: FuseRequest, *, drop_setuid: bool) -> Inode:
         mode = None
-        if open_flags & wire.OPEN_KILL_SUIDGID:
-            mode = without_setuid(await self._pm.getattr(ino), ctx)
+        if drop_setuid:
+            mode = without_setuid(await self._pm.getattr(ino), request)
         inode = await self._pm.setattr(ino, mode=mode, size=0, mtime=NOW)
         if mode is not None:
             self._cache.drop([ino], lambda: None)
         return inode
 
     async def _open_existing(
-        self, directory: DirectoryNode, name: bytes, flags: int, ctx: RequestContext
+        self, directory: DirectoryNode, name: bytes, flags: int, request: FuseRequest
     ) -> Inode | None:
         """Do what the kernel does for an existing file: it skips that for one that we create."""
         inode = await self._pm.lookup(directory.ino, name)
@@ -320,12 +335,12 @@ class Operations(pyfuse3.Operations):
             return None
         if not stat.S_ISREG(inode.mode):
             raise FUSEError(errno.EISDIR if stat.S_ISDIR(inode.mode) else errno.ESTALE)
-        if not may_open(inode, flags, ctx):
+        if not may_open(inode, flags, request):
             raise FUSEError(errno.EACCES)
         if not flags & os.O_TRUNC:
             return inode
         try:
-            return await self._truncate(inode.ino, ctx, wire.OPEN_KILL_SUIDGID if ctx.uid else 0)
+            return await self._truncate(inode.ino, request, drop_setuid=request.uid != 0)
         except CallError as error:
             if error.errno != errno.ESTALE:
                 raise
@@ -338,5 +353,5 @@ def check_xattr_name(name: bytes) -> None:
         raise FUSEError(errno.EOPNOTSUPP)
 
 
-def _time(nanoseconds: int, now: int) -> int:
+def _time(nanoseconds: int, now: bool) -> int:
     return NOW if now else max(nanoseconds, NOW + 1)

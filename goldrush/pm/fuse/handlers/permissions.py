@@ -3,15 +3,14 @@
 import os
 import stat
 
-from pyfuse3 import RequestContext
-
 from goldrush.pm.fuse.handlers.callers import groups_of
+from goldrush.pm.fuse.transport.requests import FuseRequest
 from goldrush.protocol.rows import Inode
 
 _NEEDED = {os.O_RDONLY: os.R_OK, os.O_WRONLY: os.W_OK}
 
 
-def may_open(inode: Inode, flags: int, caller: RequestContext) -> bool:
+def may_open(inode: Inode, flags: int, caller: FuseRequest) -> bool:
     needed = _NEEDED.get(flags & os.O_ACCMODE, os.R_OK | os.W_OK)
     if flags & os.O_TRUNC:
         needed |= os.W_OK
@@ -19,7 +18,7 @@ def may_open(inode: Inode, flags: int, caller: RequestContext) -> bool:
     return caller.uid == 0 or (inode.mode >> shift) & needed == needed
 
 
-def without_setuid(inode: Inode, caller: RequestContext) -> int | None:
+def without_setuid(inode: Inode, caller: FuseRequest) -> int | None:
     """The mode that a file is left with when `caller` changes it, or None if it stays."""
     lost = inode.mode & stat.S_ISUID
     if inode.mode & stat.S_ISGID and (
@@ -29,5 +28,5 @@ def without_setuid(inode: Inode, caller: RequestContext) -> int | None:
     return stat.S_IMODE(inode.mode) & ~lost if lost and not stat.S_ISDIR(inode.mode) else None
 
 
-def _in_group(caller: RequestContext, gid: int) -> bool:
+def _in_group(caller: FuseRequest, gid: int) -> bool:
     return gid == caller.gid or gid in groups_of(caller.pid)

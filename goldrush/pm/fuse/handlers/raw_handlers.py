@@ -3,7 +3,6 @@
 import contextlib
 import fcntl
 import os
-from collections.abc import Callable
 from functools import partial
 
 from goldrush.pm.fuse.handlers.interrupts import Interrupts
@@ -11,8 +10,17 @@ from goldrush.pm.fuse.handlers.operations import check_xattr_name
 from goldrush.pm.fuse.kernel_cache.cache import KernelCache
 from goldrush.pm.fuse.kernel_cache.handles import Handle
 from goldrush.pm.fuse.transport import wire
-from goldrush.pm.fuse.transport.channel import Channel, has_locks, request
+from goldrush.pm.fuse.transport.channel import Channel, RawHandler, has_locks
 from goldrush.pm.fuse.transport.dispatcher import Dispatcher
+from goldrush.pm.fuse.transport.requests import (
+    FallocateRequest,
+    FlushRequest,
+    InterruptRequest,
+    LockRequest,
+    ReleaseRequest,
+    SeekRequest,
+    SetXattrRequest,
+)
 from goldrush.pm.fuse.transport.wire import Opcode
 from goldrush.protocol.calls import CallError
 from goldrush.protocol.locks import Lock, LockMode
@@ -39,36 +47,35 @@ class RawHandlers:
         # By inode, the handles that were used for a lock. With none, the shim answers FLUSH itself.
         self._locking: dict[int, set[Handle]] = {}
 
-    def handlers(self) -> dict[int, Callable[[], None]]:
+    def handlers(self) -> dict[int, RawHandler]:
         return {
-            Opcode.FLUSH: self._flush,
-            Opcode.RELEASE: self._release,
-            Opcode.GETLK: self._test_lock,
-            Opcode.SETLK: partial(self._lock, wait=False),
-            Opcode.SETLKW: partial(self._lock, wait=True),
-            Opcode.FALLOCATE: self._fallocate,
-            Opcode.LSEEK: self._seek,
-            Opcode.SETXATTR: self._setxattr,
-            Opcode.INTERRUPT: self._interrupts.interrupt,
+            Opcode.FLUSH: RawHandler(FlushRequest, self._flush),
+            Opcode.RELEASE: RawHandler(ReleaseRequest, self._release),
+            Opcode.GETLK: RawHandler(LockRequest, self._test_lock),
+            Opcode.SETLK: RawHandler(LockRequest, partial(self._lock, wait=False)),
+            Opcode.SETLKW: RawHandler(LockRequest, partial(self._lock, wait=True)),
+            Opcode.FALLOCATE: RawHandler(FallocateRequest, self._fallocate),
+            Opcode.LSEEK: RawHandler(SeekRequest, self._seek),
+            Opcode.SETXATTR: RawHandler(SetXattrRequest, self._setxattr),
+            Opcode.INTERRUPT: RawHandler(InterruptRequest, self._interrupts.interrupt),
         }
 
-    def _flush(self) -> None:
+    def _flush(self, request: FlushRequest) -> None:
         """Closing any descriptor of a file ends that process's byte-range locks on it."""
-        unique, number, owner = wire.FLUSH_IN.unpack_from(request)
-        handle = self._handles.open[number]
+        handle, owner = self._handles.open[request.handle], request.lock_owner
         handle.lockers.discard((owner, False))
         if self._pm.holds_locks(handle.node.ino, owner, False):
             unlock = Lock(handle.node.ino, owner, LockMode.NONE)
+            self._interrupts.start(request, partial(self._pm.lock, unlock, False))
             # A process that is exiting gets no more signals, so no interrupt will come.
-            self._interrupts.watch(self._interrupts.start(partial(self._pm.lock, unlock, False)))
+            self._interrupts.watch(request.unique)
         else:
-            self._channel.reply(unique)
+            self._channel.reply(request.unique)
 
-    def _release(self) -> None:
+    def _release(self, request: ReleaseRequest) -> None:
         """No flush has removed the owners of flock and OFD locks, or of one won after a close."""
-        unique, number = wire.RELEASE_IN.unpack_from(request)
-        handle = self._handles.remove(number)
-        self._channel.reply(unique)
+        handle = self._handles.remove(request.handle)
+        self._channel.reply(request.unique)
         if handles := self._locking.get(handle.node.ino):
             handles.discard(handle)
             if not handles:
@@ -86,20 +93,14 @@ class RawHandlers:
                 with contextlib.suppress(CallError):  # nobody is left to hear of it
                     await self._pm.lock(Lock(ino, owner, LockMode.NONE, flock=flock), False)
 
-    def _asked_lock(self) -> tuple[int, Lock]:
-        number, owner, start, end, kind, pid, flags = wire.LOCK_IN.unpack_from(request)
-        ino = wire.HEADER.unpack_from(request)[2]
-        flock = bool(flags & wire.LOCK_FLOCK)
-        return number, Lock(ino, owner, _MODES[kind], start, end, flock, pid)
-
-    def _lock(self, wait: bool) -> None:
-        number, lock = self._asked_lock()
+    def _lock(self, request: LockRequest, wait: bool) -> None:
+        lock = _lock_in(request)
         wait &= lock.mode is not LockMode.NONE
-        self._locking.setdefault(lock.ino, set()).add(self._handles.open[number])
+        self._locking.setdefault(lock.ino, set()).add(self._handles.open[request.handle])
         has_locks.value = True
 
         async def work() -> None:
-            handle = self._handles.use(number)
+            handle = self._handles.use(request.handle)
             lockers = () if lock.mode is LockMode.NONE else ((lock.owner, lock.flock),)
             handle.lockers.update(lockers)
             try:
@@ -109,46 +110,47 @@ class RawHandlers:
                 # EBADF, but the kernel sends no unlock for what it has won.
                 handle.lockers.update(lockers)
 
-        self._interrupts.start(work, eager=wait)
+        self._interrupts.start(request, work, any_signal=wait)
 
-    def _test_lock(self) -> None:
-        number, lock = self._asked_lock()
+    def _test_lock(self, request: LockRequest) -> None:
+        lock = _lock_in(request)
 
         async def work() -> bytes:
-            self._handles.use(number)
+            self._handles.use(request.handle)
             held = await self._pm.test_lock(lock)
             if held is None:
                 return wire.LOCK_OUT.pack(0, 0, fcntl.F_UNLCK, 0)
             return wire.LOCK_OUT.pack(held.start, held.end, _TYPES[held.mode], held.pid)
 
-        self._interrupts.start(work)
+        self._interrupts.start(request, work)
 
-    def _fallocate(self) -> None:
-        number, offset, length, mode = wire.FALLOCATE_IN.unpack_from(request)
+    def _fallocate(self, request: FallocateRequest) -> None:
 
         async def work() -> None:
-            await self._pm.fallocate(self._handles.use(number).node.ino, mode, offset, length)
+            ino = self._handles.use(request.handle).node.ino
+            await self._pm.fallocate(ino, request.mode, request.offset, request.length)
 
-        self._interrupts.start(work)
+        self._interrupts.start(request, work)
 
-    def _seek(self) -> None:
-        number, offset, whence = wire.LSEEK_IN.unpack_from(request)
+    def _seek(self, request: SeekRequest) -> None:
 
         async def work() -> bytes:
-            ino = self._handles.use(number).node.ino
-            return wire.LSEEK_OUT.pack(await self._pm.seek(ino, offset, whence == os.SEEK_DATA))
+            ino = self._handles.use(request.handle).node.ino
+            found = await self._pm.seek(ino, request.offset, request.whence == os.SEEK_DATA)
+            return wire.LSEEK_OUT.pack(found)
 
-        self._interrupts.start(work)
+        self._interrupts.start(request, work)
 
-    def _setxattr(self) -> None:
+    def _setxattr(self, request: SetXattrRequest) -> None:
         """pyfuse3 would check XATTR_CREATE and XATTR_REPLACE itself, and race with other mounts."""
-        length, _, ino, _ = wire.HEADER.unpack_from(request)
-        size, flags = wire.SETXATTR_IN.unpack_from(request)
-        name = request[wire.SETXATTR_IN.size : length - size - 1]
-        value = request[length - size : length]
 
         async def work() -> None:
-            check_xattr_name(name)
-            await self._pm.setxattr(ino, name, value, flags)
+            check_xattr_name(request.name)
+            await self._pm.setxattr(request.ino, request.name, request.value, request.flags)
 
-        self._interrupts.start(work)
+        self._interrupts.start(request, work)
+
+
+def _lock_in(request: LockRequest) -> Lock:
+    mode, start, end = _MODES[request.type], request.start, request.end
+    return Lock(request.ino, request.owner, mode, start, end, request.is_flock, request.owner_pid)

@@ -7,9 +7,11 @@ import mmap
 import os
 from collections.abc import Callable, Mapping
 from errno import EIO
+from typing import Any, NamedTuple, TypeVar
 
 from fom.base.errors import UserError
 from goldrush.pm.fuse.transport import wire
+from goldrush.pm.fuse.transport.requests import FuseRequest, InitRequest
 from goldrush.pm.fuse.transport.wire import Feature, Opcode
 
 log = logging.getLogger(__name__)
@@ -17,7 +19,7 @@ log = logging.getLogger(__name__)
 MAX_BACKGROUND = 64  # read-ahead, direct and mapped I/O requests in flight
 READ_AHEAD_BYTES = 4 << 20
 
-_Screen = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_uint32)
+_Callback = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_uint32)
 
 
 def _load_shim() -> ctypes.CDLL:
@@ -33,31 +35,52 @@ def _load_shim() -> ctypes.CDLL:
         ) from None
 
 
-# The request that is being handled. It is valid until the handler's first await.
-request = mmap.mmap(-1, wire.MAX_TRANSFER_BYTES + 2 * mmap.PAGESIZE, flags=mmap.MAP_PRIVATE)
+# The shim reads every request into this buffer, so the next request overwrites it.
+_buffer = mmap.mmap(-1, wire.MAX_TRANSFER_BYTES + 2 * mmap.PAGESIZE, flags=mmap.MAP_PRIVATE)
 _shim = _load_shim()
+# While this is set, the shim polls briefly for the next request before it reports that none waits.
 may_spin = ctypes.c_int.in_dll(_shim, "goldrush_may_linger")
+# While this is clear, the shim answers FLUSH by itself.
 has_locks = ctypes.c_int.in_dll(_shim, "goldrush_has_locks")
+
+Parsed = TypeVar("Parsed", bound=FuseRequest)
+
+
+def parse_current(kind: type[Parsed]) -> Parsed:
+    """Parse the request that was read last. No await may come between that read and this call."""
+    return kind.parse(_buffer)
+
+
+def last_read_found_request() -> bool:
+    """The shim clears the opcode, which follows the 4 bytes of length, when it reads nothing."""
+    return _buffer[4] != 0
+
+
+class RawHandler(NamedTuple):
+    """How the requests of one opcode are handled without pyfuse3. `handle` must not block."""
+
+    kind: type[FuseRequest]
+    handle: Callable[[Any], None]
 
 
 class Channel:
     """One per process. This module must be imported before pyfuse3, or the shim has no effect."""
 
     def __init__(self) -> None:
-        self.minor = 0  # of the kernel's protocol; stays 0 if the shim sees no request
-        self.expires_names = False
+        self.minor = 0  # the kernel's protocol version; it stays 0 if the shim sees no request
+        self.expires_names = False  # whether the kernel can expire a name without removing it
         self._fd = -1
-        self._handlers: Mapping[int, Callable[[], None]] = {}
-        self._callback = _Screen(self._screen)
+        self._handlers: Mapping[int, RawHandler] = {}
+        self._callback = _Callback(self._intercept)
 
-    def connect(self, fd: int, handlers: Mapping[int, Callable[[], None]]) -> None:
+    def connect(self, fd: int, handlers: Mapping[int, RawHandler]) -> None:
         """Have `handlers` called for their opcodes in place of pyfuse3. They must not block."""
         self._fd = fd
         self._handlers = handlers
         os.set_blocking(fd, False)
         found = _shim.goldrush_screen(
-            ctypes.byref(ctypes.c_char.from_buffer(request)),
-            ctypes.c_size_t(len(request)),
+            ctypes.byref(ctypes.c_char.from_buffer(_buffer)),
+            ctypes.c_size_t(len(_buffer)),
             ctypes.c_uint64(sum(1 << opcode for opcode in (Opcode.INIT, *handlers))),
             self._callback,
         )
@@ -101,21 +124,24 @@ class Channel:
         except OSError:
             pass  # the inode, the name, the request or the whole mount is gone
 
-    def _screen(self, opcode: int) -> bool:
+    def _intercept(self, opcode: int) -> bool:
+        """Handle a request for the shim. Returns whether to keep it from libfuse."""
         if opcode == Opcode.INIT:
-            self._negotiate()
+            self._negotiate(parse_current(InitRequest))
             return False  # libfuse must see it too; the kernel ignores its second answer
+        kind, handle = self._handlers[opcode]
         try:
-            self._handlers[opcode]()
+            handle(kind.parse(_buffer))
         except Exception:
             log.exception("request %s failed", Opcode(opcode).name)
-            self.reply(wire.CALLER.unpack_from(request)[0], errno=EIO)
+            self.reply(parse_current(FuseRequest).unique, errno=EIO)
         return True
 
-    def _negotiate(self) -> None:
+    def _negotiate(self, request: InitRequest) -> None:
         """libfuse 3.14 cannot ask for all the features that we need, so we answer first."""
-        self.minor, low, high = wire.INIT_IN.unpack_from(request)
-        offered = low | (high << 32 if low & Feature.INIT_EXT else 0)
+        self.minor, offered = request.minor, request.features
+        if offered & Feature.INIT_EXT:
+            offered |= request.more_features << 32
         features = offered & sum(Feature)
         self.expires_names = bool(features & Feature.HAS_EXPIRE_ONLY)
         answer = wire.INIT_OUT.pack(
@@ -125,11 +151,10 @@ class Channel:
             features & 0xFFFFFFFF,
             MAX_BACKGROUND,
             MAX_BACKGROUND * 3 // 4,
-            wire.MAX_TRANSFER_BYTES
-            - mmap.PAGESIZE,  # any buffer's pages fit, so cuts fall on blocks
+            wire.MAX_TRANSFER_BYTES - mmap.PAGESIZE,  # so that an unaligned buffer's pages fit
             1,  # times are exact to the nanosecond
             wire.MAX_TRANSFER_BYTES // mmap.PAGESIZE,
             0,
             features >> 32,
         )
-        self.reply(wire.CALLER.unpack_from(request)[0], answer)
+        self.reply(request.unique, answer)

@@ -18,10 +18,10 @@ import trio
 from trio.lowlevel import Abort, Task, current_task
 
 from fom.machine.linux.readiness import ReadinessWatch
-from goldrush.pm.fuse.transport.channel import may_spin, request
+from goldrush.pm.fuse.transport.channel import last_read_found_request, may_spin
 
 MAX_IDLE_LOOPS = 32
-MAX_REQUESTS_IN_A_ROW = 16  # requests in a row before other tasks get their turn
+MAX_REQUESTS_IN_A_ROW = 16  # then other tasks get their turn
 _NEVER = (1 << 31) - 1
 
 Work = Coroutine[Any, Any, None]
@@ -29,16 +29,17 @@ Work = Coroutine[Any, Any, None]
 
 class Dispatcher:
     _nursery: trio.Nursery
-    # Of the loop that read the current request. To cancel it gives up that request, and ends that
-    # loop once it has answered. A scope for each request would cost more than most requests do.
+    # The cancel scope of the loop that read the current request. Cancelling it gives up that
+    # request, and ends the loop once it has answered. A new scope for each request would cost more
+    # than most requests do.
     scope: trio.CancelScope
 
     def __init__(self) -> None:
         self._loop: Callable[[], Work] | None = None
         self._scopes: dict[Task, trio.CancelScope] = {}
         self._idle: list[Task] = []
-        self._last: Task | None = None  # that read
-        self._run = 0
+        self._last_reader: Task | None = None
+        self._in_a_row = 0
         self._deferred: Work | None = None
 
     async def run(self, fd: int) -> None:
@@ -70,13 +71,13 @@ class Dispatcher:
             yield self
 
     def _readable(self) -> None:
-        self._run = 0
+        self._in_a_row = 0
         if self._idle:
             trio.lowlevel.reschedule(self._idle.pop())
         else:
-            self._nursery.start_soon(self._work)
+            self._nursery.start_soon(self._run_loop)
 
-    async def _work(self) -> None:
+    async def _run_loop(self) -> None:
         assert self._loop is not None
         task = current_task()
         with trio.CancelScope() as scope:
@@ -94,12 +95,12 @@ class Dispatcher:
         scope = self._scopes[task]
         if scope.cancel_called:
             raise trio.ClosedResourceError  # ends this loop
-        has_answered = request[4] or self._last is not task  # else its last read found nothing
-        if has_answered and self._run < MAX_REQUESTS_IN_A_ROW:
-            self._run += 1
+        has_answered = last_read_found_request() or self._last_reader is not task
+        if has_answered and self._in_a_row < MAX_REQUESTS_IN_A_ROW:
+            self._in_a_row += 1
         else:
             await self._sleep(task, scope)
-        self._last, self.scope = task, scope
+        self._last_reader, self.scope = task, scope
         may_spin.value = len(self._scopes) - len(self._idle) == 1
 
     async def _sleep(self, task: Task, scope: trio.CancelScope) -> None:

@@ -40,33 +40,6 @@ class Feature(enum.IntFlag):
     DIRECT_IO_ALLOW_MMAP = 1 << 36
 
 
-# Requests. Each format begins at the request's first byte, and skips what is not needed.
-CALLER = Struct("=8xQ16xI")  # unique, pid
-HEADER = Struct("=I4xQQ8xI")  # length, unique, inode, pid
-INIT_IN = Struct("=44xI4xII")  # minor, flags, more flags
-GETATTR_IN = Struct("=40xI4xQ")  # flags, handle
-SETATTR_IN = Struct("=40xI")  # valid
-OPEN_IN = Struct("=44xI")  # open flags
-READ_IN = Struct("=60xI8xI")  # read or write flags, the descriptor's flags
-READDIR_IN = Struct("=56xI")  # room for the answer
-FLUSH_IN = Struct("=8xQ24xQ8xQ")  # unique, handle, lock owner
-RELEASE_IN = Struct("=8xQ24xQ")  # unique, handle
-INTERRUPT_IN = Struct("=40xQ")  # the unique of the request that is meant
-LOCK_IN = Struct("=40xQQQQIII")  # handle, owner, start, end, type, pid, flags
-FALLOCATE_IN = Struct("=40xQQQI")  # handle, offset, length, mode
-LSEEK_IN = Struct("=40xQqI")  # handle, offset, whence
-SETXATTR_IN = Struct("=40xII")  # size, flags; then the name and the value
-
-GETATTR_FH = 1
-SET_HANDLE = 1 << 6
-SET_ATIME_NOW = 1 << 7
-SET_MTIME_NOW = 1 << 8
-SET_KILL_SUIDGID = 1 << 11
-OPEN_KILL_SUIDGID = 1
-DIRECT = 2  # a read or write that has a lock owner: it bypasses the page cache
-WRITE_KILL_SUIDGID = 4
-LOCK_FLOCK = 1
-
 # Replies and notifications.
 OUT = Struct("=IiQ")  # length, error or notification code, unique
 INIT_OUT = Struct("=IIIIHHIIHHI28x")
