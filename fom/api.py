@@ -70,9 +70,9 @@ async def connect(
     with ungrouped():
         async with trio.open_nursery() as nursery:
             dialer = Dialer(machine, nursery)
-            directory = ServiceLocator(machine, config, dialer, name)
-            binding = Binding(directory, dialer, kind.endpoint, config.timings, timeout=timeout)
-            nursery.start_soon(directory.run)
+            locator = ServiceLocator(machine, config, dialer, name)
+            binding = Binding(locator, dialer, kind.endpoint, config.timings, timeout=timeout)
+            nursery.start_soon(locator.run)
             nursery.start_soon(binding.run)
             yield binding
             nursery.cancel_scope.cancel()

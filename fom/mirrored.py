@@ -1,4 +1,4 @@
-"""A ready-made kind of service for any small state, which goes whole to every plex."""
+"""A ready-made kind of service for a small state, which is sent in full to every plex."""
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -71,7 +71,7 @@ class MirroredKind(Generic[S]):
 
 
 class _Plex:
-    """One task does all its work in turn, so it never follows and leads at once."""
+    """One plex. A single task does all its work in turn, so it never follows and leads at once."""
 
     def __init__(self, host: Host, kind: MirroredKind[Any]) -> None:
         self._host = host
@@ -82,7 +82,7 @@ class _Plex:
         self._pushes: list[Request[Any]] = []
         self._calls: list[Request[Any]] = []
         self._links: dict[str, Connection] = {}
-        self._stirred = trio.Event()
+        self._work_due = trio.Event()
 
     def handle(self, request: Request[Any]) -> None:
         queue = self._pushes if isinstance(request.message, _Push) else self._calls
@@ -94,10 +94,10 @@ class _Plex:
             request.connection.close("too many calls are waiting")
         else:
             queue.append(request)
-            self._stirred.set()
+            self._work_due.set()
 
     def closed(self, why: ConnectionLost) -> None:
-        self._stirred.set()
+        self._work_due.set()
 
     async def run(self) -> None:
         host = self._host
@@ -111,13 +111,13 @@ class _Plex:
             nursery.start_soon(self._work)
             while not host.stopping:
                 await host.changed()
-                self._stirred.set()
+                self._work_due.set()
             nursery.cancel_scope.cancel()
 
     async def _work(self) -> None:
         host = self._host
         while True:
-            self._stirred = trio.Event()
+            self._work_due = trio.Event()
             while self._pushes:
                 await self._follow(self._pushes.pop(0))
             service = host.service
@@ -129,9 +129,9 @@ class _Plex:
                     self._calls.pop().connection.close("this node is not the primary")
             elif not host.paused:
                 await self._lead(service.epoch)
-            level = service.primary != host.node or set(service.in_sync) == set(service.plexes)
-            with trio.move_on_after(host.timings.remirror if level else host.timings.failure):
-                await self._stirred.wait()
+            caught_up = service.primary != host.node or set(service.in_sync) == set(service.plexes)
+            with trio.move_on_after(host.timings.remirror if caught_up else host.timings.failure):
+                await self._work_due.wait()
 
     async def _follow(self, request: Request[Any]) -> None:
         assert isinstance(request.message, _Push)
@@ -187,7 +187,8 @@ class _Plex:
             if node in service.in_sync and not has_it:
                 await host.ask(DropPlex(epoch, node, "it does not answer, or is not wanted"))
             elif node not in service.in_sync and has_it:
-                with suppress(Refused):  # the record has changed, so we come by again
+                # The record has changed, so the next round will try again.
+                with suppress(Refused):
                     await host.ask(AdmitPlex(epoch, node, host.service.version))
         if service.epoch != epoch:
             raise Refused("the epoch is over")

@@ -4,7 +4,7 @@ from fom.base.identity import Role
 
 CA = "ca.crt"
 CA_KEY = "ca.key"
-# etcd trusts only this second authority, which signs for nodes alone: that keeps mounts out of it.
+# etcd trusts only this second authority. It signs for nodes alone, which keeps mounts out of etcd.
 ETCD_CA = "etcd-ca.crt"
 ETCD_CA_KEY = "etcd-ca.key"
 

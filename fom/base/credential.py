@@ -8,7 +8,8 @@ from urllib.parse import quote, unquote
 
 from fom.base.identity import Identity, Role
 
-# A certificate's subject holds the name and the role. Its limits are URIs among its other names.
+# A certificate's subject holds the name and the role. The limits on its holder are encoded as URIs
+# among its subject alternative names.
 _READ_ONLY = "goldrush:read-only"
 _LIMITED = "goldrush:limited"
 _SERVICE = "goldrush:service:"
@@ -16,7 +17,11 @@ _SERVICE = "goldrush:service:"
 
 @dataclass(frozen=True)
 class Credential:
-    """Ours keep certificate and key in one file, so that a renewal replaces both at once."""
+    """The files of one credential.
+
+    The credentials that we issue keep the certificate and the key in one file, so that a renewal
+    replaces both at once.
+    """
 
     ca: Path
     certificate: Path

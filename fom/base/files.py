@@ -1,4 +1,4 @@
-"""Writes small files and new folders so that they are whole or absent, and private if need be."""
+"""Writes small files and new directories so that they are either complete or absent."""
 
 import os
 import shutil
@@ -29,7 +29,7 @@ def replace_file(path: Path, content: bytes, mode: int = PUBLIC) -> None:
 
 @contextmanager
 def new_folder(path: Path) -> Iterator[None]:
-    """Fill a folder that is absent or empty. A failure leaves nothing in it."""
+    """Let the caller fill a directory that is absent or empty. A failure leaves it empty."""
     try:
         path.mkdir(mode=0o700, parents=True, exist_ok=True)
         if any(path.iterdir()):

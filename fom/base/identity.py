@@ -14,9 +14,9 @@ class Role(enum.Enum):
 class Identity(msgspec.Struct, frozen=True):
     name: str
     role: Role
-    services: frozenset[str] | None = None  # the names it may use; None is all
+    services: frozenset[str] | None = None  # the services that it may use; None means all
     read_only: bool = False
-    serial: int = 0  # of its certificate, by which it is revoked
+    serial: int = 0  # its certificate's serial number, by which it is revoked
     expires: float = float("inf")  # seconds since 1970
 
     def may_use(self, service: str) -> bool:

@@ -6,10 +6,12 @@ import trio
 
 
 class Wakeup:
-    """Wakes every task that waits for the next change of something.
+    """Wakes every task that is waiting for something to change.
 
-    It keeps no memory of `notify`. So check your condition and then wait, with no await between
-    the two, or let `until` do both.
+    It does not remember a `notify` that came while nobody waited. So check your condition and then
+    wait, with no await between the two, or let `until` do both.
+
+    It is built on trio's public `ParkingLot`, because a `trio.Event` cannot be used twice.
     """
 
     def __init__(self) -> None:

@@ -1,4 +1,4 @@
-"""An operator's way to the cluster, through whichever node answers."""
+"""The operator's client: it sends orders and queries through whichever node answers."""
 
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
@@ -30,10 +30,10 @@ from fom.rpc.message import ConnectionLost, Message, Refused
 
 R = TypeVar("R")
 
-VOTER_CHANGE = 15.0  # more seconds, when etcd is to change its members
-# In failure timeouts:
-PATIENCE = 25  # for a master and a store
-ATTEMPT = 5  # before another node is tried
+VOTER_CHANGE_SECONDS = 15.0  # extra time for a call that changes etcd's members
+# The next two count failure timeouts (`Timings.failure`).
+CALL_TIMEOUTS = 25  # how long a call waits for a master and a store
+ATTEMPT_TIMEOUTS = 5  # how long it waits for one node before it tries another
 
 
 class Unreachable(UserError):
@@ -44,7 +44,12 @@ class Admin:
     """Every method raises UserError with the reason if the cluster refuses or does not answer."""
 
     def __init__(
-        self, machine: Machine, config: Config, dialer: Dialer, *, first_attempt: float = ATTEMPT
+        self,
+        machine: Machine,
+        config: Config,
+        dialer: Dialer,
+        *,
+        first_attempt: float = ATTEMPT_TIMEOUTS,
     ) -> None:
         self._first_attempt = first_attempt
         self._random = machine.random
@@ -67,7 +72,7 @@ class Admin:
         raise UserError(f"nothing is called {name!r}; `goldrush status` lists what there is")
 
     async def wait_until_healthy(self, seconds: float) -> Status:
-        """The first healthy status, or the last one when the time is up."""
+        """Return the first healthy status, or the last one when the time is up."""
         deadline = trio.current_time() + seconds
         while True:
             try:
@@ -120,7 +125,7 @@ class Admin:
                 f"{', '.join(survey.absent)} did not answer, and may know better which copies are "
                 "newest; start every node, or give --force and risk promoting a stale copy"
             )
-        # Newest first: of two that had one name, the older was deleted.
+        # Newest first: if two services had the same name, the older one had been deleted.
         entries = sorted(survey.entries, key=lambda entry: -entry.service.number)
         names: list[str] = []
         for entry in entries:
@@ -130,11 +135,12 @@ class Admin:
         return sorted(names)
 
     async def add_node(self, member: Member) -> None:
-        """Safe to repeat, as is the next."""
+        """Add a node to the cluster, and to its etcd. This is safe to repeat."""
         await self.execute(orders.AddNode(member))
         await self._call(ChangeVoter(member, joining=True), slow=True)
 
     async def remove_node(self, name: str) -> None:
+        """Remove a node from etcd, and then from the cluster. This is safe to repeat."""
         await self.execute(orders.RemoveNode(name, check_only=True))
         await self.status()
         leaving = [member for member in self._members if member.name == name]
@@ -151,9 +157,9 @@ class Admin:
     async def _call(
         self, message: Message[R], *, slow: bool = False, refusal: type[UserError] = UserError
     ) -> R:
-        extra = VOTER_CHANGE if slow else 0.0
+        extra = VOTER_CHANGE_SECONDS if slow else 0.0
         attempt = self._first_attempt
-        with trio.move_on_after(PATIENCE * self._timings.failure + extra):
+        with trio.move_on_after(CALL_TIMEOUTS * self._timings.failure + extra):
             while True:
                 if self._link is None or not self._link.is_open:
                     self._link = await self._connect()
@@ -163,7 +169,7 @@ class Admin:
                 except Refused as reason:
                     raise refusal(str(reason)) from None
                 except (ConnectionLost, trio.TooSlowError):
-                    attempt = ATTEMPT
+                    attempt = ATTEMPT_TIMEOUTS
                     self._hang_up()
         self._hang_up()
         raise Unreachable(
@@ -176,7 +182,7 @@ class Admin:
             self._link.close("trying another node")
 
     async def _connect(self) -> Connection:
-        """The first node that is in touch with a master; failing that, any that answers."""
+        """Connect to the first node that is in touch with a master, or else to any that answers."""
         links: list[Connection] = []
         best: list[Connection] = []
         problems: dict[str, str] = {}

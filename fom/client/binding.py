@@ -15,9 +15,10 @@ from fom.rpc.connection import Connection, Request
 from fom.rpc.dialer import Dialer
 from fom.rpc.message import ConnectionLost, Endpoint, Message, R, Refused
 
-# In failure timeouts. TCP backs off on a cut cable, so a new connection is the quicker way back.
-GIVE_UP_CONNECTION = 4
-FIRST_DIAL, LONGEST_DIAL = 2, 8
+# These count failure timeouts. TCP backs off while a cable is cut, so after a long silence a new
+# connection is a quicker way back than the old one.
+GIVE_UP_CONNECTION_TIMEOUTS = 4
+FIRST_DIAL_TIMEOUTS, LONGEST_DIAL_TIMEOUTS = 2, 8
 
 
 class KeepAlive(Message[None], tag="Ping"):
@@ -27,22 +28,26 @@ class KeepAlive(Message[None], tag="Ping"):
 class Client:
     """What a kind of service adds to the binding. A client with no state needs none of it."""
 
-    async def greet(self, connection: Connection, service: Service) -> None:
+    async def handshake(self, connection: Connection, service: Service) -> None:
         """Report the client's state on a new connection. Calls are held until this returns."""
 
     def handle(self, request: Request[Any]) -> None:
         """An upcall from the primary."""
 
     def disconnected(self) -> None:
-        """The connection that `greet` was given has ended."""
+        """The connection that `handshake` was given has ended."""
 
 
 class Binding:
-    """A client's one way to a service. Its calls work from `run` until that is cancelled."""
+    """A client's connection to a service, which moves to each new primary.
+
+    Invariant: at most one connection is in use, and no call is sent on it before the client's
+    handshake has finished. Calls are answered only while `run` is running.
+    """
 
     def __init__(
         self,
-        directory: ServiceLocator,
+        locator: ServiceLocator,
         dialer: Dialer,
         endpoint: Endpoint,
         timings: Timings,
@@ -51,7 +56,7 @@ class Binding:
     ) -> None:
         """With a `timeout`, a call that has waited for that many seconds raises Unavailable."""
         self.calls = Calls()
-        self._directory = directory
+        self._locator = locator
         self._dialer = dialer
         self._endpoint = endpoint
         self._timings = timings
@@ -59,9 +64,9 @@ class Binding:
         self._timeout = timeout
         self._epoch = 0  # of the present attempt
         self._attempt = trio.CancelScope()
-        self._connection: Connection | None = None  # from before the greeting
-        self._quiet = 0  # ticks for which the primary has owed us a word
-        self._roused = trio.Event()
+        self._connection: Connection | None = None  # set before the handshake begins
+        self._silent_ticks = 0  # heartbeats for which the primary has owed an answer
+        self._activity = trio.Event()
 
     def call(self, message: Message[R], data: Buffer = b"") -> Coroutine[Any, Any, R]:
         """Call the primary, across any failovers. A new primary may see the message again."""
@@ -80,9 +85,9 @@ class Binding:
             nursery.start_soon(self._tick)
             backoff = Backoff(self._timings.heartbeat / 16, 3 * self._timings.heartbeat)
             while True:
-                located = self._directory.located
+                located = self._locator.located
                 if located is None or located.waiting or located.failed:
-                    await self._directory.changed()
+                    await self._locator.changed()
                     continue
                 if located.service.epoch != self._epoch:
                     self._epoch = located.service.epoch
@@ -96,35 +101,41 @@ class Binding:
 
     async def _follow(self) -> None:
         while True:
-            located = self._directory.located
+            located = self._locator.located
             self._fail_as_told(refused=False)
             if located and (
                 located.service.epoch != self._epoch or located.waiting or self.calls.failure
             ):
                 self._attempt.cancel()
-            await self._directory.changed()
+            await self._locator.changed()
 
     def _fail_as_told(self, *, refused: bool) -> None:
-        """A refusal may be the primary's own fault, unless the directory is turned away too."""
-        located, unknown = self._directory.located, self._directory.unknown
+        """Fail the calls if the locator says that waiting is pointless.
+
+        A refusal by the primary counts only if the locator is refused too, because otherwise the
+        fault may be that one node's.
+        """
+        located, unknown = self._locator.located, self._locator.unknown
         self.fail(unknown if located is None else located.failed or (unknown if refused else ""))
 
     async def _use(self, located: Located, failures: int) -> bool:
-        """Send calls to one primary until the connection ends. Returns whether it was greeted."""
+        """Send calls to one primary until the connection ends. Return whether it accepted us."""
         service = located.service
         link = _PrimaryLink(self._client)
-        greeted = False
+        accepted = False
         try:
-            with trio.fail_after(min(FIRST_DIAL + failures, LONGEST_DIAL) * self._timings.failure):
+            with trio.fail_after(
+                min(FIRST_DIAL_TIMEOUTS + failures, LONGEST_DIAL_TIMEOUTS) * self._timings.failure
+            ):
                 connection = await self._dialer.dial(
                     located.address, self._endpoint, link, target=service.id, node=service.primary
                 )
             self._fail_as_told(refused=False)
-            self._connection, self._quiet = connection, 0
-            self._roused.set()
+            self._connection, self._silent_ticks = connection, 0
+            self._activity.set()
             try:
-                await self._client.greet(connection, service)
-                greeted = True
+                await self._client.handshake(connection, service)
+                accepted = True
                 self.calls.use(connection)
                 await link.ended.wait()
                 raise link.why
@@ -134,15 +145,19 @@ class Binding:
                 self.calls.hold()
                 self._client.disconnected()
         except ConnectionLost as lost:
-            self._directory.report(service.epoch, str(lost), refused=lost.refused)
+            self._locator.report(service.epoch, str(lost), refused=lost.refused)
         except trio.TooSlowError:
-            self._directory.report(service.epoch, "no answer to a connection", refused=False)
+            self._locator.report(service.epoch, "no answer to a connection", refused=False)
         except Refused:
             self._fail_as_told(refused=True)
-        return greeted
+        return accepted
 
     async def _tick(self) -> None:
-        """Time is counted in ticks, so that a client which was itself stalled accuses nobody."""
+        """Probe a silent primary, and time calls out.
+
+        Time is counted in heartbeats of this loop, so that a client which was itself stalled does
+        not blame the primary.
+        """
         heard_at = 0.0
         while True:
             await trio.sleep(self._timings.heartbeat)
@@ -151,27 +166,29 @@ class Binding:
             if self._timeout is not None:
                 self._time_out(waiting, self._timeout)
             if not waiting and connection is self.calls.connection:
-                self._quiet = 0
-                self._roused = self.calls.next_start = trio.Event()
-                await self._roused.wait()
+                self._silent_ticks = 0
+                self._activity = self.calls.next_start = trio.Event()
+                await self._activity.wait()
             elif connection is not None:
-                self._quiet = self._quiet + 1 if connection.heard_at == heard_at else 0
+                self._silent_ticks = (
+                    self._silent_ticks + 1 if connection.heard_at == heard_at else 0
+                )
                 heard_at = connection.heard_at
                 self._probe(connection)
 
     def _probe(self, connection: Connection) -> None:
-        patience = max(round(self._timings.failure / self._timings.heartbeat), 2)
-        if self._quiet == 1:
+        ticks_per_timeout = max(round(self._timings.failure / self._timings.heartbeat), 2)
+        if self._silent_ticks == 1:
             connection.start(KeepAlive(), lambda _result, _data: None)
-        elif self._quiet >= GIVE_UP_CONNECTION * patience:
+        elif self._silent_ticks >= GIVE_UP_CONNECTION_TIMEOUTS * ticks_per_timeout:
             connection.close("the primary stays silent")
-        elif self._quiet and self._quiet % patience == 0:
-            silence = self._quiet * self._timings.heartbeat
-            self._directory.report(self._epoch, f"no answer for {silence:.1f} s", refused=False)
+        elif self._silent_ticks and self._silent_ticks % ticks_per_timeout == 0:
+            silence = self._silent_ticks * self._timings.heartbeat
+            self._locator.report(self._epoch, f"no answer for {silence:.1f} s", refused=False)
 
     def _time_out(self, waiting: list[Call[Any]], timeout: float) -> None:
         for call in waiting:
-            served = call.patient and self.calls.connection is not None and self._quiet < 2
+            served = call.may_block and self.calls.connection is not None and self._silent_ticks < 2
             call.ticks = 0 if served else call.ticks + 1
             if (call.ticks - 1) * self._timings.heartbeat >= timeout:
                 self.calls.abandon(call, Unavailable(f"no answer within {timeout:g} s"))

@@ -10,7 +10,8 @@ from fom.base.buffer import Buffer
 from fom.rpc.connection import Connection
 from fom.rpc.message import Message, R, Refused
 
-# The bytes that may be on their way at once. A call weighs as much as its data or its reply's.
+# The most bytes that may be in flight at once. A call's weight is the size of its data, or of the
+# data that it expects in reply.
 WINDOW = 24 << 20
 LEAST_WEIGHT = 16 << 10
 
@@ -20,13 +21,13 @@ class Unavailable(Exception):
 
 
 class Call(Generic[R]):
-    """One call. Subclasses take part in its life through the methods below."""
+    """One call. A subclass can take part in each stage of it by overriding the methods below."""
 
-    patient = False  # the service may rightly keep it waiting for ever
-    insistent = False  # it is sent again even when nobody waits for it any more
+    may_block = False  # the service may rightly keep it waiting for ever, as for a lock
+    always_resend = False  # it is sent again even after its caller has left
     was_sent = False
     abandoned = False
-    ticks = 0  # how long it has waited
+    ticks = 0  # heartbeats for which it has waited
     task: Task | None = None
     result: Any = None
     error: Exception | None = None
@@ -34,17 +35,18 @@ class Call(Generic[R]):
     def __init__(self, message: Message[R], data: Buffer = b"") -> None:
         self.message = message
         self.data = data
-        self.weight = max(len(data), LEAST_WEIGHT)  # 0 passes the calls that wait for the window
+        # A call whose weight is set to 0 overtakes those that wait for room in the window.
+        self.weight = max(len(data), LEAST_WEIGHT)
 
     def may_send(self) -> bool:
-        """If not, it and the calls behind it wait for the next answer."""
+        """Return False to make this call, and those behind it, wait for the next answer."""
         return True
 
     def before_send(self) -> None:
         """Runs before each attempt, and may change the message."""
 
     def on_reply(self, result: R, data: memoryview) -> Any:
-        """Runs in the order of arrival, also if abandoned. The caller gets what it returns."""
+        """Runs as the reply arrives, even if abandoned. The caller gets what this returns."""
         return result
 
     def on_abandon(self) -> None:
@@ -55,13 +57,17 @@ class Call(Generic[R]):
 
 
 class Calls:
-    """Sends calls in order on whichever connection is open, and again on the next."""
+    """Sends calls in order on whichever connection is open, and again on the next one.
+
+    Invariant: a call that has not ended is either in `_held` or in `_sent`, never in both, and
+    `_load` is the total weight of those in `_sent`.
+    """
 
     def __init__(self) -> None:
-        self.failure = ""  # why every call fails at once
-        self.next_start: trio.Event | None = None  # set, and forgotten, when one is started
+        self.failure = ""  # if not empty, every call fails at once for this reason
+        self.next_start: trio.Event | None = None  # set when the next call starts, then dropped
         self.connection: Connection | None = None
-        self.waited_for: dict[Call[Any], None] = {}  # until the caller runs again
+        self.waited_for: dict[Call[Any], None] = {}  # calls whose callers have not resumed yet
         self._held: deque[Call[Any]] = deque()
         self._sent: dict[Call[Any], None] = {}
         self._load = 0
@@ -80,7 +86,11 @@ class Calls:
             self._send(call)
 
     async def make(self, call: Call[Any]) -> Any:
-        """Make a call and wait. Raises Unavailable or Refused; cancelling abandons the call."""
+        """Make a call and wait. Raises Unavailable or Refused; cancelling abandons the call.
+
+        The task sleeps through trio's public low-level API, so that the reply's callback can wake
+        it without an Event being made for every call.
+        """
         if self.failure:
             call.on_end()
             raise Unavailable(self.failure)
@@ -102,13 +112,13 @@ class Calls:
         return call.result
 
     def abandon(self, call: Call[Any], error: Exception) -> None:
-        """Give the caller an error, and never send the call again, unless it is insistent."""
+        """Give the caller an error. The call is not sent again, unless it has `always_resend`."""
         if call.abandoned:
             return
         call.abandoned = True
         self._wake(call, error)
         call.on_abandon()
-        if not call.insistent and call not in self._sent:
+        if not call.always_resend and call not in self._sent:
             self._held.remove(call)
             call.on_end()
             self._send_held()
@@ -120,11 +130,11 @@ class Calls:
             self.start(call)
 
     def hold(self) -> None:
-        """The connection is gone, and with it every answer that was still to come."""
+        """Take back the calls in flight after the connection has ended, to send them again."""
         self.connection = None
         sent, self._sent, self._load = self._sent, {}, 0
         for call in reversed(sent):
-            if call.abandoned and not call.insistent:
+            if call.abandoned and not call.always_resend:
                 call.on_end()
             else:
                 self._held.appendleft(call)

@@ -16,9 +16,10 @@ from fom.rpc.connection import Connection, Request
 from fom.rpc.dialer import Dialer
 from fom.rpc.message import ConnectionLost, Refused
 
-# Several nodes push the same news, so that no failover waits for a timeout here.
+# A client watches through several nodes at once, so that the loss of one of them does not make it
+# wait for a timeout before it hears of a failover.
 LINKS = 3
-PING_EVERY = 4  # failure timeouts
+PING_INTERVAL_TIMEOUTS = 4  # failure timeouts
 
 
 class Located(msgspec.Struct, frozen=True):
@@ -29,11 +30,15 @@ class Located(msgspec.Struct, frozen=True):
 
 
 class ServiceLocator:
-    """Follows one service, from `run` until that is cancelled."""
+    """Follows the record of one service, for as long as `run` is running.
+
+    Invariant: once a service has been found, the locator stays with that id, and `located` never
+    goes back to an older record.
+    """
 
     def __init__(self, machine: Machine, config: Config, dialer: Dialer, name: str) -> None:
         self.located: Located | None = None
-        self.unknown = ""
+        self.unknown = ""  # why the service cannot be found, if it cannot
         self.leaving = False  # the primary is about to hang up, as it was asked to
         self._timings = config.timings
         self._dialer = dialer
@@ -44,7 +49,7 @@ class ServiceLocator:
         self._links: dict[str, Connection | None] = {}
         self._newest: Found | None = None
         self._changed = Wakeup()
-        self._doubt = Wakeup()
+        self._recheck = Wakeup()
 
     async def run(self) -> None:
         async with trio.open_nursery() as nursery:
@@ -64,7 +69,7 @@ class ServiceLocator:
             if link is not None and node != primary:
                 link.send(Accuse(epoch, f"{'refused' if refused else 'silent'}: {reason}"))
                 break
-        self._doubt.notify()
+        self._recheck.notify()
 
     async def _keep_link(self) -> None:
         while True:
@@ -91,21 +96,21 @@ class ServiceLocator:
             await trio.sleep(self._timings.heartbeat if hurry else self._timings.failure)
 
     async def _watch(self, member: Member) -> None:
-        """Return when another node would serve better."""
-        patience = 2 * self._timings.failure
-        with trio.fail_after(patience):
+        """Watch through one node, and return when another node would serve better."""
+        wait_seconds = 2 * self._timings.failure
+        with trio.fail_after(wait_seconds):
             link = await self._dialer.dial(member.address, DIRECTORY, self, node=member.name)
         self._links[member.name] = link
         link.send(Watch(self._name, self._newest.service.id if self._newest else ""))
         while True:
-            with trio.move_on_after(PING_EVERY * self._timings.failure):
-                await self._doubt.wait()
-            with trio.fail_after(patience):
+            with trio.move_on_after(PING_INTERVAL_TIMEOUTS * self._timings.failure):
+                await self._recheck.wait()
+            with trio.fail_after(wait_seconds):
                 in_touch = await link.call(Ping())
             # During an election no node is in touch, and changing links then would only delay us.
             if not in_touch and self._unused:
                 await trio.sleep(self._timings.failure)
-                with trio.fail_after(patience):
+                with trio.fail_after(wait_seconds):
                     if not await link.call(Ping()):
                         return
 
@@ -117,7 +122,7 @@ class ServiceLocator:
                 self._set_unknown(text)
 
     def closed(self, why: ConnectionLost) -> None:
-        self._doubt.notify()
+        self._recheck.notify()
 
     def _set_unknown(self, text: str) -> None:
         if text != self.unknown:
@@ -144,17 +149,17 @@ class ServiceLocator:
 
 
 def _newer_parts(known: Found, heard: Found) -> Found:
-    """Nodes lag by different amounts, so each part of their news is ordered by itself."""
+    """Merge two answers. Nodes lag by different amounts, so each part is compared by itself."""
     record = heard if heard.serial > known.serial else known
-    outlook = heard if heard.outlook > known.outlook else known
+    viability = heard if heard.viability > known.viability else known
     cluster = heard if heard.cluster >= known.cluster else known
     return Found(
         record.service,
         record.serial,
         record.deleted,
-        outlook.outlook,
-        outlook.waiting,
-        outlook.failed,
+        viability.viability,
+        viability.waiting,
+        viability.failed,
         cluster.cluster,
         cluster.members,
     )

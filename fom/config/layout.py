@@ -38,7 +38,10 @@ def lay_out(
 
 
 def with_voters(members: Sequence[Member]) -> tuple[Member, ...]:
-    """An odd number, since one more survives no more. Witnesses first, then zone by zone."""
+    """Choose an odd number of voters, since an even number survives no more failures.
+
+    Witnesses are chosen first, and the rest are spread over the zones.
+    """
     wanted = min(MAX_VOTERS, len(members) - 1 + len(members) % 2)
     voters: list[Member] = []
     rest = list(members)
@@ -50,7 +53,7 @@ def with_voters(members: Sequence[Member]) -> tuple[Member, ...]:
 
 
 def weaknesses(members: Sequence[Member], *, own_etcd: bool) -> list[str]:
-    """One line for each single loss that this layout would not fail over from."""
+    """Describe each single loss that this layout would not fail over from, one to a line."""
     found = []
     servers = [member for member in members if not member.witness]
     voters = [member for member in members if member.voter] if own_etcd else []

@@ -79,7 +79,7 @@ class Config:
         raise UserError(f"the config in {self.folder} has no node {name!r}; use one of {names}")
 
     def own_nodes(self) -> list[Member]:
-        """Those whose credential is beside this config."""
+        """Return the nodes whose credential is beside this config."""
         return [
             member
             for member in self.members

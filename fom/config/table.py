@@ -11,7 +11,7 @@ D = TypeVar("D")
 
 
 class TomlTable:
-    """`keys` are those allowed, or None for any. Case and hyphens in them do not matter."""
+    """One table. `keys` are the allowed keys, or None for any; case and hyphens do not matter."""
 
     def __init__(self, raw: object, prefix: str, keys: Collection[str] | None) -> None:
         if not isinstance(raw, dict):

@@ -6,9 +6,9 @@ from fom.ledger.records import Absence, Blame
 from fom.model.events import Cause
 
 # Machines that lose power within this many seconds of each other have lost the same power.
-TOGETHER = 60.0
+SAME_POWER_CUT_SECONDS = 60.0
 
-AT_FIRST_SIGHT = {
+INITIAL_BLAME = {
     None: Blame.NETWORK,
     Cause.SILENCE: Blame.NETWORK,
     Cause.RESET: Blame.SOFTWARE,
@@ -35,7 +35,9 @@ def explain(node: str, absences: Mapping[str, Absence]) -> tuple[Blame, str]:
         others = [
             name
             for name, other in absences.items()
-            if name != node and _crashed(other) and abs(other.since - absence.since) <= TOGETHER
+            if name != node
+            and _crashed(other)
+            and abs(other.since - absence.since) <= SAME_POWER_CUT_SECONDS
         ]
         if others:
             return Blame.POWER, f"{node} rebooted uncleanly, as did {', '.join(others[:5])}"

@@ -1,14 +1,14 @@
 """Opens, explains and closes the outages of one account."""
 
-from fom.ledger.attribution import AT_FIRST_SIGHT, explain
-from fom.ledger.records import Absence, Account, Blame, Book, LedgerOutage
+from fom.ledger.attribution import INITIAL_BLAME, explain
+from fom.ledger.records import Absence, Account, Blame, ClusterAccount, LedgerOutage
 from fom.model.events import Cause, Event, EventKind
 
 MAX_EVIDENCE = 300
 # News of one failure reaches the master by several ways, within this many seconds.
-SAME_FAILURE = 2.0
+SAME_FAILURE_SECONDS = 2.0
 # After an election, nodes say within this many seconds whether they have started anew.
-ROLL_CALL = 10.0
+FIRST_REPORT_SECONDS = 10.0
 
 _RETURNS = (Cause.RESTART, Cause.REBOOT)
 _OF_A_NODE = (None, Cause.SILENCE, Cause.RESET, *_RETURNS)
@@ -19,58 +19,62 @@ def lead_time(event: Event) -> float:
     return event.steps.get("noticing", 0.0) + event.steps.get("deciding", 0.0)
 
 
-def begin(account: Account, book: Book, event: Event, seconds_ago: float) -> LedgerOutage:
+def begin(
+    account: Account, cluster: ClusterAccount, event: Event, seconds_ago: float
+) -> LedgerOutage:
     number = account.outages[-1].number + 1 if account.outages else 1
-    blame, evidence = AT_FIRST_SIGHT[event.cause], event.text[:MAX_EVIDENCE]
-    outage = LedgerOutage(number, book.now, event.time_ns, event.node, event.cause, blame, evidence)
+    blame, evidence = INITIAL_BLAME[event.cause], event.text[:MAX_EVIDENCE]
+    outage = LedgerOutage(
+        number, cluster.now, event.time_ns, event.node, event.cause, blame, evidence
+    )
     account.outages.append(outage)
-    _backdate(account, outage, book.now - seconds_ago)
-    review(account, book, outage.node)
+    _backdate(account, outage, cluster.now - seconds_ago)
+    review(account, cluster, outage.node)
     return outage
 
 
-def lose_primary(account: Account, book: Book, event: Event) -> None:
+def lose_primary(account: Account, cluster: ClusterAccount, event: Event) -> None:
     outage, ago = account.open, lead_time(event)
     if outage and outage.blame is Blame.PLANNED and event.cause not in (Cause.PLANNED, *_RETURNS):
         # A real failure in planned work is not planned. The event's steps are still the plan's.
-        absence = book.absences.get(event.node)
-        failed_at = absence.since if absence and absence.until is None else book.now
+        absence = cluster.absences.get(event.node)
+        failed_at = absence.since if absence and absence.until is None else cluster.now
         outage.ended = max(outage.began, failed_at)
-        ago, outage = book.now - outage.ended, None
+        ago, outage = cluster.now - outage.ended, None
     if outage is None:
-        outage = begin(account, book, event, ago)
+        outage = begin(account, cluster, event, ago)
         outage.failover = event.cause not in _RETURNS
     outage.failover &= event.kind is EventKind.FAILOVER
     outage.by_pause = False
 
 
-def lose_mirror(account: Account, book: Book, event: Event) -> None:
-    """No call commits from when a mirror fails until the store shows it out of sync."""
+def lose_mirror(account: Account, cluster: ClusterAccount, event: Event) -> None:
+    """Count the pause from when a mirror fails until the store shows it out of sync."""
     if account.open is not None:
         return
     last = account.outages[-1] if account.outages else None
-    absence = book.absences.get(event.node)
+    absence = cluster.absences.get(event.node)
     away = absence is not None and absence.until is None
     if last and last.node == event.node and away and absence and last.absence == absence.since:
-        last.ended = book.now  # the new primary was still waiting to go on without the old one
+        last.ended = cluster.now  # the new primary was still waiting to go on without the old one
     elif event.seconds is not None or away:
-        outage = begin(account, book, event, event.seconds or 0.0)
-        outage.ended, outage.failover = book.now, True
+        outage = begin(account, cluster, event, event.seconds or 0.0)
+        outage.ended, outage.failover = cluster.now, True
 
 
-def resume(account: Account, book: Book) -> None:
+def resume(account: Account, cluster: ClusterAccount) -> None:
     if (outage := account.open) is not None:
-        outage.by_pause = book.paused
-        outage.ended = None if book.paused else book.now
+        outage.by_pause = cluster.paused
+        outage.ended = None if cluster.paused else cluster.now
 
 
-def review(account: Account, book: Book, node: str) -> bool:
+def review(account: Account, cluster: ClusterAccount, node: str) -> bool:
     """Bring in what is now known of a node's absence. Returns whether any outage was its."""
-    if (absence := book.absences.get(node)) is None:
+    if (absence := cluster.absences.get(node)) is None:
         return False
     found = False
     for outage in reversed(account.outages):
-        if outage.ended is not None and outage.ended < absence.since - SAME_FAILURE:
+        if outage.ended is not None and outage.ended < absence.since - SAME_FAILURE_SECONDS:
             break
         if outage.node != node:
             continue
@@ -78,7 +82,7 @@ def review(account: Account, book: Book, node: str) -> bool:
             outage.absence = absence.since
             _backdate(account, outage, absence.since)
         if outage.absence == absence.since:
-            blame, outage.sequel = explain(node, book.absences)
+            blame, outage.sequel = explain(node, cluster.absences)
             outage.blame = outage.blame if outage.corrected else blame
             found = True
     return found
@@ -97,7 +101,7 @@ def _explains(absence: Absence, account: Account, outage: LedgerOutage) -> bool:
     if outage.seen in _RETURNS:
         # Every change of primary is an outage, so this node has led since the last one.
         return absence.back in _RETURNS and absence.until > _floor(account, outage)
-    return absence.lost is None and absence.until > outage.began - ROLL_CALL
+    return absence.lost is None and absence.until > outage.began - FIRST_REPORT_SECONDS
 
 
 def _backdate(account: Account, outage: LedgerOutage, to: float) -> None:
@@ -107,6 +111,6 @@ def _backdate(account: Account, outage: LedgerOutage, to: float) -> None:
 
 
 def _floor(account: Account, outage: LedgerOutage) -> float:
-    """No second is counted twice."""
+    """Return the earliest time at which an outage can begin, so no second is counted twice."""
     place = outage.number - account.outages[0].number
     return (account.outages[place - 1].ended if place else None) or account.born

@@ -33,7 +33,7 @@ class Tally(msgspec.Struct, frozen=True):
 
 
 class Absence(msgspec.Struct, omit_defaults=True):
-    """A node's latest time away. How it comes back is the best evidence of why it went."""
+    """A node's latest absence. How it comes back is the best evidence of why it went."""
 
     since: float
     lost: Cause | None  # how it was seen to go; None if no master was there to see it
@@ -111,7 +111,7 @@ class Account(msgspec.Struct, omit_defaults=True):
 
 
 class NodeHistory(msgspec.Struct, omit_defaults=True):
-    """Of all nodes together, for predictions."""
+    """Totals over all nodes, from which reliability is predicted."""
 
     seconds_up: float = 0.0
     failures: int = 0
@@ -128,8 +128,8 @@ class ClockReading(msgspec.Struct, frozen=True):
     wall_ns: int = 0
 
 
-class Book(msgspec.Struct, omit_defaults=True):
-    """All that is not about one service."""
+class ClusterAccount(msgspec.Struct, omit_defaults=True):
+    """The part of the ledger that is not about one service."""
 
     now: float = 0.0
     reading: ClockReading = ClockReading()  # at `now`

@@ -49,10 +49,10 @@ class Correction(msgspec.Struct, frozen=True):
     note: str | None = None
 
 
-def draw_up(
+def make_statement(
     ledger: Ledger, entries: Mapping[str, ServiceEntry], now: float, name: str | None, limit: int
 ) -> Statement:
-    """Of the service with that name, or of all."""
+    """Make the statement of the service with that name, or of all services."""
     keys = list(ledger.accounts) if name is None else [_key_of(ledger, name)]
     accounts = {key: ledger.accounts[key] for key in keys if key in entries}
     balances = tuple(
@@ -72,7 +72,7 @@ def draw_up(
         now,
         balances,
         tuple(reversed(latest)),
-        ledger.book.nodes,
+        ledger.cluster.nodes,
         sum((account.catch_ups for account in accounts.values()), Tally()),
         sum((account.rebuilds for account in accounts.values()), Tally()),
     )
@@ -88,7 +88,7 @@ def correct(ledger: Ledger, change: Correction) -> None:
         )
     waiting = outage.waiting if change.waiting is None else change.waiting
     deferred = outage.deferred if change.deferred is None else change.deferred
-    seconds = outage.seconds(ledger.book.now)
+    seconds = outage.seconds(ledger.cluster.now)
     # Lengths are shown to a hundredth of a second, and the whole of one may be marked.
     if not (waiting >= 0 and deferred >= 0 and waiting + deferred <= seconds + 0.005):
         raise Refused(

@@ -1,4 +1,9 @@
-"""Clock, network and disk as parameters, so that the same code runs for real and in a simulator."""
+"""Clock, network and disk as parameters, so that the same code runs for real and in a simulator.
+
+Code above this package never opens a socket, reads a clock or touches a plex's files directly. It
+is given a `Machine`, whose interfaces are in `clock.py`, `network.py` and `disk.py`; start with
+those. `linux/` implements them on a real host, and `tools/lib/simulator` in memory, with faults.
+"""
 
 import random
 from dataclasses import dataclass

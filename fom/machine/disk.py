@@ -91,10 +91,11 @@ class Folder(Protocol):
     def space(self) -> tuple[int, int]:
         """The total and the free bytes of its file system. It does not wait for the disk."""
 
-    def memo(self) -> memoryview:
-        """One unsigned number, at first 0, for whoever has this folder until the machine restarts.
+    def shm_counter(self) -> memoryview:
+        """Return a counter, at first 0, that this directory keeps until the machine restarts.
 
-        It is in memory: a store to it is as cheap as any, and outlives a kill and a failed disk.
+        It is in shared memory. Writing it costs no system call, and it outlives both a killed
+        process and a failed disk.
         """
 
     def close(self) -> None:

@@ -22,22 +22,22 @@ MAX_SETTINGS_BYTES = 4096
 RESTORE_MARGIN = 1000
 
 
-def create(draft: Transaction, order: CreateService) -> None:
+def create(txn: Transaction, order: CreateService) -> None:
     if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9._-]{0,62}", order.name):
         raise Refused(
             f"{order.name[:100]!r} is not a name; use up to 63 letters, digits, dots, hyphens "
             "and underscores, beginning with a letter or a digit"
         )
-    if not re.fullmatch(r"[0-9a-f]{16}", order.id) or order.id in draft.live | draft.deleted:
+    if not re.fullmatch(r"[0-9a-f]{16}", order.id) or order.id in txn.live | txn.deleted:
         raise Refused(f"the id of {order.name} is not a new one; run the command again")
-    if any(entry.service.name == order.name for entry in draft.live.values()):
+    if any(entry.service.name == order.name for entry in txn.live.values()):
         raise Refused(f"{order.name} exists already; choose another name")
-    if len(draft.live) >= MAX_SERVICES:
+    if len(txn.live) >= MAX_SERVICES:
         raise Refused(f"the cluster is at its limit of {MAX_SERVICES}; delete something first")
-    _check_no_orphans(draft)
+    _check_no_orphans(txn)
     _check_settings(order.settings)
-    _check_copies(order.copies, draft.view)
-    view, load = draft.view, draft.load
+    _check_copies(order.copies, txn.view)
+    view, load = txn.view, txn.load
     primary = placement.place_primary(view, load)
     if primary is None:
         raise Refused(f"no node can take {order.name} now; start or undrain one")
@@ -48,7 +48,7 @@ def create(draft: Transaction, order: CreateService) -> None:
         plexes.append(mirror)
     service = Service(
         id=order.id,
-        number=draft.cluster.next_number,
+        number=txn.cluster.next_number,
         name=order.name,
         kind=order.kind,
         settings=order.settings,
@@ -58,19 +58,19 @@ def create(draft: Transaction, order: CreateService) -> None:
         in_sync=(primary,),
         primary=primary,
     )
-    draft.cluster = replace(draft.cluster, next_number=service.number + 1)
+    txn.cluster = replace(txn.cluster, next_number=service.number + 1)
     text = f"created on {', '.join(plexes)}, with {primary} as primary"
-    draft.apply(
+    txn.apply(
         ServiceChange(ServiceEntry(service), about(service, EventKind.CREATED, text, primary))
     )
 
 
-def configure(draft: Transaction, order: Configure) -> None:
-    entry = draft.named(order.name)
+def configure(txn: Transaction, order: Configure) -> None:
+    entry = txn.named(order.name)
     service = entry.service
     changes = []
     if order.copies is not None and order.copies != service.copies:
-        _check_copies(order.copies, draft.view)
+        _check_copies(order.copies, txn.view)
         changes.append(f"copies from {service.copies} to {order.copies}")
         service = replace(service, copies=order.copies)
     if order.critical is not None and order.critical != service.critical:
@@ -84,19 +84,19 @@ def configure(draft: Transaction, order: Configure) -> None:
         service = replace(service, settings=order.settings)
     if changes:
         event = about(service, EventKind.CHANGED, f"an operator changed {', '.join(changes)}")
-        draft.apply(ServiceChange(replace(entry, service=service), event))
+        txn.apply(ServiceChange(replace(entry, service=service), event))
 
 
-def move(draft: Transaction, order: Move) -> None:
-    entry = draft.named(order.name)
+def move(txn: Transaction, order: Move) -> None:
+    entry = txn.named(order.name)
     service = entry.service
-    node = known_node(draft.view, order.node)
+    node = known_node(txn.view, order.node)
     if node.member.witness:
         raise Refused(f"{order.node} is a witness and stores nothing; choose another node")
     if not node.settled:
         state = "being drained" if node.draining else "not up"
         raise Refused(f"{order.node} is {state}; choose another node")
-    if draft.view.loss(service, service.primary) is not None:
+    if txn.view.loss(service, service.primary) is not None:
         raise Refused(f"{service.name} is unavailable, so it cannot move; see `goldrush status`")
     retiring = tuple(name for name in entry.retiring if name != order.node)
     if order.node not in service.plexes:
@@ -104,18 +104,18 @@ def move(draft: Transaction, order: Move) -> None:
         retiring = (service.primary,)
     event = about(service, EventKind.CHANGED, f"an operator moves it to {order.node}", order.node)
     entry = replace(entry, service=service, wanted=order.node, pinned=True, retiring=retiring)
-    draft.apply(ServiceChange(entry, event))
+    txn.apply(ServiceChange(entry, event))
 
 
-def delete(draft: Transaction, order: Delete) -> None:
-    entry = draft.named(order.name)
+def delete(txn: Transaction, order: Delete) -> None:
+    entry = txn.named(order.name)
     event = about(entry.service, EventKind.DELETED, "an operator deleted it")
-    draft.apply(ServiceChange(replace(entry, deleted=True, outage=None), event))
+    txn.apply(ServiceChange(replace(entry, deleted=True, outage=None), event))
 
 
-def force_promote(draft: Transaction, order: ForcePromote) -> None:
-    entry = draft.named(order.name)
-    service, view = entry.service, draft.view
+def force_promote(txn: Transaction, order: ForcePromote) -> None:
+    entry = txn.named(order.name)
+    service, view = entry.service, txn.view
     known_node(view, order.node)
     if order.epoch != service.epoch:
         raise Refused(f"{service.name} has changed meanwhile; look at `goldrush status` again")
@@ -134,16 +134,16 @@ def force_promote(draft: Transaction, order: ForcePromote) -> None:
     forced = replace(service, in_sync=(order.node,), forced_epoch=service.epoch + 1)
     why = f"an operator gave up whatever only {' and '.join(service.in_sync)} had"
     loss = Loss(Cause.OPERATOR, why, view.now)
-    draft.apply(promote(replace(entry, service=forced, wanted=""), order.node, loss, why, view))
+    txn.apply(promote(replace(entry, service=forced, wanted=""), order.node, loss, why, view))
 
 
-def restore(draft: Transaction, order: Restore) -> None:
+def restore(txn: Transaction, order: Restore) -> None:
     """Only the primary counts as in sync: the news that it had dropped a mirror may be lost."""
     old = order.entry.service
-    stored = draft.live.get(old.id) or draft.deleted.get(old.id)
+    stored = txn.live.get(old.id) or txn.deleted.get(old.id)
     if stored is not None and stored.serial >= order.entry.serial:
         return
-    if any(e.service.name == old.name and e is not stored for e in draft.live.values()):
+    if any(e.service.name == old.name and e is not stored for e in txn.live.values()):
         raise Refused(f"something newer is called {old.name}; delete that, then rebuild again")
     service = replace(
         old,
@@ -153,11 +153,11 @@ def restore(draft: Transaction, order: Restore) -> None:
         blank=False,
         deposed=None,
     )
-    next_number = max(draft.cluster.next_number, service.number + 1)
-    draft.cluster = replace(draft.cluster, next_number=next_number)
+    next_number = max(txn.cluster.next_number, service.number + 1)
+    txn.cluster = replace(txn.cluster, next_number=next_number)
     text = f"its record was rebuilt from the copies; {service.primary} is primary"
     event = about(service, EventKind.CREATED, text, service.primary, Cause.OPERATOR)
-    draft.apply(ServiceChange(ServiceEntry(service, order.entry.serial + RESTORE_MARGIN), event))
+    txn.apply(ServiceChange(ServiceEntry(service, order.entry.serial + RESTORE_MARGIN), event))
 
 
 def known_node(view: ClusterView, name: str) -> NodeView:
@@ -182,11 +182,11 @@ def _check_settings(settings: bytes) -> None:
         raise Refused(f"the settings are over {MAX_SETTINGS_BYTES} bytes; give fewer")
 
 
-def _check_no_orphans(draft: Transaction) -> None:
+def _check_no_orphans(txn: Transaction) -> None:
     """Numbers and names that the store has forgotten must not be given out again."""
-    for name, node in draft.view.nodes.items():
+    for name, node in txn.view.nodes.items():
         held = () if node.report is None else (*node.report.plexes, *node.report.idle_folders)
-        if any(key not in draft.live and key not in draft.deleted for key in held):
+        if any(key not in txn.live and key not in txn.deleted for key in held):
             raise Refused(
                 f"{name} has copies that the store has no record of; "
                 "run `goldrush cluster rebuild` first"

@@ -1,4 +1,4 @@
-"""Keeps each service at its number of plexes. A plex goes only once its successor is in sync."""
+"""Keeps each service at its number of plexes. A plex is removed only once another replaces it."""
 
 from collections.abc import Iterable
 
@@ -94,13 +94,13 @@ def is_at_rest(entry: ServiceEntry, view: ClusterView) -> bool:
 
 
 def steady_in(view: ClusterView) -> float:
-    """Seconds until the cluster has been whole for long enough to be balanced."""
+    """Return the seconds until every node has been up for long enough to balance the load."""
     steady_for = min(node.steady_for for node in view.nodes.values())
     return STEADY_SHARE * view.timings.remirror - steady_for
 
 
 def balance(entries: Iterable[ServiceEntry], view: ClusterView, load: Load) -> ServiceChange | None:
-    """One step towards an even load, in a cluster at rest. Each step lessens the unevenness."""
+    """Take one step towards an even load. Every step makes it more even, so balancing ends."""
     movable = [entry for entry in entries if not entry.pinned]
     for entry in movable:
         service = entry.service

@@ -17,48 +17,57 @@ from fom.store.interface import Store
 
 log = logging.getLogger(__name__)
 
-# For this many failure timeouts a deposed master needs a true majority to stand again, so that
-# two halves which share a store do not take turns.
-HUMBLE = 20
+# For this many failure timeouts, a deposed master needs a strict majority to run for election
+# again. Otherwise two halves of a cluster that share a store would take turns.
+STRICT_QUORUM_TIMEOUTS = 20
 
 
 class Election:
+    """Runs for election when no master is heard, and runs the `Master` after winning.
+
+    Two nodes may both believe that they are master for a moment. That is safe, because only the
+    last one to swap the master's key can write to the store.
+    """
+
     def __init__(
         self,
         machine: Machine,
         config: Config,
         store: Store,
         heartbeats: Heartbeats,
-        replica: RecordCache,
+        records: RecordCache,
     ) -> None:
         self.master: Master | None = None  # while this node is it
         self._machine = machine
         self._config = config
         self._store = store
         self._heartbeats = heartbeats
-        self._replica = replica
+        self._records = records
         self._deposed_at = -math.inf
 
     async def run(self) -> None:
         while True:
             await self._wait_for_turn()
             try:
-                await self._stand()
+                await self._run_for_election()
             except* Deposed as group:
                 log.warning("not master: %s", first_error(group))
 
     def _is_vacant(self) -> bool:
-        """A master that most nodes hear is not unseated by one that does not."""
+        """Whether to run for election. A node does not unseat a master that most others hear."""
         beats = self._heartbeats
-        humble = trio.current_time() < self._deposed_at + HUMBLE * self._config.timings.failure
+        strict = (
+            trio.current_time()
+            < self._deposed_at + STRICT_QUORUM_TIMEOUTS * self._config.timings.failure
+        )
         return (
             beats.own.stage is Stage.RUNNING
             and beats.master is None
-            and beats.has_quorum(masterless=True, strict=humble)
+            and beats.has_quorum(masterless=True, strict=strict)
         )
 
     async def _wait_for_turn(self) -> None:
-        """Nodes stand one after the other, so that usually only the first one has to."""
+        """Wait until this node should run. Nodes run in order, so usually only the first has to."""
         timings = self._config.timings
         since = math.inf
         while True:
@@ -67,32 +76,32 @@ class Election:
             turn = since + self._heartbeats.rank() * timings.heartbeat
             if now >= turn:
                 return
-            humble_until = self._deposed_at + HUMBLE * timings.failure
-            with trio.move_on_at(min(turn, humble_until if humble_until > now else math.inf)):
+            strict_until = self._deposed_at + STRICT_QUORUM_TIMEOUTS * timings.failure
+            with trio.move_on_at(min(turn, strict_until if strict_until > now else math.inf)):
                 await self._heartbeats.changed.wait()
 
-    async def _stand(self) -> None:
+    async def _run_for_election(self) -> None:
         beats = self._heartbeats
-        books = FencedStore(self._store, self._config.timings)
-        seat = await books.read_seat()
-        if seat.stamp.term > beats.own.term and self._may_be_new_master(seat):
-            beats.announce(term=seat.stamp.term)
+        fenced_store = FencedStore(self._store, self._config.timings)
+        master_key = await fenced_store.read_master_key()
+        if master_key.stamp.term > beats.own.term and self._may_be_new_master(master_key):
+            beats.announce(term=master_key.stamp.term)
             await trio.sleep(self._config.timings.failure)
             return
         if not self._is_vacant():
             return
-        why = self._why_vacant(seat)
-        term = max(seat.stamp.term, beats.own.term, self._replica.cluster.stamp.term) + 1
-        await books.claim(beats.name, beats.own.incarnation, term)
+        why = self._why_vacant(master_key)
+        term = max(master_key.stamp.term, beats.own.term, self._records.cluster.stamp.term) + 1
+        await fenced_store.claim(beats.name, beats.own.incarnation, term)
         if term < beats.own.term:
             return
-        self.master = Master(self._machine, self._config, beats, self._replica, books)
+        self.master = Master(self._machine, self._config, beats, self._records, fenced_store)
         beats.announce(term=term, leads=True)
         try:
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(self.master.run, why)
                 while beats.own.leads and not self._can_hand_over():
-                    self.master.poke()
+                    self.master.wake()
                     await beats.changed.wait()
                 nursery.cancel_scope.cancel()
         finally:
@@ -100,21 +109,21 @@ class Election:
             self._deposed_at = trio.current_time()
             beats.announce(leads=False)
 
-    def _may_be_new_master(self, seat: MasterKey) -> bool:
+    def _may_be_new_master(self, master_key: MasterKey) -> bool:
         """Whether the key's holder may just have won it, and not have been heard yet."""
-        beat = self._heartbeats.beat_of(seat.node)
+        beat = self._heartbeats.beat_of(master_key.node)
         return (
-            seat.node != self._heartbeats.name and beat is not None
-        ) and beat.incarnation == seat.incarnation
+            master_key.node != self._heartbeats.name and beat is not None
+        ) and beat.incarnation == master_key.incarnation
 
     def _can_hand_over(self) -> bool:
         beats = self._heartbeats
-        staying = beats.own.stage is Stage.RUNNING and beats.name in self._replica.members
+        staying = beats.own.stage is Stage.RUNNING and beats.name in self._records.members
         return not staying and beats.has_successor()
 
-    def _why_vacant(self, seat: MasterKey) -> str:
-        if not seat.node:
+    def _why_vacant(self, master_key: MasterKey) -> str:
+        if not master_key.node:
             return "the store names no master"
-        if (loss := self._heartbeats.loss(seat.node)) is not None:
-            return f"the master {seat.node} {loss.text}"
-        return f"the master {seat.node} has stopped leading"
+        if (loss := self._heartbeats.loss(master_key.node)) is not None:
+            return f"the master {master_key.node} {loss.text}"
+        return f"the master {master_key.node} has stopped leading"

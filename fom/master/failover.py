@@ -8,9 +8,9 @@ from fom.model.records import Outage, ServiceEntry, holders
 from fom.model.service import Condition, Service
 from fom.peers.heartbeats import Loss
 
-# A mirror that still hears the primary overrules the master for this many failure timeouts,
-# which is time enough for the primary to reach the master through another node.
-SECOND_OPINION = 4
+# A mirror that still hears the primary delays a failover for this many failure timeouts. That is
+# long enough for the primary to reach the master through another node.
+MIRROR_VETO_TIMEOUTS = 4
 
 
 def decide_primary(entry: ServiceEntry, view: ClusterView, load: Load) -> ServiceChange | None:
@@ -95,14 +95,14 @@ def _still_hears(mirror: str, primary: str, loss: Loss, view: ClusterView) -> bo
     return (
         loss.cause is Cause.SILENCE
         and not view.nodes[mirror].has_lost(primary)
-        and view.now - loss.noticed_at < SECOND_OPINION * view.timings.failure
+        and view.now - loss.noticed_at < MIRROR_VETO_TIMEOUTS * view.timings.failure
     )
 
 
 def _fitness(
     entry: ServiceEntry, node: str, view: ClusterView, load: Load
 ) -> tuple[bool, bool, bool, int]:
-    """Lower is better."""
+    """Rank a candidate for primary. Lower is better."""
     return (
         not view.is_current(entry.service, node),
         not view.nodes[node].settled or node not in entry.service.plexes or node in entry.retiring,

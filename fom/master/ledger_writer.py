@@ -9,7 +9,7 @@ import trio
 
 from fom.base.timings import Timings
 from fom.ledger import statement
-from fom.ledger.clock import TICK, Witness, elapsed
+from fom.ledger.clock import TICK_SECONDS, MasterSighting, elapsed
 from fom.ledger.fold import Ledger, clock_of
 from fom.ledger.records import ClockReading
 from fom.ledger.statement import Statement
@@ -27,11 +27,11 @@ from fom.store.interface import Store, StoreUnavailable
 
 log = logging.getLogger(__name__)
 
-# Events are safe in the store, so they are entered once a failover has had time to end.
-DELAY = 1.0
+# Events are safe in the store, so the ledger waits this long to stay out of a failover's way.
+DELAY_SECONDS = 1.0
 
 
-class NotKept(Exception):
+class LedgerUnavailable(Exception):
     """This node is not the master, or its store does not answer."""
 
 
@@ -42,7 +42,7 @@ class LedgerWriter:
         timings: Timings,
         store: Store,
         heartbeats: Heartbeats,
-        replica: RecordCache,
+        records: RecordCache,
         election: Election,
     ) -> None:
         self._clock = machine.clock
@@ -51,11 +51,11 @@ class LedgerWriter:
         self._store = store
         self._storage = Storage(store)
         self._heartbeats = heartbeats
-        self._replica = replica
+        self._records = records
         self._election = election
         self._ledger: Ledger | None = None
         self._in_doubt = True  # the records may have changed with no event that the ledger saw
-        self._witness: Witness | None = None
+        self._sighting: MasterSighting | None = None
         self._lock = trio.Lock()
 
     async def run(self) -> None:
@@ -68,20 +68,20 @@ class LedgerWriter:
                     while self._election.master is None:
                         await self._heartbeats.changed.wait()
                     continue
-                with trio.move_on_after(TICK - DELAY):
+                with trio.move_on_after(TICK_SECONDS - DELAY_SECONDS):
                     if not master.unread:
                         await master.committed.wait()
-                await trio.sleep(DELAY)
+                await trio.sleep(DELAY_SECONDS)
                 try:
                     await self._update()
-                except NotKept as why:
+                except LedgerUnavailable as why:
                     log.debug("the ledger waits: %s", why)
 
     async def answer(self, message: Message[Any]) -> object:
-        """GetLedger or CorrectLedger, at the master, waiting for one if need be. Raises Refused."""
+        """Answer GetLedger or CorrectLedger at the master, waiting for one. Raises Refused."""
         beats = self._heartbeats
         while True:
-            with suppress(NotKept, ConnectionLost):
+            with suppress(LedgerUnavailable, ConnectionLost):
                 if (master := self._election.master) is None:
                     if beats.master and (link := beats.link(beats.master)):
                         return await link.call(message)
@@ -100,9 +100,9 @@ class LedgerWriter:
         """What this node has in memory, if it is the master."""
         if self._ledger is None or self._election.master is None:
             return None
-        book = self._ledger.book
-        now = book.now + elapsed(book.reading, self._reading(), None)
-        return statement.draw_up(self._ledger, self._replica.entries, now, name, limit)
+        cluster = self._ledger.cluster
+        now = cluster.now + elapsed(cluster.reading, self._reading(), None)
+        return statement.make_statement(self._ledger, self._records.entries, now, name, limit)
 
     async def _watch_masters(self) -> None:
         beats = self._heartbeats
@@ -110,7 +110,7 @@ class LedgerWriter:
             led, term = beats.master not in (None, beats.name), beats.own.term
             await beats.changed.wait()
             if led:
-                self._witness = Witness(self._own_clock, term, self._clock.now())
+                self._sighting = MasterSighting(self._own_clock, term, self._clock.now())
 
     def _reading(self) -> ClockReading:
         term = self._heartbeats.own.term
@@ -119,7 +119,7 @@ class LedgerWriter:
     async def _update(self, edit: Callable[[Ledger], None] | None = None) -> None:
         async with self._lock:
             if (master := self._election.master) is None:
-                raise NotKept("this node is not the master")
+                raise LedgerUnavailable("this node is not the master")
             ledger = self._ledger
             try:
                 if ledger is None:
@@ -131,31 +131,32 @@ class LedgerWriter:
             except BaseException as error:
                 self._ledger = None  # nobody knows what the store has: the next update loads it
                 if isinstance(error, StoreUnavailable):
-                    raise NotKept(str(error)) from None
+                    raise LedgerUnavailable(str(error)) from None
                 raise
             self._ledger = ledger
 
     async def _catch_up(self, ledger: Ledger, master: Master) -> None:
-        book, unread = ledger.book, master.unread
-        if self._in_doubt or (unread and unread[0].number > book.applied + 1):
-            for event in await read_events(self._store, book.applied, EVENTS_KEPT):
+        cluster, unread = ledger.cluster, master.unread
+        if self._in_doubt or (unread and unread[0].number > cluster.applied + 1):
+            for event in await read_events(self._store, cluster.applied, EVENTS_KEPT):
                 self._enter(ledger, event)
         # No await from here on: the records are as of the master's last event.
         while unread:
             self._enter(ledger, unread.popleft())
         reading = self._reading()
         if master is not self._election.master or not master.last_event:
-            raise NotKept("this node has not taken office")
-        if book.reading.term != reading.term:
-            raise NotKept("there is a later master")
-        if not master.committing:  # or the clock would pass events that are still to come
-            ledger.advance(reading, self._witness)
-        if self._in_doubt and book.applied == master.last_event:
-            replica, self._in_doubt = self._replica, False
-            ledger.reconcile(replica.entries, replica.members, bool(replica.outlook.paused))
+            raise LedgerUnavailable("this node has not taken office")
+        if cluster.reading.term != reading.term:
+            raise LedgerUnavailable("there is a later master")
+        # Not during a commit, or the clock would pass events that are still to come.
+        if not master.committing:
+            ledger.advance(reading, self._sighting)
+        if self._in_doubt and cluster.applied == master.last_event:
+            records, self._in_doubt = self._records, False
+            ledger.reconcile(records.entries, records.members, bool(records.viability.paused))
 
     def _enter(self, ledger: Ledger, event: Event) -> None:
-        if event.number > ledger.book.applied:
-            missed = event.number > ledger.book.applied + 1
+        if event.number > ledger.cluster.applied:
+            missed = event.number > ledger.cluster.applied + 1
             self._in_doubt |= missed or event.kind in (EventKind.MEMBERSHIP, EventKind.MASTER)
-            ledger.apply(event, self._witness)
+            ledger.apply(event, self._sighting)

@@ -1,4 +1,4 @@
-"""The master's loop: look, decide, write once, tell everyone."""
+"""The master's loop: observe, decide, write to the store once, and tell every node."""
 
 import logging
 import math
@@ -46,17 +46,21 @@ class _Waiting:
 
 
 class Master:
-    """One term of office."""
+    """The master, for one term.
+
+    Invariant: no node hears of a changed record, and no order is answered, before the change is in
+    the store. An order with a token that was seen recently is not carried out again.
+    """
 
     def __init__(
         self,
         machine: Machine,
         config: Config,
         heartbeats: Heartbeats,
-        replica: RecordCache,
-        books: FencedStore,
+        records: RecordCache,
+        fenced_store: FencedStore,
     ) -> None:
-        # For the ledger, which takes the events out. It finds any that it missed in the store.
+        # The events that the ledger has yet to take. It reads any that overflow from the store.
         self.unread: deque[Event] = deque(maxlen=MAX_UNREAD)
         self.last_event = 0  # of this term
         self.committing = False
@@ -65,29 +69,29 @@ class Master:
         self._clock = machine.clock
         self._config = config
         self._heartbeats = heartbeats
-        self._replica = replica
-        self._books = books
-        self._term = books.seat.stamp.term
+        self._records = records
+        self._fenced_store = fenced_store
+        self._term = fenced_store.master_key.stamp.term
         self._observer = Observer(machine, config, heartbeats, self._term)
-        self._outlook = replace(replica.outlook, stamp=Stamp(self._term, 0))
+        self._viability = replace(records.viability, stamp=Stamp(self._term, 0))
         self._queue: deque[_Waiting] = deque()
-        self._poked = trio.Event()
+        self._woken = trio.Event()
         self._storing: dict[str, float] = {}  # seconds that each failover spent in the store
         self._hooks, self._hooks_due = trio.open_memory_channel[str](HOOKS_WAITING)
 
-    def poke(self) -> None:
-        self._poked.set()
+    def wake(self) -> None:
+        self._woken.set()
 
     def hear(self, report: NodeReport) -> None:
         self._observer.hear(report)
-        self.poke()
+        self.wake()
 
     async def submit(self, token: int, order: orders.Order, serial: int | None) -> OrderResult:
         if len(self._queue) >= MAX_WAITING_ORDERS:
             return OrderResult(decided=False)
         waiting = _Waiting(token, order, serial)
         self._queue.append(waiting)
-        self.poke()
+        self.wake()
         try:
             await waiting.answered.wait()
         finally:
@@ -97,7 +101,7 @@ class Master:
     async def run(self, why: str) -> None:
         """Lead until cancelled. Raises Deposed."""
         try:
-            await self._books.load()
+            await self._fenced_store.load()
             self._forget_stale_entries()
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(self._run_hooks)
@@ -108,52 +112,52 @@ class Master:
 
     def _forget_stale_entries(self) -> None:
         """A store put back from a backup may call a plex in sync that no longer is."""
-        entries = self._books.entries
-        for key, known in self._replica.entries.items():
+        entries = self._fenced_store.entries
+        for key, known in self._records.entries.items():
             if key in entries and entries[key].serial < known.serial:
                 log.error("the store's record of %s is out of date", known.service.name)
                 del entries[key]
 
     async def _lead(self, why: str) -> None:
-        node = self._books.seat.node
-        draft = self._draft()
-        draft.cluster = replace(draft.cluster)  # written anew, in case the store has lost it
+        node = self._fenced_store.master_key.node
+        txn = self._begin_transaction()
+        txn.cluster = replace(txn.cluster)  # written anew, in case the store has lost it
         event = Event(EventKind.MASTER, f"{node} is master: {why}", node=node)
         uptime = self._heartbeats.steady_for(node)
-        draft.events.append(replace(event, seconds=uptime, boot_id=self._boot_id))
+        txn.events.append(replace(event, seconds=uptime, boot_id=self._boot_id))
         first = True
         while True:
-            taken = self._take_orders(draft)
-            rest = self._decide(draft) if self._heartbeats.has_quorum() else math.inf
-            if draft.is_empty and not taken:
+            taken = self._take_orders(txn)
+            rest = self._decide(txn) if self._heartbeats.has_quorum() else math.inf
+            if txn.is_empty and not taken:
                 self._tell(Update())
                 with trio.move_on_after(rest):
-                    await self._poked.wait()
+                    await self._woken.wait()
             else:
-                await self._commit(draft, taken, complete=first)
-            draft, first = self._draft(), False
+                await self._commit(txn, taken, complete=first)
+            txn, first = self._begin_transaction(), False
 
-    def _draft(self) -> Transaction:
-        self._poked = trio.Event()
-        cluster, known = self._books.cluster, self._replica.cluster
+    def _begin_transaction(self) -> Transaction:
+        self._woken = trio.Event()
+        cluster, known = self._fenced_store.cluster, self._records.cluster
         if cluster is None or cluster.stamp < known.stamp:
             cluster = known
-        return Transaction(cluster, self._books.entries, self._observer.view(cluster))
+        return Transaction(cluster, self._fenced_store.entries, self._observer.view(cluster))
 
-    def _take_orders(self, draft: Transaction) -> dict[_Waiting, OrderResult]:
+    def _take_orders(self, txn: Transaction) -> dict[_Waiting, OrderResult]:
         taken: dict[_Waiting, OrderResult] = {}
-        done = set(self._books.seat.tokens)
+        done = set(self._fenced_store.master_key.tokens)
         for waiting in self._queue:
-            if draft.is_full or draft.cluster_changed:  # the view may no longer fit the members
+            if txn.is_full or txn.cluster_changed:  # the view may no longer fit the members
                 break
-            if waiting.answered.is_set() or not self._can_judge(waiting.order, draft.view):
+            if waiting.answered.is_set() or not self._can_judge(waiting.order, txn.view):
                 continue
             try:
                 if waiting.token not in done:
                     # The node that took the order may not have heard of the revocation.
-                    if waiting.serial is not None and waiting.serial in draft.cluster.revoked:
+                    if waiting.serial is not None and waiting.serial in txn.cluster.revoked:
                         raise Refused("this credential has been revoked; use another")
-                    self._execute(draft, waiting.order)
+                    self._execute(txn, waiting.order)
             except Refused as refusal:
                 taken[waiting] = OrderResult(True, str(refusal))
             else:
@@ -162,7 +166,7 @@ class Master:
         return taken
 
     def _can_judge(self, order: orders.Order, view: ClusterView) -> bool:
-        """Operators' commands wait until a new master has heard of every node, or lost it."""
+        """Whether an order can be decided. An operator's waits until every node is up or lost."""
         return not isinstance(order, orders.Command) or all(
             node.report is not None
             or node.loss is not None
@@ -170,77 +174,77 @@ class Master:
             for node in view.nodes.values()
         )
 
-    def _execute(self, draft: Transaction, order: orders.Order) -> None:
+    def _execute(self, txn: Transaction, order: orders.Order) -> None:
         match order:
             case orders.PlexAsk(key, node, ask):
-                if key not in draft.live:
+                if key not in txn.live:
                     raise Refused("the master has no record of this service")
-                draft.apply(grant(draft.live[key], node, ask, draft.view), new_version=True)
-            case orders.Note(key, node, text) if key in draft.live:
-                service = draft.live[key].service
-                draft.events.append(about(service, EventKind.NOTE, text[:MAX_TEXT], node))
-            case orders.Accusation(key) if key in draft.live:
-                _weigh(draft, order)
+                txn.apply(grant(txn.live[key], node, ask, txn.view), new_version=True)
+            case orders.Note(key, node, text) if key in txn.live:
+                service = txn.live[key].service
+                txn.events.append(about(service, EventKind.NOTE, text[:MAX_TEXT], node))
+            case orders.Accusation(key) if key in txn.live:
+                _log_accusation(txn, order)
             case orders.CreateService():
-                commands.create(draft, order)
+                commands.create(txn, order)
             case orders.Configure():
-                commands.configure(draft, order)
+                commands.configure(txn, order)
             case orders.Move():
-                commands.move(draft, order)
+                commands.move(txn, order)
             case orders.Delete():
-                commands.delete(draft, order)
+                commands.delete(txn, order)
             case orders.ForcePromote():
-                commands.force_promote(draft, order)
+                commands.force_promote(txn, order)
             case orders.Restore():
-                commands.restore(draft, order)
+                commands.restore(txn, order)
             case orders.Drain():
-                nodes.drain(draft, order)
+                nodes.drain(txn, order)
             case orders.AddNode():
-                nodes.add(draft, order, own_etcd=self._config.store is None)
+                nodes.add(txn, order, own_etcd=self._config.store is None)
             case orders.RemoveNode():
-                nodes.remove(draft, order)
+                nodes.remove(txn, order)
             case orders.Revoke():
-                nodes.revoke(draft, order)
+                nodes.revoke(txn, order)
 
-    def _decide(self, draft: Transaction) -> float:
-        """Add the master's own decisions. Returns how long it may rest if nothing happens."""
-        view = draft.view
-        nodes.note_presence(draft)
+    def _decide(self, txn: Transaction) -> float:
+        """Add the master's own decisions, and return how long it may sleep if nothing happens."""
+        view = txn.view
+        nodes.note_presence(txn)
         for decide in (decide_primary, copies.decide_copies):
-            for entry in list(draft.live.values()):
-                if not draft.is_full and (change := decide(entry, view, draft.load)):
-                    draft.apply(change)
-        self._judge_viability(draft)
-        _purge(draft)
+            for entry in list(txn.live.values()):
+                if not txn.is_full and (change := decide(entry, view, txn.load)):
+                    txn.apply(change)
+        self._judge_viability(txn)
+        _purge(txn)
         whole = all(node.report is not None for node in view.nodes.values())
-        if not whole or not all(copies.is_at_rest(entry, view) for entry in draft.live.values()):
+        if not whole or not all(copies.is_at_rest(entry, view) for entry in txn.live.values()):
             return view.timings.failure
         if (wait := copies.steady_in(view)) > 0:
             return max(wait, view.timings.heartbeat)
-        if draft.is_empty and (change := copies.balance(draft.live.values(), view, draft.load)):
-            draft.apply(change)
+        if txn.is_empty and (change := copies.balance(txn.live.values(), view, txn.load)):
+            txn.apply(change)
         return math.inf
 
-    def _judge_viability(self, draft: Transaction) -> None:
-        before = self._outlook
+    def _judge_viability(self, txn: Transaction) -> None:
+        before = self._viability
         unrecorded = tuple(
             key
-            for key, known in self._replica.entries.items()
-            if not (known.deleted or key in self._books.entries)
+            for key, known in self._records.entries.items()
+            if not (known.deleted or key in self._fenced_store.entries)
         )
-        outlook = replace(assess(draft.live.values(), draft.view, before), unrecorded=unrecorded)
-        if outlook == before:
+        viability = replace(assess(txn.live.values(), txn.view, before), unrecorded=unrecorded)
+        if viability == before:
             return
-        self._outlook = replace(outlook, stamp=Stamp(self._term, before.stamp.serial + 1))
+        self._viability = replace(viability, stamp=Stamp(self._term, before.stamp.serial + 1))
         self._tell(Update())  # calls fail or wait without the store's help
-        if bool(outlook.paused) != bool(before.paused):
-            if outlook.paused:
-                event = Event(EventKind.PAUSED, f"the cluster pauses: {outlook.paused}")
+        if bool(viability.paused) != bool(before.paused):
+            if viability.paused:
+                event = Event(EventKind.PAUSED, f"the cluster pauses: {viability.paused}")
             else:
                 event = Event(EventKind.UNPAUSED, "the cluster resumes: nothing critical is lost")
-            draft.events.append(event)
+            txn.events.append(event)
             try:
-                self._hooks.send_nowait(outlook.paused)
+                self._hooks.send_nowait(viability.paused)
             except trio.WouldBlock:
                 log.error("the hook is too far behind, and misses this: %s", event.text)
 
@@ -250,53 +254,59 @@ class Master:
                 await run_hook(self._config.hook, paused)
 
     async def _commit(
-        self, draft: Transaction, taken: dict[_Waiting, OrderResult], complete: bool
+        self, txn: Transaction, taken: dict[_Waiting, OrderResult], complete: bool
     ) -> None:
-        """Even a refusal waits for the write, which proves that these records are the latest."""
-        draft.events = [self._with_store_time(event) for event in draft.events]
+        """Write, and then answer the orders.
+
+        Even a refusal waits for the write, which proves that it was based on the latest records.
+        """
+        txn.events = [self._with_store_time(event) for event in txn.events]
         tokens = [waiting.token for waiting, verdict in taken.items() if not verdict.refusal]
         self.committing = True
-        events = await self._books.commit(draft, tokens)
-        self.committing, self.last_event = False, self._books.seat.last_event
+        events = await self._fenced_store.commit(txn, tokens)
+        self.committing, self.last_event = False, self._fenced_store.master_key.last_event
         self.unread += events
         self.committed.notify()
-        entries = self._books.entries if complete else draft.changed
-        self._tell(Update(tuple(entries.values()), self._books.cluster, complete=complete))
+        entries = self._fenced_store.entries if complete else txn.changed
+        self._tell(Update(tuple(entries.values()), self._fenced_store.cluster, complete=complete))
         for event in events:
             log.info("%s%s", event.service and f"{event.service}: ", event.text)
             if event.kind is EventKind.FAILOVER:
-                self._storing[event.service_id] = self._clock.now() - draft.view.now
+                self._storing[event.service_id] = self._clock.now() - txn.view.now
         for waiting, verdict in taken.items():
             waiting.verdict = verdict
             waiting.answered.set()
         self._queue = deque(waiting for waiting in self._queue if not waiting.answered.is_set())
 
     def _with_store_time(self, event: Event) -> Event:
-        """A write cannot hold its own duration, so the event that ends the outage has it."""
+        """Add the time of a failover's write to the event that ends the outage.
+
+        The failover's own event cannot hold it, being part of that write.
+        """
         if event.kind is not EventKind.RESUMED:
             return event
         deciding = event.steps["deciding"] + self._storing.pop(event.service_id, 0.0)
         return replace(event, steps=event.steps | {"deciding": deciding})
 
     def _tell(self, update: Update) -> None:
-        self._replica.merge(replace(update, outlook=self._outlook))
+        self._records.merge(replace(update, viability=self._viability))
 
 
-def _weigh(draft: Transaction, order: orders.Accusation) -> None:
-    """One client's trouble moves nothing: heartbeats tell when a primary is lost."""
-    service = draft.live[order.service_id].service
-    if order.epoch == service.epoch and draft.view.is_current(service, service.primary):
+def _log_accusation(txn: Transaction, order: orders.Accusation) -> None:
+    """Log a client's complaint. It moves nothing: only heartbeats show that a primary is lost."""
+    service = txn.live[order.service_id].service
+    if order.epoch == service.epoch and txn.view.is_current(service, service.primary):
         text = (
             f"{order.client} cannot reach the primary {service.primary} ({order.reason}); "
             "the master hears that it serves, and keeps it"
         )
-        draft.events.append(about(service, EventKind.KEPT, text[:MAX_TEXT], service.primary))
+        txn.events.append(about(service, EventKind.KEPT, text[:MAX_TEXT], service.primary))
 
 
-def _purge(draft: Transaction) -> None:
+def _purge(txn: Transaction) -> None:
     """Forget the oldest deleted service, once no node can still have a plex of it."""
-    reports = [node.report for node in draft.view.nodes.values()]
-    if len(draft.deleted) > DELETED_KEPT and not draft.is_full:
-        key = next(iter(draft.deleted))
+    reports = [node.report for node in txn.view.nodes.values()]
+    if len(txn.deleted) > DELETED_KEPT and not txn.is_full:
+        key = next(iter(txn.deleted))
         if all(r is not None and key not in (*r.plexes, *r.idle_folders) for r in reports):
-            draft.purged.append(key)
+            txn.purged.append(key)

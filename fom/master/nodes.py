@@ -14,10 +14,10 @@ from fom.rpc.message import Refused
 MAX_REVOKED = 10_000
 
 
-def note_presence(draft: Transaction) -> None:
-    for name, node in draft.view.nodes.items():
-        before = draft.cluster.presence.get(name)
-        if draft.is_full:
+def note_presence(txn: Transaction) -> None:
+    for name, node in txn.view.nodes.items():
+        before = txn.cluster.presence.get(name)
+        if txn.is_full:
             return
         if node.report is not None:
             now = Presence(node.report.boot_id, node.report.incarnation, up=True)
@@ -25,14 +25,14 @@ def note_presence(draft: Transaction) -> None:
         elif node.loss is not None and before is not None:
             now = replace(before, up=False)
             text = f"{name} {node.loss.text}"
-            deciding = draft.view.now - node.loss.noticed_at
+            deciding = txn.view.now - node.loss.noticed_at
             steps = {"noticing": node.loss.noticing, "deciding": deciding}
             event = Event(EventKind.NODE_DOWN, text, node=name, cause=node.loss.cause, steps=steps)
         else:
             continue
         if now != before:
-            draft.cluster = replace(draft.cluster, presence=draft.cluster.presence | {name: now})
-            draft.events.append(event)
+            txn.cluster = replace(txn.cluster, presence=txn.cluster.presence | {name: now})
+            txn.events.append(event)
 
 
 def _arrival(name: str, before: Presence | None, now: Presence) -> Event:
@@ -47,24 +47,24 @@ def _arrival(name: str, before: Presence | None, now: Presence) -> Event:
     return Event(EventKind.NODE_UP, f"{name} {text}", node=name, cause=cause)
 
 
-def drain(draft: Transaction, order: Drain) -> None:
-    nodes = draft.view.nodes
-    known_node(draft.view, order.node)
-    rest = tuple(name for name in draft.cluster.draining if name != order.node)
-    if order.draining == (order.node in draft.cluster.draining):
+def drain(txn: Transaction, order: Drain) -> None:
+    nodes = txn.view.nodes
+    known_node(txn.view, order.node)
+    rest = tuple(name for name in txn.cluster.draining if name != order.node)
+    if order.draining == (order.node in txn.cluster.draining):
         return
     if order.draining and not any(
         name != order.node and name not in rest and not node.member.witness
         for name, node in nodes.items()
     ):
         raise Refused(f"no other node could take the work of {order.node}; add or undrain one")
-    draft.cluster = replace(draft.cluster, draining=(*rest, order.node) if order.draining else rest)
-    _note(draft, order.node, "is being drained" if order.draining else "takes work again")
+    txn.cluster = replace(txn.cluster, draining=(*rest, order.node) if order.draining else rest)
+    _note(txn, order.node, "is being drained" if order.draining else "takes work again")
 
 
-def add(draft: Transaction, order: AddNode, *, own_etcd: bool) -> None:
-    member, cluster = order.member, draft.cluster
-    members = [node.member for node in draft.view.nodes.values()]
+def add(txn: Transaction, order: AddNode, *, own_etcd: bool) -> None:
+    member, cluster = order.member, txn.cluster
+    members = [node.member for node in txn.view.nodes.values()]
     if member in members:
         return
     try:
@@ -72,32 +72,32 @@ def add(draft: Transaction, order: AddNode, *, own_etcd: bool) -> None:
     except UserError as error:
         raise Refused(str(error)) from None
     removed = tuple(name for name in cluster.removed if name != member.name)
-    draft.cluster = replace(cluster, added=(*cluster.added, member), removed=removed)
-    _note(draft, member.name, f"was added, at {member.address}")
+    txn.cluster = replace(cluster, added=(*cluster.added, member), removed=removed)
+    _note(txn, member.name, f"was added, at {member.address}")
 
 
-def remove(draft: Transaction, order: RemoveNode) -> None:
-    name, cluster = order.node, draft.cluster
-    _check_removal(draft, name)
+def remove(txn: Transaction, order: RemoveNode) -> None:
+    name, cluster = order.node, txn.cluster
+    _check_removal(txn, name)
     if order.check_only:
         return
-    draft.cluster = replace(
+    txn.cluster = replace(
         cluster,
         added=tuple(member for member in cluster.added if member.name != name),
         removed=(*cluster.removed, name),
         draining=tuple(node for node in cluster.draining if node != name),
         presence={node: seen for node, seen in cluster.presence.items() if node != name},
     )
-    _note(draft, name, "was removed")
+    _note(txn, name, "was removed")
 
 
-def _check_removal(draft: Transaction, name: str) -> None:
-    view = draft.view
+def _check_removal(txn: Transaction, name: str) -> None:
+    view = txn.view
     leaving = known_node(view, name)
     rest = [node for other, node in view.nodes.items() if other != name]
     if all(node.member.witness for node in rest):
         raise Refused(f"{name} is the last node that stores data; add another first")
-    for entry in draft.live.values():
+    for entry in txn.live.values():
         service = entry.service
         if name in service.in_sync and not any(
             node != name and view.is_current(service, node) for node in service.in_sync
@@ -117,14 +117,14 @@ def _check_removal(draft: Transaction, name: str) -> None:
         )
 
 
-def revoke(draft: Transaction, order: Revoke) -> None:
-    revoked = tuple(sorted({*draft.cluster.revoked, *order.serials}))
+def revoke(txn: Transaction, order: Revoke) -> None:
+    revoked = tuple(sorted({*txn.cluster.revoked, *order.serials}))
     if len(revoked) > MAX_REVOKED:
         raise Refused(f"over {MAX_REVOKED} certificates would be revoked; make a new CA instead")
-    if revoked != draft.cluster.revoked:
-        draft.cluster = replace(draft.cluster, revoked=revoked)
-        draft.events.append(Event(EventKind.MEMBERSHIP, f"the credential {order.name} was revoked"))
+    if revoked != txn.cluster.revoked:
+        txn.cluster = replace(txn.cluster, revoked=revoked)
+        txn.events.append(Event(EventKind.MEMBERSHIP, f"the credential {order.name} was revoked"))
 
 
-def _note(draft: Transaction, node: str, text: str) -> None:
-    draft.events.append(Event(EventKind.MEMBERSHIP, f"{node} {text}", node=node))
+def _note(txn: Transaction, node: str, text: str) -> None:
+    txn.events.append(Event(EventKind.MEMBERSHIP, f"{node} {text}", node=node))

@@ -46,11 +46,12 @@ class Observer:
         return report
 
     def _relayed_report(self, name: str) -> NodeReport | None:
-        """A node that the master cannot hear is up while the node that speaks for it hears it."""
+        """Return the report of a node that only a relay hears. Such a node still counts as up."""
         report = self._reports.get(name)
         relay = self._direct_report(report.relay) if report is not None else None
         if relay is not None and name not in relay.lost:
             return report
         if report is not None and report.relay:
-            del self._reports[name]  # or it would pass for news when the node is next heard
+            # Otherwise it would pass for a new report when the node is next heard.
+            del self._reports[name]
         return None

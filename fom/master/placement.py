@@ -1,4 +1,4 @@
-"""Chooses nodes for plexes, by zone, free space and load (the paper's DMD)."""
+"""Chooses nodes for plexes, by zone, free space and load."""
 
 from collections.abc import Collection, Sequence
 
@@ -30,9 +30,10 @@ def place_primary(view: ClusterView, load: Load) -> str | None:
 def place_mirror(
     view: ClusterView, load: Load, primary: str, staying: Sequence[str], taken: Collection[str]
 ) -> str | None:
-    """The best node outside `taken` for a plex beside those that are `staying`.
+    """Choose a node outside `taken` for a new plex beside those that are `staying`.
 
-    One primary's mirrors go to as many nodes as can be, so its loss loads the survivors evenly.
+    The mirrors of one primary are spread over many nodes, so that its loss loads the survivors
+    evenly.
     """
 
     def cost(node: NodeView) -> tuple[int, bool, int, int, int]:
@@ -63,6 +64,6 @@ def is_unfit(node: NodeView) -> bool:
 
 
 def _free_tenths(node: NodeView) -> int:
-    """Coarse, so that nodes which are much alike are taken in the config's order."""
+    """Measure free space coarsely, so that similar nodes are taken in the config's order."""
     report = node.report
     return 0 if report is None else 10 * report.free_bytes // max(report.total_bytes, 1)

@@ -25,7 +25,7 @@ EVENTS = "events/"
 EVENTS_KEPT = 4096
 TOKENS_KEPT = 256
 # A master whose store does not answer for this many failure timeouts lets another node try.
-STORE_PATIENCE = 10
+STORE_WAIT_TIMEOUTS = 10
 # Asking for this many events one by one is cheaper than listing them all.
 FEW_EVENTS = 64
 
@@ -46,29 +46,34 @@ class Deposed(Exception):
 
 
 class FencedStore:
-    """One term's hold on the store."""
+    """The store, as the master of one term reads and writes it.
+
+    Invariant: `cluster` and `entries` are what the store held after this master's last write. Every
+    write also swaps the master's key, so it fails with Deposed if another node has become master
+    since.
+    """
 
     def __init__(self, store: Store, timings: Timings) -> None:
-        self.seat = MasterKey()
+        self.master_key = MasterKey()
         self.cluster: ClusterRecord | None = None
         self.entries: dict[str, ServiceEntry] = {}
         self._store = store
         self._timings = timings
         self._revision = 0
 
-    async def read_seat(self) -> MasterKey:
-        stored = await self._insist(lambda: self._store.get(MASTER_KEY))
-        self.seat, self._revision = _seat_of(stored), stored.revision if stored else 0
-        return self.seat
+    async def read_master_key(self) -> MasterKey:
+        stored = await self._retry(lambda: self._store.get(MASTER_KEY))
+        self.master_key, self._revision = _master_key_of(stored), stored.revision if stored else 0
+        return self.master_key
 
     async def claim(self, node: str, incarnation: int, term: int) -> None:
-        """Take the seat, if it is still as `read_seat` found it."""
+        """Become master, if the key is still as `read_master_key` found it. Raises Deposed."""
         await self._swap(
-            replace(self.seat, node=node, incarnation=incarnation, stamp=Stamp(term, 0)), {}
+            replace(self.master_key, node=node, incarnation=incarnation, stamp=Stamp(term, 0)), {}
         )
 
     async def load(self) -> None:
-        stored = await self._insist(lambda: self._store.list(RECORDS))
+        stored = await self._retry(lambda: self._store.list(RECORDS))
         if (cluster := stored.pop(CLUSTER, None)) is not None:
             self.cluster = msgspec.msgpack.decode(cluster.value, type=ClusterRecord)
         entries = [
@@ -77,49 +82,49 @@ class FencedStore:
         entries.sort(key=lambda entry: entry.service.number)
         self.entries = {entry.service.id: entry for entry in entries}
 
-    async def commit(self, draft: Transaction, tokens: Sequence[int]) -> list[Event]:
-        """Write a draft, and return its events as they were stored."""
-        stamp = Stamp(self.seat.stamp.term, self.seat.stamp.serial + 1)
-        view = draft.view
+    async def commit(self, txn: Transaction, tokens: Sequence[int]) -> list[Event]:
+        """Write a transaction, and return its events as they were stored."""
+        stamp = Stamp(self.master_key.stamp.term, self.master_key.stamp.serial + 1)
+        view = txn.view
         events = [
             replace(event, number=number, time_ns=view.wall_ns, term=stamp.term, steady=view.now)
-            for number, event in enumerate(draft.events, self.seat.last_event + 1)
+            for number, event in enumerate(txn.events, self.master_key.last_event + 1)
         ]
-        write: dict[str, bytes | None] = {SERVICES + key: None for key in draft.purged}
-        write |= {SERVICES + key: msgspec.msgpack.encode(e) for key, e in draft.changed.items()}
+        write: dict[str, bytes | None] = {SERVICES + key: None for key in txn.purged}
+        write |= {SERVICES + key: msgspec.msgpack.encode(e) for key, e in txn.changed.items()}
         write |= {_slot(event.number): msgspec.msgpack.encode(event) for event in events}
-        cluster = replace(draft.cluster, stamp=stamp) if draft.cluster_changed else self.cluster
-        if draft.cluster_changed:
+        cluster = replace(txn.cluster, stamp=stamp) if txn.cluster_changed else self.cluster
+        if txn.cluster_changed:
             write[CLUSTER] = msgspec.msgpack.encode(cluster)
-        seat = replace(
-            self.seat,
+        master_key = replace(
+            self.master_key,
             stamp=stamp,
-            last_event=self.seat.last_event + len(events),
-            tokens=(*self.seat.tokens, *tokens)[-TOKENS_KEPT:],
+            last_event=self.master_key.last_event + len(events),
+            tokens=(*self.master_key.tokens, *tokens)[-TOKENS_KEPT:],
         )
-        await self._swap(seat, write)
+        await self._swap(master_key, write)
         self.cluster = cluster
-        self.entries |= draft.changed
-        for key in draft.purged:
+        self.entries |= txn.changed
+        for key in txn.purged:
             del self.entries[key]
         return events
 
-    async def _swap(self, seat: MasterKey, write: Mapping[str, bytes | None]) -> None:
+    async def _swap(self, master_key: MasterKey, write: Mapping[str, bytes | None]) -> None:
         """Every attempt expects the same revision, so at most one lands, however late."""
-        value, expect = msgspec.msgpack.encode(seat), {MASTER_KEY: self._revision}
-        revision = await self._insist(
-            lambda: self._store.swap(expect, {**write, MASTER_KEY: value})
-        )
+        value, expect = msgspec.msgpack.encode(master_key), {MASTER_KEY: self._revision}
+        revision = await self._retry(lambda: self._store.swap(expect, {**write, MASTER_KEY: value}))
         if revision is None:
-            stored = await self._insist(lambda: self._store.get(MASTER_KEY))
+            stored = await self._retry(lambda: self._store.get(MASTER_KEY))
             if stored is None or stored.value != value:
-                raise Deposed(f"the master's key is now {_seat_of(stored).node or 'nobody'}'s")
+                raise Deposed(
+                    f"the master's key is now {_master_key_of(stored).node or 'nobody'}'s"
+                )
             revision = stored.revision
-        self.seat, self._revision = seat, revision
+        self.master_key, self._revision = master_key, revision
 
-    async def _insist(self, call: Callable[[], Awaitable[T]]) -> T:
+    async def _retry(self, call: Callable[[], Awaitable[T]]) -> T:
         problem = "it does not answer"
-        with trio.move_on_after(STORE_PATIENCE * self._timings.failure):
+        with trio.move_on_after(STORE_WAIT_TIMEOUTS * self._timings.failure):
             while True:
                 began = trio.current_time()
                 try:
@@ -131,8 +136,8 @@ class FencedStore:
 
 
 async def read_events(store: Store, after: int | None, limit: int) -> tuple[Event, ...]:
-    seat = await store.get(MASTER_KEY)
-    last, since = _seat_of(seat).last_event, seat.revision if seat else 0
+    master_key = await store.get(MASTER_KEY)
+    last, since = _master_key_of(master_key).last_event, master_key.revision if master_key else 0
     first = max(1, last - EVENTS_KEPT + 1, (last - limit if after is None else after) + 1)
     numbers = range(first, min(first + limit, last + 1))
     stored: Mapping[str, Stored | None]
@@ -154,11 +159,13 @@ def _slot(number: int) -> str:
     return f"{EVENTS}{number % EVENTS_KEPT:04}"
 
 
-def _seat_of(stored: Stored | None) -> MasterKey:
-    seat = MasterKey() if stored is None else msgspec.msgpack.decode(stored.value, type=MasterKey)
-    if seat.format > FORMAT:
+def _master_key_of(stored: Stored | None) -> MasterKey:
+    master_key = (
+        MasterKey() if stored is None else msgspec.msgpack.decode(stored.value, type=MasterKey)
+    )
+    if master_key.format > FORMAT:
         raise UserError(
-            f"the store's format {seat.format} is newer than this program's {FORMAT}; "
+            f"the store's format {master_key.format} is newer than this program's {FORMAT}; "
             "upgrade goldrush"
         )
-    return seat
+    return master_key

@@ -15,7 +15,7 @@ SPARE_KEYS = 10
 
 
 class Transaction:
-    """Later decisions see the earlier ones."""
+    """The records as they will be after the next write. Later decisions see the earlier ones."""
 
     def __init__(
         self, cluster: ClusterRecord, entries: Mapping[str, ServiceEntry], view: ClusterView

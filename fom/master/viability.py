@@ -1,4 +1,4 @@
-"""Judges whether the cluster can go on, and tells the operator's hook (the paper's Conserv)."""
+"""Judges whether the cluster can go on, and tells the operator's hook."""
 
 import logging
 import os
@@ -12,15 +12,18 @@ from msgspec.structs import replace
 
 from fom.master.failover import is_stranded
 from fom.master.view import ClusterView
-from fom.model.records import Outlook, ServiceEntry
+from fom.model.records import ServiceEntry, Viability
 
 log = logging.getLogger(__name__)
 
 HOOK_TIMEOUT = 60.0
 
 
-def assess(entries: Iterable[ServiceEntry], view: ClusterView, before: Outlook) -> Outlook:
-    """What is not known yet, as just after an election, stays as it was."""
+def assess(entries: Iterable[ServiceEntry], view: ClusterView, before: Viability) -> Viability:
+    """Work out which services must fail their calls, and whether the cluster must pause.
+
+    What is not known yet, as just after an election, stays as it was.
+    """
     lost: list[str] = []
     failed: dict[str, str] = {}
     in_doubt = False
@@ -43,7 +46,7 @@ def assess(entries: Iterable[ServiceEntry], view: ClusterView, before: Outlook) 
 
 
 async def run_hook(command: str, paused: str) -> None:
-    """The reason goes in the environment, so that no name is ever read by the shell."""
+    """Run the operator's hook. The reason goes in the environment, so no shell interprets it."""
     told = {"GOLDRUSH_EVENT": "paused" if paused else "resumed", "GOLDRUSH_REASON": paused}
 
     async def end_group(process: trio.Process) -> None:

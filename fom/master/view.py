@@ -17,7 +17,7 @@ from fom.rpc.message import Capability, capability_name
 
 @dataclass(frozen=True)
 class NodeView:
-    """A node with neither a loss nor a report is not known yet: nothing is decided about it."""
+    """What the master knows of a node. With neither a loss nor a report, it decides nothing."""
 
     member: Member
     loss: Loss | None = None
@@ -44,6 +44,8 @@ class NodeView:
 
 @dataclass(frozen=True)
 class ClusterView:
+    """What the master knows of the cluster at one instant. Decisions read it, and no clock."""
+
     nodes: Mapping[str, NodeView]
     timings: Timings
     term: int
@@ -79,7 +81,7 @@ class ClusterView:
 
 
 class Load:
-    """How the services lie on the nodes."""
+    """How many primaries and plexes each node has."""
 
     def __init__(self, services: Iterable[Service] = ()) -> None:
         self.primaries: Counter[str] = Counter()

@@ -12,7 +12,7 @@ from fom.rpc.message import Endpoint, Refused
 
 
 class Host(Protocol):
-    """One plex's window on the cluster. It is narrow, so that the plex can live in a worker."""
+    """All that one plex sees of the cluster. It is narrow, so that a plex can run in a worker."""
 
     machine: Machine
     timings: Timings
@@ -36,7 +36,7 @@ class Host(Protocol):
         """Whether this node's heartbeats have lost that one."""
 
     async def changed(self) -> None:
-        """Wait until any of the four above may have changed. Any number of tasks may wait."""
+        """Wait until `service`, `paused`, `stopping` or `is_down` may have changed."""
 
     def listen(self, endpoint: Endpoint, accept: Callable[[Connection], Handler]) -> None:
         """Take this service's connections on an endpoint, until `Kind.run` ends and closes them.
@@ -57,7 +57,7 @@ class Host(Protocol):
         """Say how the plex is. A primary that is UNUSABLE or FAILED is failed over."""
 
     def count(self, source: Callable[[], Mapping[str, int]]) -> None:
-        """Name where to read the plex's counters, when `status` or the metrics want them."""
+        """Give the function that reads the plex's counters, for `status` and the metrics."""
 
     def record_event(self, text: str) -> None:
         """Add a line to the cluster's events."""
@@ -69,7 +69,7 @@ class Host(Protocol):
 def for_own_users(
     host: Host, accept: Callable[[Connection], Handler]
 ) -> Callable[[Connection], Handler]:
-    """`accept`, but refusing the credentials that may not use the host's service."""
+    """Wrap `accept` so that it refuses credentials that may not use the host's service."""
 
     def guarded(connection: Connection) -> Handler:
         if not connection.peer.may_use(host.service.name):
@@ -85,7 +85,7 @@ class Kind(Protocol):
     name: str
 
     async def run(self, host: Host) -> None:
-        """Be one plex, primary or not as the record says, until `host.stopping`.
+        """Run one plex, as primary or mirror as the record says, until `host.stopping`.
 
-        An exception marks this plex alone as FAILED; it is run again after a while.
+        An exception marks this plex alone as FAILED, and it is run again after a pause.
         """

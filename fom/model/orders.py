@@ -65,7 +65,7 @@ class Delete(_Order, frozen=True):
 
 
 class ForcePromote(_Order, frozen=True):
-    """The last resort. `epoch` is the one that the operator was told about."""
+    """Make a stale plex the primary. `epoch` is the one that the operator was shown."""
 
     name: str
     node: str

@@ -11,14 +11,14 @@ from fom.model.service import Service
 
 
 class Stamp(NamedTuple):
-    """Orders what masters say: a later master's word wins, then its later word."""
+    """Orders what masters have written: first by the master's term, then by its own count."""
 
     term: int = 0
     serial: int = 0
 
 
 class Outage(msgspec.Struct, frozen=True):
-    """A service that has stopped serving, kept so that any master can close the account."""
+    """An interruption of a service. It is stored, so that a later master can record its end."""
 
     cause: Cause
     node: str
@@ -44,7 +44,7 @@ class ServiceEntry(msgspec.Struct, frozen=True, omit_defaults=True):
 
 
 class Presence(msgspec.Struct, frozen=True):
-    """What the events last said of a node."""
+    """What the master last recorded about a node, so that it can tell what has changed."""
 
     boot_id: str
     incarnation: int
@@ -52,7 +52,7 @@ class Presence(msgspec.Struct, frozen=True):
 
 
 class ClusterRecord(msgspec.Struct, frozen=True):
-    """All that is not about one service. Members are kept as changes to the config's."""
+    """The cluster-wide state. Members are kept as changes to the list in the config."""
 
     stamp: Stamp = Stamp()
     added: tuple[Member, ...] = ()
@@ -67,7 +67,7 @@ class ClusterRecord(msgspec.Struct, frozen=True):
         return {name: member for name, member in everyone.items() if name not in self.removed}
 
 
-class Outlook(msgspec.Struct, frozen=True):
+class Viability(msgspec.Struct, frozen=True):
     """What the master concludes from the nodes' health. It is not stored."""
 
     stamp: Stamp = Stamp()

@@ -69,10 +69,10 @@ class HandOver(Ask, frozen=True):
 
 
 class Condition(enum.Enum):
-    STARTING = "starting"  # opening its folder, or levelling as a new primary
+    STARTING = "starting"  # opening its files, or bringing mirrors up to date as a new primary
     SERVING = "serving"
     FOLLOWING = "following"
-    WAITING = "waiting"  # may have lost its tail, and needs the other in-sync plexes to tell
+    WAITING = "waiting"  # may have lost its last records, and needs the other in-sync plexes
     UNUSABLE = "unusable"  # empty or half copied: never to be promoted, whatever in_sync says
     FAILED = "failed"  # its disk, or its program
 

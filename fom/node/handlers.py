@@ -31,14 +31,16 @@ MAX_CALLS = 10_000  # under way on one connection
 class _Connection:
     """One connection. Its calls end with it, so an abandoned command does not run later."""
 
-    def __init__(self, desk: "NodeHandlers", connection: Connection, nursery: trio.Nursery) -> None:
-        self._desk = desk
+    def __init__(
+        self, handlers: "NodeHandlers", connection: Connection, nursery: trio.Nursery
+    ) -> None:
+        self._handlers = handlers
         self._connection = connection
         self._nursery = nursery
         self._calls: dict[trio.CancelScope, None] = {}
 
     def handle(self, request: Request[Any]) -> None:
-        if self._desk.answer_at_once(request):
+        if self._handlers.answer_at_once(request):
             return
         if len(self._calls) >= MAX_CALLS:
             self._connection.close("too many calls are under way")
@@ -48,7 +50,7 @@ class _Connection:
         self._nursery.start_soon(self._answer, request, scope)
 
     def closed(self, why: ConnectionLost) -> None:
-        self._desk.leave(self._connection)
+        self._handlers.leave(self._connection)
         for scope in self._calls:
             scope.cancel()
 
@@ -56,7 +58,7 @@ class _Connection:
         with scope:
             try:
                 request.reply(
-                    await self._desk.answer(request.message, self._connection.peer.serial)
+                    await self._handlers.answer(request.message, self._connection.peer.serial)
                 )
             except Refused as refusal:
                 request.refuse(str(refusal))
@@ -64,25 +66,27 @@ class _Connection:
 
 
 class NodeHandlers:
+    """Answers the calls of the PEER and ADMIN endpoints. Orders are passed on to the master."""
+
     def __init__(
         self,
-        around: NodeContext,
+        context: NodeContext,
         plexes: Plexes,
-        shelf: LocalState,
+        local_state: LocalState,
         store: Store,
         ledger: LedgerWriter,
         nursery: trio.Nursery,
     ) -> None:
-        self._around = around
+        self._context = context
         self._plexes = plexes
-        self._shelf = shelf
+        self._local_state = local_state
         self._store = store
         self._ledger = ledger
         self._nursery = nursery
         self._expiries: dict[str, float] = {}
 
     def accept_peer(self, connection: Connection) -> _Connection:
-        self._around.heartbeats.add_listener(connection)
+        self._context.heartbeats.add_listener(connection)
         return self.accept(connection)
 
     def accept(self, connection: Connection) -> _Connection:
@@ -94,18 +98,18 @@ class NodeHandlers:
         self._expiries[f"the {peer.role.value} {peer.name}"] = peer.expires
 
     def leave(self, connection: Connection) -> None:
-        self._around.replica.remove_follower(connection)
+        self._context.records.remove_follower(connection)
 
     def answer_at_once(self, request: Request[Any]) -> bool:
         match request.message:
             case messages.Follow(True):
-                self._around.replica.add_follower(request.connection)
+                self._context.records.add_follower(request.connection)
             case messages.Follow(False):
-                self._around.replica.remove_follower(request.connection)
+                self._context.records.remove_follower(request.connection)
             case messages.NodeReport() as report:
-                self._around.uplink.pass_on(report)
+                self._context.master_link.pass_on(report)
             case messages.Ping():
-                request.reply(self._around.heartbeats.master is not None)
+                request.reply(self._context.heartbeats.master is not None)
             case messages.RecallRecords():
                 request.reply(self._saved())
             case _:
@@ -115,25 +119,27 @@ class NodeHandlers:
     async def answer(self, message: Message[Any], serial: int) -> object:
         match message:
             case messages.Submit():
-                return await self._around.uplink.forward(message)
+                return await self._context.master_link.forward(message)
             case messages.Execute(token, command):
-                await self._around.uplink.submit(command, token, serial)
+                await self._context.master_link.submit(command, token, serial)
                 return OrderResult(decided=True)
             case messages.Inspect():
-                await self._plexes.recount()
+                await self._plexes.refresh_counters()
                 return self._inspection()
             case messages.GetStatus():
-                await self._plexes.recount()
+                await self._plexes.refresh_counters()
                 return await self._status()
             case messages.GetLedger() | messages.CorrectLedger():
                 return await self._ledger.answer(message)
             case messages.GetSurvey():
                 return await self._survey()
             case messages.ChangeVoter(member, joining):
-                await self._around.uplink.submit(Barrier(), serial=serial)  # refused if revoked
+                await self._context.master_link.submit(
+                    Barrier(), serial=serial
+                )  # refused if revoked
                 change = membership.add_member if joining else membership.remove_member
                 try:
-                    await change(self._around.config, self._store, member)
+                    await change(self._context.config, self._store, member)
                 except StoreUnavailable as error:
                     raise Refused(f"{error}; run the command again once that is cured") from None
                 return OrderResult(decided=True)
@@ -147,15 +153,15 @@ class NodeHandlers:
                     ) from None
         raise AssertionError(message)
 
-    async def readings(self) -> MetricsSnapshot:
-        """For monitoring. Only the master asks the other nodes."""
-        beats, replica = self._around.heartbeats, self._around.replica
-        await self._plexes.recount()
+    async def metrics_snapshot(self) -> MetricsSnapshot:
+        """Gather this node's metrics. Only the master also asks the other nodes."""
+        beats, records = self._context.heartbeats, self._context.records
+        await self._plexes.refresh_counters()
         status = await self._status() if beats.own.leads else None
         return MetricsSnapshot(
             master=beats.master,
-            paused=bool(replica.outlook.paused),
-            hears={name: beats.beat_of(name) is not None for name in replica.members},
+            paused=bool(records.viability.paused),
+            hears={name: beats.beat_of(name) is not None for name in records.members},
             services={key: host.service for key, host in self._plexes.running.items()},
             own=self._inspection(),
             status=status,
@@ -163,52 +169,54 @@ class NodeHandlers:
         )
 
     def _inspection(self) -> Inspection:
-        replica, shelf = self._around.replica, self._shelf
+        records, local_state = self._context.records, self._local_state
         orphans = tuple(
             entry.service.name
-            for key, entry in shelf.entries.items()
-            if replica.informed
+            for key, entry in local_state.entries.items()
+            if records.informed
             and not entry.deleted
             and (
-                key in replica.outlook.unrecorded
-                or key not in replica.entries
-                or replica.entries[key].serial < entry.serial
+                key in records.viability.unrecorded
+                or key not in records.entries
+                or records.entries[key].serial < entry.serial
             )
         )
         plexes = {key: host.detail() for key, host in self._plexes.running.items()}
-        return Inspection(plexes, orphans, self._expiries, shelf.total_bytes, shelf.free_bytes)
+        return Inspection(
+            plexes, orphans, self._expiries, local_state.total_bytes, local_state.free_bytes
+        )
 
     def _saved(self) -> tuple[ServiceEntry, ...]:
-        return tuple(self._shelf.entries.values())
+        return tuple(self._local_state.entries.values())
 
     async def _status(self) -> Status:
-        around = self._around
-        beats = around.heartbeats
+        context = self._context
+        beats = context.heartbeats
         answers = await self._ask_all(messages.Inspect(), self._inspection)
         absences = {
-            name: loss.text_at(around.machine.clock.now())
+            name: loss.text_at(context.machine.clock.now())
             for name in beats.lost()
             if (loss := beats.loss(name))
         }
-        master = beats.master if beats.master in answers and around.replica.informed else None
-        now = around.machine.clock.wall_ns() / 1e9
-        return overview(around.config, around.replica, master, answers, absences, now)
+        master = beats.master if beats.master in answers and context.records.informed else None
+        now = context.machine.clock.wall_ns() / 1e9
+        return overview(context.config, context.records, master, answers, absences, now)
 
     async def _survey(self) -> Survey:
         answers = await self._ask_all(messages.RecallRecords(), self._saved)
-        newest = dict(self._around.replica.entries)
+        newest = dict(self._context.records.entries)
         for entry in (entry for entries in answers.values() for entry in entries):
             if entry.service.id not in newest or entry.serial > newest[entry.service.id].serial:
                 newest[entry.service.id] = entry
-        members = self._around.replica.members
+        members = self._context.records.members
         return Survey(
             tuple(entry for entry in newest.values() if not entry.deleted),
             tuple(name for name, m in members.items() if name not in answers and not m.witness),
         )
 
     async def _ask_all(self, message: Message[R], own: Callable[[], R]) -> dict[str, R]:
-        """Live answers, so that a node that died a moment ago is not shown as well."""
-        beats = self._around.heartbeats
+        """Ask every node now, so that one that died a moment ago is not shown as up."""
+        beats = self._context.heartbeats
         answers: dict[str, R] = {}
 
         async def ask(name: str, call: Callable[[Message[R]], Awaitable[R]]) -> None:
@@ -217,7 +225,7 @@ class NodeHandlers:
             except ConnectionLost:
                 return
 
-        with trio.move_on_after(2 * self._around.config.timings.failure):
+        with trio.move_on_after(2 * self._context.config.timings.failure):
             async with trio.open_nursery() as nursery:
                 for name in beats.heard():
                     if (link := beats.link(name)) is not None:

@@ -16,7 +16,7 @@ from fom.model.records import ClusterRecord, ServiceEntry
 log = logging.getLogger(__name__)
 
 FORMAT = 1
-SAVE_RETRY = 10.0
+SAVE_RETRY_SECONDS = 10.0
 
 
 class _Saved(msgspec.Struct, frozen=True):
@@ -32,9 +32,11 @@ def plex_path(config: Config, node: str, service_id: str) -> str:
 
 
 class LocalState:
-    """The saved records may be stale, so no plex runs on them: they serve to rebuild the store's.
+    """The node's copy on disk of the cluster record, and of the records of its own plexes.
 
-    Only the members and the revoked certificates are used as they are, until newer ones come.
+    Invariant: a saved record never goes back to an older one. The saved service records may be
+    stale, so no plex is run from them; they serve to rebuild the store. Only the members and the
+    revoked certificates are used as they are, until newer ones arrive.
     """
 
     def __init__(self, machine: Machine, config: Config, node: str) -> None:
@@ -47,7 +49,7 @@ class LocalState:
         self._cluster_id = config.cluster_id
         self._folder = config.data_dir(node)
         self._file = self._folder / "records"
-        self._farewell = self._folder / "stopped"
+        self._stop_marker = self._folder / "stopped"
         self._unsaved = trio.Event()
         self._saving = trio.Lock()
 
@@ -57,9 +59,9 @@ class LocalState:
             if content is None:
                 await self._save()
             await self.measure()
-            if await self._disk.read_file(self._farewell):
+            if await self._disk.read_file(self._stop_marker):
                 self.clean_start = True
-                await self._disk.replace_file(self._farewell, b"")
+                await self._disk.replace_file(self._stop_marker, b"")
         except OSError as error:
             raise UserError(
                 f"cannot use the data folder {self._folder}: {error.strerror}; "
@@ -114,11 +116,11 @@ class LocalState:
             raise
 
     async def note_stop(self) -> None:
-        """Leave word that the stop was asked for: there may be no master left to tell."""
+        """Record on disk that this stop was requested, since there may be no master to tell."""
         try:
-            await self._disk.replace_file(self._farewell, b"on request\n")
+            await self._disk.replace_file(self._stop_marker, b"on request\n")
         except OSError as error:
-            log.error("cannot write %s: %s", self._farewell, error.strerror)
+            log.error("cannot write %s: %s", self._stop_marker, error.strerror)
 
     async def measure(self) -> None:
         self.total_bytes, self.free_bytes = await self._disk.space(self._folder)
@@ -133,7 +135,7 @@ class LocalState:
             except OSError as error:
                 log.error("cannot write %s: %s", self._file, error.strerror)
                 self._unsaved.set()
-                await trio.sleep(SAVE_RETRY)
+                await trio.sleep(SAVE_RETRY_SECONDS)
 
     async def _save(self) -> None:
         async with self._saving:

@@ -1,4 +1,4 @@
-"""A node's way to the master: itself, a direct link, or a peer that hears the master."""
+"""A node's route to the master: the node itself, a direct link, or a peer that relays."""
 
 import math
 from collections import deque
@@ -22,7 +22,11 @@ MAX_POSTED = 200
 
 
 class MasterLink:
-    """Records come down the same link that verdicts do, and before them."""
+    """Sends this node's reports and orders to the master, and subscribes to its records.
+
+    Invariant: records come over the same connection as the results of orders, and before them. So
+    when `submit` returns, this node's records show what the order did.
+    """
 
     def __init__(
         self, machine: Machine, timings: Timings, heartbeats: Heartbeats, election: Election
@@ -71,7 +75,7 @@ class MasterLink:
             self._route.send(report)
 
     def pass_on(self, report: NodeReport) -> None:
-        """Take another node's report. It travels through one relay at most."""
+        """Deliver another node's report to the master. It travels through one relay at most."""
         if self._election.master is not None:
             self._election.master.hear(report)
         elif not report.relay and (link := self._direct_link()) is not None:
@@ -97,7 +101,7 @@ class MasterLink:
         self._post_due.notify()
 
     async def forward(self, submit: Submit) -> OrderResult:
-        """Try once, for another node."""
+        """Make one attempt to pass another node's order to the master."""
         if self._route is None or self._heartbeats.master is None:
             return OrderResult(decided=False)
         return await self._attempt(self._route, submit)

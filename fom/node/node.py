@@ -29,9 +29,9 @@ from fom.store.interface import Store
 
 log = logging.getLogger(__name__)
 
-CHORES_EVERY = 30.0
+MAINTENANCE_SECONDS = 30.0
 # A stopping node waits at most this many failure timeouts for others to take over.
-HAND_OVER = 5
+HAND_OVER_TIMEOUTS = 5
 
 
 async def run_node(
@@ -44,16 +44,19 @@ async def run_node(
     stop: trio.Event,
     task_status: trio.TaskStatus[NodeHandlers] = trio.TASK_STATUS_IGNORED,
 ) -> None:
-    """Started once it listens. When `stop` is set it hands its work over, and returns."""
+    """Run one node. It counts as started once it listens.
+
+    When `stop` is set, the node hands its work over to the others and returns.
+    """
     member = config.member(name)
-    shelf = LocalState(machine, config, member.name)
-    await shelf.load()
+    local_state = LocalState(machine, config, member.name)
+    await local_state.load()
     async with trio.open_nursery() as nursery:
-        node = _Node(machine, config, member.name, store, kinds, shelf, nursery)
+        node = _Node(machine, config, member.name, store, kinds, local_state, nursery)
         await nursery.start(node.server.serve, member.address)
         log.info("%s listens on %s", member.name, member.address)
         node.start()
-        task_status.started(node.desk)
+        task_status.started(node.handlers)
         await stop.wait()
         await node.leave()
         nursery.cancel_scope.cancel()
@@ -69,48 +72,60 @@ class _Node:
         name: str,
         store: Store,
         kinds: Sequence[Kind],
-        shelf: LocalState,
+        local_state: LocalState,
         nursery: trio.Nursery,
     ) -> None:
         self._machine = machine
         self._config = config
         self._store = store
         self._timings = timings = config.timings
-        self._shelf = shelf
+        self._local_state = local_state
         self._nursery = nursery
         self._report_due = trio.Event()
         self._cluster_changed = trio.Event()
         self.server = RpcServer(machine)
         self._dialer = dialer = Dialer(machine, nursery)
-        self._replica = replica = RecordCache(config, shelf.cluster)
-        self._beats = beats = Heartbeats(machine, timings, dialer, name, replica.merge)
-        self._election = Election(machine, config, store, beats, replica)
-        self._uplink = uplink = MasterLink(machine, timings, beats, self._election)
-        around = NodeContext(
-            machine, config, beats, replica, uplink, dialer, self.server, self._on_status
+        self._records = records = RecordCache(config, local_state.cluster)
+        self._beats = beats = Heartbeats(machine, timings, dialer, name, records.merge)
+        self._election = Election(machine, config, store, beats, records)
+        self._master_link = master_link = MasterLink(machine, timings, beats, self._election)
+        context = NodeContext(
+            machine, config, beats, records, master_link, dialer, self.server, self._on_status
         )
-        self._plexes = Plexes(around, shelf, store, kinds, nursery)
-        self._watchers = Watchers(machine.clock, timings, replica, uplink, nursery)
-        self._ledger = LedgerWriter(machine, timings, store, beats, replica, self._election)
-        self.desk = NodeHandlers(around, self._plexes, shelf, store, self._ledger, nursery)
+        self._plexes = Plexes(context, local_state, store, kinds, nursery)
+        self._watchers = Watchers(machine.clock, timings, records, master_link, nursery)
+        self._ledger = LedgerWriter(machine, timings, store, beats, records, self._election)
+        self.handlers = NodeHandlers(
+            context, self._plexes, local_state, store, self._ledger, nursery
+        )
         self._revoke()
-        self.server.route(PEER, self.desk.accept_peer)
-        self.server.route(ADMIN, self.desk.accept)
+        self.server.route(PEER, self.handlers.accept_peer)
+        self.server.route(ADMIN, self.handlers.accept)
         self.server.route(DIRECTORY, self._accept_client)
-        replica.observe(self._on_news)
+        records.observe(self._on_update)
 
     def start(self) -> None:
-        self._beats.set_members(self._replica.members, self._nursery)
-        self._nursery.start_soon(self._uplink.run, self._report)
-        for task in (self._beats.run, self._election.run, self._shelf.run, self._revoke_in_store):
+        self._beats.set_members(self._records.members, self._nursery)
+        self._nursery.start_soon(self._master_link.run, self._report)
+        for task in (
+            self._beats.run,
+            self._election.run,
+            self._local_state.run,
+            self._revoke_in_store,
+        ):
             self._nursery.start_soon(task)
-        for task in (self._send_reports, self._pass_on_losses, self._do_chores, self._ledger.run):
+        for task in (
+            self._send_reports,
+            self._pass_on_losses,
+            self._run_maintenance,
+            self._ledger.run,
+        ):
             self._nursery.start_soon(task)
 
     async def leave(self) -> None:
         log.info("stopping: handing over")
         self._beats.announce(stage=Stage.LEAVING)
-        with trio.move_on_after(HAND_OVER * self._timings.failure):
+        with trio.move_on_after(HAND_OVER_TIMEOUTS * self._timings.failure):
             while self._can_be_relieved() and (self._beats.own.leads or self._has_primaries()):
                 await trio.sleep(self._timings.heartbeat / 10)
         relieved = self._can_be_relieved()
@@ -121,21 +136,21 @@ class _Node:
             while relieved and any(self._is_awaited(service) for service in self._services()):
                 await trio.sleep(self._timings.heartbeat / 10)
         with trio.move_on_after(self._timings.disk):
-            await self._shelf.note_stop()
+            await self._local_state.note_stop()
         log.info("stopped")
 
     def _can_be_relieved(self) -> bool:
         return self._beats.has_successor() and self._beats.has_quorum()
 
     def _services(self) -> list[Service]:
-        return [entry.service for entry in self._replica.entries.values() if not entry.deleted]
+        return [entry.service for entry in self._records.entries.values() if not entry.deleted]
 
     def _has_primaries(self) -> bool:
         """Whether a service could still be handed over, or its new primary is not serving yet."""
         for key, host in self._plexes.running.items():
             service, plex = host.service, host.report()
             if service.primary != self._beats.name:
-                outage = self._replica.entries[key].outage
+                outage = self._records.entries[key].outage
                 if outage is not None and outage.node == self._beats.name and not service.deposed:
                     return True
             elif plex.condition is Condition.SERVING and any(
@@ -148,22 +163,22 @@ class _Node:
         return self._beats.name in service.in_sync and self._beats.is_staying(service.primary)
 
     def _accept_client(self, connection: Connection) -> Handler:
-        self.desk.note_certificate(connection)
+        self.handlers.note_certificate(connection)
         return self._watchers.accept(connection)
 
-    def _on_news(self, news: Update) -> None:
-        self._watchers.on_news(news)
-        self._plexes.on_news(news)
-        if news.cluster is not None:
+    def _on_update(self, update: Update) -> None:
+        self._watchers.on_update(update)
+        self._plexes.on_update(update)
+        if update.cluster is not None:
             self._revoke()
-            if self._beats.name not in self._replica.members:
+            if self._beats.name not in self._records.members:
                 log.error("this node has been removed from the cluster, and can be stopped")
-            self._beats.set_members(self._replica.members, self._nursery)
-        if news.complete:
+            self._beats.set_members(self._records.members, self._nursery)
+        if update.complete:
             self._beats.announce(informed=True)
 
     def _revoke(self) -> None:
-        serials = frozenset(self._replica.cluster.revoked)
+        serials = frozenset(self._records.cluster.revoked)
         self.server.revoke(serials)
         self._dialer.revoke(serials)
         self._cluster_changed.set()
@@ -173,7 +188,7 @@ class _Node:
         while True:
             await self._cluster_changed.wait()
             self._cluster_changed = trio.Event()
-            if (serials := self._replica.cluster.revoked) != told:
+            if (serials := self._records.cluster.revoked) != told:
                 try:
                     await membership.revoke(self._config, self._store, self._beats.name, serials)
                     told = serials
@@ -192,9 +207,9 @@ class _Node:
             self._beats.lost(),
             {key: host.report() for key, host in self._plexes.running.items()},
             self._plexes.idle_folders(),
-            self._shelf.total_bytes,
-            self._shelf.free_bytes,
-            clean_start=self._shelf.clean_start,
+            self._local_state.total_bytes,
+            self._local_state.free_bytes,
+            clean_start=self._local_state.clean_start,
             knows=PEER.server_knows,
         )
 
@@ -202,19 +217,19 @@ class _Node:
         while True:
             await self._report_due.wait()
             self._report_due = trio.Event()
-            self._uplink.send_report()
+            self._master_link.send_report()
 
     async def _pass_on_losses(self) -> None:
         while True:
             await self._beats.changed.wait()
             self._plexes.notify_all()
 
-    async def _do_chores(self) -> None:
+    async def _run_maintenance(self) -> None:
         while True:
-            await trio.sleep(CHORES_EVERY)
+            await trio.sleep(MAINTENANCE_SECONDS)
             self._watchers.drop_silent(self._machine.clock.now())
-            before = self._shelf.free_bytes
+            before = self._local_state.free_bytes
             with suppress(OSError):  # the plexes report a failing disk themselves
-                await self._shelf.measure()
-            if abs(self._shelf.free_bytes - before) > self._shelf.total_bytes // 1000:
+                await self._local_state.measure()
+            if abs(self._local_state.free_bytes - before) > self._local_state.total_bytes // 1000:
                 self._on_status()

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from fom.config import Config
 from fom.master.placement import LOW_SPACE
-from fom.model.records import Outlook, ServiceEntry, holders
+from fom.model.records import ServiceEntry, Viability, holders
 from fom.model.service import Condition, Service
 from fom.model.status import CopyStatus, NodeStatus, ServiceState, ServiceStatus, Status
 from fom.node.local_state import plex_path
@@ -18,7 +18,7 @@ _OUT_OF_SERVICE = (Condition.FAILED, Condition.UNUSABLE)
 
 def overview(
     config: Config,
-    replica: RecordCache,
+    records: RecordCache,
     master: str | None,
     answers: Mapping[str, Inspection],
     absences: Mapping[str, str],
@@ -29,23 +29,23 @@ def overview(
         NodeStatus(
             member=member,
             up=name in answers,
-            draining=name in replica.cluster.draining,
+            draining=name in records.cluster.draining,
             detail="" if name in answers else absences.get(name, "does not answer"),
             total_bytes=answers[name].total_bytes if name in answers else 0,
             free_bytes=answers[name].free_bytes if name in answers else 0,
         )
-        for name, member in replica.members.items()
+        for name, member in records.members.items()
     )
-    entries = sorted(replica.entries.values(), key=lambda entry: entry.service.number)
+    entries = sorted(records.entries.values(), key=lambda entry: entry.service.number)
     orphans = sorted({name for answer in answers.values() for name in answer.orphans})
     return Status(
         master=master,
-        paused=replica.outlook.paused,
+        paused=records.viability.paused,
         unrecorded=tuple(orphans),
         warnings=tuple(_warnings(nodes, master, orphans, answers, now)),
         nodes=nodes,
         services=tuple(
-            _service(config, entry, answers, replica.outlook)
+            _service(config, entry, answers, records.viability)
             for entry in entries
             if not entry.deleted
         ),
@@ -53,7 +53,7 @@ def overview(
 
 
 def _service(
-    config: Config, entry: ServiceEntry, answers: Mapping[str, Inspection], outlook: Outlook
+    config: Config, entry: ServiceEntry, answers: Mapping[str, Inspection], viability: Viability
 ) -> ServiceStatus:
     service = entry.service
     plexes = {
@@ -77,13 +77,13 @@ def _service(
     )
     if not _is_current(service, service.primary, plexes):
         state, reason, needs = _not_serving(service, plexes, answers)
-    elif outlook.paused:
+    elif viability.paused:
         state, reason, needs = (
             ServiceState.UNAVAILABLE,
-            f"the cluster is paused: {outlook.paused}",
+            f"the cluster is paused: {viability.paused}",
             (),
         )
-    elif service.id in outlook.unrecorded:
+    elif service.id in viability.unrecorded:
         state, reason, needs = ServiceState.DEGRADED, "it cannot fail over without its record", ()
     else:
         state, reason, needs = _serving(entry, plexes, answers)

@@ -40,8 +40,8 @@ from fom.rpc.server import RpcServer
 
 log = logging.getLogger(__name__)
 
-FIRST_RETRY = 1.0
-LAST_RETRY = 30.0
+FIRST_RETRY_SECONDS = 1.0
+LONGEST_RETRY_SECONDS = 30.0
 MAX_DETAIL = 300
 
 
@@ -52,23 +52,27 @@ class NodeContext:
     machine: Machine
     config: Config
     heartbeats: Heartbeats
-    replica: RecordCache
-    uplink: MasterLink
+    records: RecordCache
+    master_link: MasterLink
     dialer: Dialer
     server: RpcServer
     on_status: Callable[[], None]
 
 
 class PlexHost:
-    def __init__(self, around: NodeContext, service_id: str) -> None:
-        self.machine = around.machine
-        self.timings = around.config.timings
-        self.cluster_id = around.config.cluster_id
-        self.node = around.heartbeats.name
-        self.path = Path(plex_path(around.config, self.node, service_id))
+    """The `Host` of one plex. When the plex fails, `run` starts it again after a pause."""
+
+    def __init__(self, context: NodeContext, service_id: str) -> None:
+        self.machine = context.machine
+        self.timings = context.config.timings
+        self.cluster_id = context.config.cluster_id
+        self.node = context.heartbeats.name
+        self.path = Path(plex_path(context.config, self.node, service_id))
         self.stopping = False
-        self.recount: Callable[[], Awaitable[None]] | None = None  # fetches a worker's counters
-        self._around = around
+        self.refresh_counters: Callable[[], Awaitable[None]] | None = (
+            None  # fetches a worker's counters
+        )
+        self._context = context
         self._id = service_id
         self._changed = Wakeup()
         self._status = PlexStatus(Condition.STARTING)
@@ -80,17 +84,18 @@ class PlexHost:
 
     @property
     def service(self) -> Service:
-        return self._around.replica.entries[self._id].service
+        return self._context.records.entries[self._id].service
 
     @property
     def paused(self) -> bool:
-        return bool(self._around.replica.outlook.paused)
+        return bool(self._context.records.viability.paused)
 
     def is_down(self, node: str) -> bool:
-        beats = self._around.heartbeats
-        if beats.loss(node) is not None or node not in self._around.replica.members:
+        beats = self._context.heartbeats
+        if beats.loss(node) is not None or node not in self._context.records.members:
             return True
-        # A mirror on a flapping cable would cost a pause each time that it joined and fell away.
+        # A mirror on a flapping cable would pause the service each time that it joined and was lost
+        # again, so it counts as down until it has been steady.
         return beats.is_flapping(node) and node not in self.service.in_sync
 
     async def changed(self) -> None:
@@ -98,22 +103,22 @@ class PlexHost:
 
     def listen(self, endpoint: Endpoint, accept: Callable[[Connection], Handler]) -> None:
         guarded = for_own_users(self, accept)
-        self._unroutes.append(self._around.server.route(endpoint, guarded, self._id))
+        self._unroutes.append(self._context.server.route(endpoint, guarded, self._id))
 
     async def dial(self, node: str, endpoint: Endpoint, handler: Handler) -> Connection:
-        if (member := self._around.replica.members.get(node)) is None:
+        if (member := self._context.records.members.get(node)) is None:
             await trio.lowlevel.checkpoint()
             raise ConnectionLost(f"{node} is not in the cluster")
-        dialer = self._around.dialer
+        dialer = self._context.dialer
         return await dialer.dial(member.address, endpoint, handler, target=self._id, node=node)
 
     async def ask(self, change: Ask) -> Service:
         assert isinstance(change, Formatted | DropPlex | AdmitPlex | NewEpoch | HandOver)
-        if isinstance(change, DropPlex) and (loss := self._around.heartbeats.loss(change.node)):
+        if isinstance(change, DropPlex) and (loss := self._context.heartbeats.loss(change.node)):
             # The master may still hear that node, and then cannot tell how long calls have waited.
             waited = self.machine.clock.now() - loss.noticed_at + loss.noticing
             change = replace(change, waited=max(change.waited, waited))
-        await self._around.uplink.submit(PlexAsk(self._id, self.node, change))
+        await self._context.master_link.submit(PlexAsk(self._id, self.node, change))
         return self.service
 
     def publish(self, status: PlexStatus) -> None:
@@ -124,29 +129,29 @@ class PlexHost:
             log.info(
                 "%s: %s in %d%s", self.service.name, status.condition.value, status.epoch, detail
             )
-            self._around.on_status()
+            self._context.on_status()
 
     def count(self, source: Callable[[], Mapping[str, int]]) -> None:
         self._counters = source
 
     def record_event(self, text: str) -> None:
-        self._around.uplink.post(Note(self._id, self.node, text))
+        self._context.master_link.post(Note(self._id, self.node, text))
 
     def record_resumed(self, epoch: int, steps: Mapping[str, float]) -> None:
         self._resumed = (epoch, dict(steps))
-        self._around.on_status()
+        self._context.on_status()
 
     # The rest is for the node, not for the plex.
 
     def divert(self, take: Callable[[Stream, Hello], None]) -> None:
         """In place of `listen`, for a plex that runs in a worker."""
-        self._unroutes.append(self._around.server.divert(self._id, take))
+        self._unroutes.append(self._context.server.divert(self._id, take))
 
     def addresses(self) -> dict[str, Address]:
-        return {name: member.address for name, member in self._around.replica.members.items()}
+        return {name: member.address for name, member in self._context.records.members.items()}
 
     def revoked(self) -> frozenset[int]:
-        return self._around.server.revoked
+        return self._context.server.revoked
 
     def report(self) -> PlexReport:
         status = self._status
@@ -167,7 +172,7 @@ class PlexHost:
             self.notify()
 
     async def run(self, kind: Kind) -> None:
-        backoff = Backoff(FIRST_RETRY, LAST_RETRY)
+        backoff = Backoff(FIRST_RETRY_SECONDS, LONGEST_RETRY_SECONDS)
         with self._scope:
             while not self.stopping:
                 began = trio.current_time()
@@ -182,12 +187,12 @@ class PlexHost:
         except Exception as error:
             self._fail(error)
         finally:
-            self._counters, self.recount = dict, None
+            self._counters, self.refresh_counters = dict, None
             while self._unroutes:
                 self._unroutes.pop()()
 
     def _fail(self, error: BaseException) -> None:
-        """A plex that has published its own failure has said what it was; else it is a bug."""
+        """Mark the plex as FAILED, unless it has already published this very failure."""
         whole, error = error, first_error(error)
         if self._status.condition is Condition.FAILED and self._status.detail == str(error):
             return
@@ -196,4 +201,4 @@ class PlexHost:
         log.error("%s: its copy has failed: %s", name, error, exc_info=whole if crashed else None)
         text = f"{type(error).__name__}: {error}" if crashed else str(error)
         self._status, self._crashed = PlexStatus(Condition.FAILED, detail=text), crashed
-        self._around.on_status()
+        self._context.on_status()

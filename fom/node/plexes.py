@@ -18,58 +18,60 @@ from fom.store.interface import Store, StoreUnavailable
 
 log = logging.getLogger(__name__)
 
-REMOVAL_RETRY = 5.0
+REMOVAL_RETRY_SECONDS = 5.0
 
 
 class Plexes:
+    """Invariant: each plex's directory is touched by one task only, which runs it or removes it."""
+
     def __init__(
         self,
-        around: NodeContext,
-        shelf: LocalState,
+        context: NodeContext,
+        local_state: LocalState,
         store: Store,
         kinds: Sequence[Kind],
         nursery: trio.Nursery,
     ) -> None:
         self.running: dict[str, PlexHost] = {}
-        self._around = around
-        self._node = around.heartbeats.name
-        self._shelf = shelf
+        self._context = context
+        self._node = context.heartbeats.name
+        self._local_state = local_state
         self._store = store
         self._kinds = {kind.name: kind for kind in kinds}
         self._nursery = nursery
-        self._tended: set[str] = set()
+        self._managed: set[str] = set()
         self._closing = False
         self._stopped = Wakeup()
 
-    def on_news(self, news: Update) -> None:
-        own = [entry for entry in news.entries if self._is_own(entry)]
-        self._shelf.keep(news.cluster, own)
+    def on_update(self, update: Update) -> None:
+        own = [entry for entry in update.entries if self._is_own(entry)]
+        self._local_state.keep(update.cluster, own)
         for entry in own:
             key = entry.service.id
-            if key not in self._tended:
-                self._tended.add(key)
-                self._nursery.start_soon(self._tend, key)
+            if key not in self._managed:
+                self._managed.add(key)
+                self._nursery.start_soon(self._manage, key)
             elif key in self.running and self._is_wanted(entry):
                 self.running[key].notify()
             elif key in self.running:
                 self.running[key].stop()
-        if news.outlook is not None or news.cluster is not None:
+        if update.viability is not None or update.cluster is not None:
             self.notify_all()
 
     def notify_all(self) -> None:
         for host in self.running.values():
             host.notify()
 
-    async def recount(self) -> None:
-        """Freshen the counters of plexes in workers, but do not wait for a worker that is stuck."""
-        with trio.move_on_after(self._around.config.timings.failure / 2):
+    async def refresh_counters(self) -> None:
+        """Refresh the counters of plexes in workers, without waiting for a worker that is stuck."""
+        with trio.move_on_after(self._context.config.timings.failure / 2):
             async with trio.open_nursery() as nursery:
                 for host in self.running.values():
-                    if host.recount is not None:
-                        nursery.start_soon(host.recount)
+                    if host.refresh_counters is not None:
+                        nursery.start_soon(host.refresh_counters)
 
     def idle_folders(self) -> tuple[str, ...]:
-        return tuple(key for key in self._shelf.entries if key not in self.running)
+        return tuple(key for key in self._local_state.entries if key not in self.running)
 
     async def close(self) -> None:
         self._closing = True
@@ -79,33 +81,36 @@ class Plexes:
             await self._stopped.wait()
 
     def _is_own(self, entry: ServiceEntry) -> bool:
-        """No plex runs on an older record than it once had, as from a store's backup."""
-        saved = self._shelf.entries.get(entry.service.id)
+        """Whether to act on a record: not if it is older than one seen, as from a backup."""
+        saved = self._local_state.entries.get(entry.service.id)
         return self._is_wanted(entry) if saved is None else entry.serial >= saved.serial
 
     def _is_wanted(self, entry: ServiceEntry) -> bool:
         return not entry.deleted and self._node in holders(entry.service)
 
-    async def _tend(self, key: str) -> None:
-        """The only task that touches this folder, so a removal never meets a running plex."""
-        entries = self._around.replica.entries
-        while not self._closing and (self._is_wanted(entries[key]) or key in self._shelf.entries):
-            if key in self._shelf.removing:
-                # Even if it is wanted again: what is left could pass for a whole copy.
+    async def _manage(self, key: str) -> None:
+        """Run or remove one plex as its record says, until nothing of it is left here."""
+        entries = self._context.records.entries
+        while not self._closing and (
+            self._is_wanted(entries[key]) or key in self._local_state.entries
+        ):
+            if key in self._local_state.removing:
+                # Finish a removal even if the plex is wanted again: what is left of it could pass
+                # for a complete copy.
                 if not await self._erase(key):
-                    await trio.sleep(REMOVAL_RETRY)
+                    await trio.sleep(REMOVAL_RETRY_SECONDS)
             elif self._is_wanted(entries[key]):
-                self._shelf.keep(None, [entries[key]])
+                self._local_state.keep(None, [entries[key]])
                 await self._run(key)
             elif not await self._remove(key):
-                with trio.move_on_after(REMOVAL_RETRY):
+                with trio.move_on_after(REMOVAL_RETRY_SECONDS):
                     while not self._is_wanted(entries[key]):
-                        await trio.sleep(self._around.config.timings.failure)
-        self._tended.remove(key)
+                        await trio.sleep(self._context.config.timings.failure)
+        self._managed.remove(key)
 
     async def _run(self, key: str) -> None:
-        host = self.running[key] = PlexHost(self._around, key)
-        self._around.on_status()
+        host = self.running[key] = PlexHost(self._context, key)
+        self._context.on_status()
         try:
             if (kind := self._kinds.get(host.service.kind)) is not None:
                 await host.run(kind)
@@ -117,11 +122,11 @@ class Plexes:
         finally:
             del self.running[key]
             self._stopped.notify()
-        self._around.on_status()
+        self._context.on_status()
 
     async def _remove(self, key: str) -> bool:
-        """Only on the store's own word: this node's records may be stale."""
-        known = self._around.replica.entries[key]
+        """Remove a plex only if the store confirms it, because this node's records may be stale."""
+        known = self._context.records.entries[key]
         if not known.deleted:
             try:
                 stored = await read_entry(self._store, key)
@@ -132,13 +137,13 @@ class Plexes:
         return await self._erase(key)
 
     async def _erase(self, key: str) -> bool:
-        name = self._around.replica.entries[key].service.name
-        path = Path(plex_path(self._around.config, self._node, key))
+        name = self._context.records.entries[key].service.name
+        path = Path(plex_path(self._context.config, self._node, key))
         try:
-            await self._shelf.remove(key, path)
+            await self._local_state.remove(key, path)
         except OSError as error:
             log.error("cannot remove %s: %s", path, error.strerror)
             return False
         log.info("%s: removed the copy in %s", name, path)
-        self._around.on_status()
+        self._context.on_status()
         return True

@@ -1,4 +1,4 @@
-"""Pushes a service's whereabouts to the clients that watch it."""
+"""Tells the clients that watch a service where its primary is, whenever that changes."""
 
 import math
 from typing import Any
@@ -15,10 +15,10 @@ from fom.protocol.messages import Accuse, Found, GetMembers, GetTime, Missing, P
 from fom.rpc.connection import Connection, Request
 from fom.rpc.message import ConnectionLost
 
-ACCUSATION_EVERY = 60.0  # per client
-# In failure timeouts:
-ACCUSATION_DELAY = 2  # by then, heartbeats have dealt with a primary that really is lost
-CLIENT_SILENCE = 100  # clients ping, so one that is this quiet has gone
+ACCUSATION_INTERVAL_SECONDS = 60.0  # per client
+# The next two count failure timeouts.
+ACCUSATION_DELAY_TIMEOUTS = 2  # by then, heartbeats have dealt with a lost primary
+CLIENT_SILENCE_TIMEOUTS = 100  # clients ping, so one that is this quiet has gone
 
 
 class _Watcher:
@@ -43,14 +43,14 @@ class Watchers:
         self,
         clock: Clock,
         timings: Timings,
-        replica: RecordCache,
-        uplink: MasterLink,
+        records: RecordCache,
+        master_link: MasterLink,
         nursery: trio.Nursery,
     ) -> None:
         self._clock = clock
         self._timings = timings
-        self._replica = replica
-        self._uplink = uplink
+        self._records = records
+        self._master_link = master_link
         self._nursery = nursery
         self._watchers: dict[_Watcher, None] = {}
 
@@ -64,29 +64,29 @@ class Watchers:
 
     def drop_silent(self, now: float) -> None:
         for watcher in list(self._watchers):
-            if now - watcher.connection.heard_at > CLIENT_SILENCE * self._timings.failure:
+            if now - watcher.connection.heard_at > CLIENT_SILENCE_TIMEOUTS * self._timings.failure:
                 watcher.connection.close("the client is silent")
 
     def handle(self, watcher: _Watcher, request: Request[Any]) -> None:
         match request.message:
             case Ping():
-                request.reply(self._uplink.in_touch)
+                request.reply(self._master_link.in_touch)
             case GetTime():
                 request.reply(self._clock.wall_ns())
             case GetMembers():
-                request.reply(tuple(self._replica.members.values()))
+                request.reply(tuple(self._records.members.values()))
             case Watch(name, service_id) if name and not watcher.name:
                 self._start(watcher, name, service_id)
             case Accuse(epoch, reason) if watcher.service_id:
-                if trio.current_time() >= watcher.accused_at + ACCUSATION_EVERY:
+                if trio.current_time() >= watcher.accused_at + ACCUSATION_INTERVAL_SECONDS:
                     watcher.accused_at = trio.current_time()
                     client = watcher.connection.peer.name
                     accusation = Accusation(watcher.service_id, epoch, client, reason[:200])
                     self._nursery.start_soon(self._accuse, accusation)
 
-    def on_news(self, news: Update) -> None:
-        changed = {entry.service.id for entry in news.entries}
-        for_all = news.cluster is not None or news.outlook is not None
+    def on_update(self, update: Update) -> None:
+        changed = {entry.service.id for entry in update.entries}
+        for_all = update.cluster is not None or update.viability is not None
         for watcher in self._watchers:
             if watcher.name and (
                 for_all or not watcher.service_id or watcher.service_id in changed
@@ -105,37 +105,37 @@ class Watchers:
 
     def _find(self, watcher: _Watcher) -> ServiceEntry | None:
         if not watcher.service_id:
-            return self._replica.named(watcher.name)
-        entry = self._replica.entries.get(watcher.service_id)
+            return self._records.named(watcher.name)
+        entry = self._records.entries.get(watcher.service_id)
         return entry if entry is not None and entry.service.name == watcher.name else None
 
     def _push(self, watcher: _Watcher) -> bool:
         if (entry := self._find(watcher)) is None:
             return False
         watcher.service_id = entry.service.id
-        replica, outlook = self._replica, self._replica.outlook
+        records, viability = self._records, self._records.viability
         found = Found(
             entry.service,
             entry.serial,
             entry.deleted,
-            outlook.stamp,
-            outlook.paused,
-            outlook.failed.get(entry.service.id, ""),
-            replica.cluster.stamp,
-            tuple(replica.members.values()),
+            viability.stamp,
+            viability.paused,
+            viability.failed.get(entry.service.id, ""),
+            records.cluster.stamp,
+            tuple(records.members.values()),
         )
         watcher.connection.send(found)
         return True
 
     async def _confirm_missing(self, watcher: _Watcher) -> None:
         with watcher.tasks:
-            await self._uplink.submit(Barrier())
+            await self._master_link.submit(Barrier())
             if not watcher.service_id:
                 text = f"nothing is called {watcher.name[:100]!r}; `goldrush status` lists what is"
                 watcher.connection.send(Missing(text))
 
     async def _accuse(self, accusation: Accusation) -> None:
-        await trio.sleep(ACCUSATION_DELAY * self._timings.failure)
-        entry = self._replica.entries.get(accusation.service_id)
+        await trio.sleep(ACCUSATION_DELAY_TIMEOUTS * self._timings.failure)
+        entry = self._records.entries.get(accusation.service_id)
         if entry is not None and entry.service.epoch == accusation.epoch:
-            self._uplink.post(accusation)
+            self._master_link.post(accusation)

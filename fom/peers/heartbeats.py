@@ -24,9 +24,9 @@ from fom.rpc.message import ConnectionLost, Refused
 log = logging.getLogger(__name__)
 
 # In failure timeouts:
-START_GRACE = 3  # nodes that start together do not accuse each other meanwhile
-BRIEF = 5  # a node that falls silent again within this long is flapping
-MAX_HOLD = 50  # the longest that a flapping node is kept out after it returns
+START_GRACE_TIMEOUTS = 3  # nodes that start together do not accuse each other meanwhile
+FLAP_WINDOW_TIMEOUTS = 5  # a node that falls silent again within this long is flapping
+MAX_HOLD_TIMEOUTS = 50  # the longest that a flapping node is kept out after it returns
 
 
 class Loss(NamedTuple):
@@ -43,7 +43,7 @@ class Loss(NamedTuple):
 
 
 class _AwakeClock:
-    """Counts only the time in which this process ran, so that its own stall accuses nobody."""
+    """Counts only the time in which this process ran, so its own stall makes no peer look lost."""
 
     def __init__(self, machine: Machine, timings: Timings) -> None:
         self._clock = machine.clock
@@ -76,7 +76,7 @@ class _Peer:
     @property
     def hold(self) -> int:
         """For how many failure timeouts it is kept out when it returns."""
-        return min(1 << self.flaps, MAX_HOLD) if self.flaps > 2 else 0
+        return min(1 << self.flaps, MAX_HOLD_TIMEOUTS) if self.flaps > 2 else 0
 
     def handle(self, request: Request[Any]) -> None:
         if isinstance(request.message, Beat):
@@ -89,6 +89,12 @@ class _Peer:
 
 
 class Heartbeats:
+    """This node's knowledge of which other nodes are alive, and of which one is master.
+
+    Invariant: a peer has either a beat or a loss, never both. It has neither until it is first
+    heard or missed. `changed` is notified after every change.
+    """
+
     def __init__(
         self,
         machine: Machine,
@@ -154,7 +160,7 @@ class Heartbeats:
         return self.name in self._members and 2 * count >= len(voters) + strict
 
     def rank(self) -> int:
-        """How many nodes should stand for master before this one."""
+        """Return how many nodes should run for election before this one."""
         names = list(self._members)
         earlier = names[: names.index(self.name)] if self.name in names else names
         return sum(self.is_staying(name) for name in earlier)
@@ -174,7 +180,7 @@ class Heartbeats:
             if members.get(name) != peer.member:
                 self._peers.pop(name).scope.cancel()
                 self._hang_up(peer, "it is no longer a member")
-        deadline = self._awake.now() + START_GRACE * self._timings.failure
+        deadline = self._awake.now() + START_GRACE_TIMEOUTS * self._timings.failure
         for name, member in members.items():
             if name != self.name and name not in self._peers:
                 self._peers[name] = _Peer(self, member, deadline, self._clock.now())
@@ -182,7 +188,7 @@ class Heartbeats:
         self.announce()
 
     def add_listener(self, connection: Connection) -> None:
-        """Beat on a link that a peer has dialled."""
+        """Send heartbeats on a connection that a peer has dialled."""
         name = connection.peer.name
         if name not in self._peers:
             raise Refused(f"{name} is not a member of this cluster; see `goldrush cluster add`")
@@ -194,7 +200,7 @@ class Heartbeats:
             self._peers[name].redial.set()
 
     def announce(self, **changes: Any) -> None:
-        """Change what this node's beats say, and take stock after any change."""
+        """Change what this node's heartbeats say, and work out again who the master is."""
         own = replace(self.own, **changes)
         heard = self.heard()
         term = max((beat.term for beat in (own, *heard.values())), default=0)
@@ -250,7 +256,7 @@ class Heartbeats:
                 continue
             if awake >= peer.deadline:
                 self._lose(peer, Cause.SILENCE, f"has been silent for {now - peer.heard_at:.2f} s")
-                # Both ways, so that a one-way fault looks the same from both ends.
+                # Close both directions, so that a one-way fault looks the same from both ends.
                 self._hang_up(peer, "it is silent")
                 continue
             soonest = min(soonest, peer.deadline - awake)
@@ -264,7 +270,10 @@ class Heartbeats:
             return
         now = self._clock.now()
         if cause is Cause.SILENCE and peer.beat is not None:
-            brief = peer.heard_at - peer.up_since < (BRIEF + peer.hold) * self._timings.failure
+            brief = (
+                peer.heard_at - peer.up_since
+                < (FLAP_WINDOW_TIMEOUTS + peer.hold) * self._timings.failure
+            )
             peer.flaps = peer.flaps + 1 if brief else 0
         elif cause is not Cause.SILENCE:
             peer.flaps = 0
@@ -294,7 +303,8 @@ class Heartbeats:
                         peer.redial = trio.Event()
                         await peer.redial.wait()
                     self.changed.notify()
-                    # At once, as a rule: a reset link and then a refusal prove that it has ended.
+                    # Dial again almost at once: a reset followed by a refusal proves that the
+                    # peer's process has ended.
                     await trio.sleep_until(began + self._timings.heartbeat / 10)
                 else:
                     with trio.move_on_at(began + self._timings.failure):

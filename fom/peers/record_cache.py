@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from fom.config import Config
-from fom.model.records import ClusterRecord, Outlook, ServiceEntry
+from fom.model.records import ClusterRecord, ServiceEntry, Viability
 from fom.protocol.messages import Update
 from fom.rpc.connection import Connection
 
@@ -12,13 +12,17 @@ ENTRIES_PER_UPDATE = 100
 
 
 class RecordCache:
-    """Every part only moves forward, so news may come from any node and in any order."""
+    """A node's copy in memory of every record.
+
+    Invariant: each record only ever moves to a newer version. So updates may come from any node,
+    and in any order.
+    """
 
     def __init__(self, config: Config, cluster: ClusterRecord) -> None:
         self.entries: dict[str, ServiceEntry] = {}
         self.cluster = cluster
         self.members = cluster.members(config.members)
-        self.outlook = Outlook()
+        self.viability = Viability()
         self.informed = False  # it has had all the records since this node started
         self._config = config
         self._observers: list[Callable[[Update], None]] = []
@@ -36,7 +40,7 @@ class RecordCache:
         self.remove_follower(connection)
         self._followers.append(connection)
         entries = tuple(self.entries.values())
-        _send([connection], Update(entries, self.cluster, self.outlook, self.informed))
+        _send([connection], Update(entries, self.cluster, self.viability, self.informed))
 
     def remove_follower(self, connection: Connection) -> None:
         if connection in self._followers:
@@ -48,8 +52,8 @@ class RecordCache:
         if update.cluster is not None and update.cluster.stamp > self.cluster.stamp:
             self.cluster = news.cluster = update.cluster
             self.members = self.cluster.members(self._config.members)
-        if update.outlook is not None and update.outlook.stamp > self.outlook.stamp:
-            self.outlook = news.outlook = update.outlook
+        if update.viability is not None and update.viability.stamp > self.viability.stamp:
+            self.viability = news.viability = update.viability
         if update.complete and not self.informed:
             self.informed = news.complete = True
         if news != Update():
@@ -65,7 +69,7 @@ class RecordCache:
 def _send(followers: list[Connection], update: Update) -> None:
     starts = range(0, len(update.entries) or 1, ENTRIES_PER_UPDATE)
     parts = [Update(update.entries[start : start + ENTRIES_PER_UPDATE]) for start in starts]
-    parts[0].cluster, parts[0].outlook = update.cluster, update.outlook
+    parts[0].cluster, parts[0].viability = update.cluster, update.viability
     parts[-1].complete = update.complete
     for connection in followers:
         for part in parts:

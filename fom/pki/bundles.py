@@ -71,7 +71,7 @@ class Issuer:
         )
 
     def write_bundle(self, config: Config, identity: Identity, folder: Path) -> None:
-        """A node's or an administrator's bundle can do what the lesser roles can.
+        """Write a bundle. That of a node or an administrator also has the lesser roles.
 
         All its certificates share one serial number, so that one revocation ends them all.
         """

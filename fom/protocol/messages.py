@@ -9,7 +9,7 @@ from fom.config import Member
 from fom.ledger.statement import Correction, Statement
 from fom.model.events import Cause, Event
 from fom.model.orders import Command, Order
-from fom.model.records import ClusterRecord, Outlook, ServiceEntry, Stamp
+from fom.model.records import ClusterRecord, ServiceEntry, Stamp, Viability
 from fom.model.service import Condition, PlexStatus, Service
 from fom.model.status import Status
 from fom.rpc.message import Endpoint, Message
@@ -33,7 +33,7 @@ class Beat(Message[None]):
 
 
 class Follow(Message[None]):
-    """Start with all records and go on with each change; or stop."""
+    """Subscribe to all records and then to each change, or end the subscription."""
 
     following: bool
 
@@ -41,7 +41,7 @@ class Follow(Message[None]):
 class Update(Message[None]):
     entries: tuple[ServiceEntry, ...] = ()
     cluster: ClusterRecord | None = None
-    outlook: Outlook | None = None
+    viability: Viability | None = msgspec.field(default=None, name="outlook")
     complete: bool = False  # with the updates before it, this makes all the records
 
 
@@ -155,7 +155,7 @@ class Found(Message[None]):
     service: Service
     serial: int
     deleted: bool
-    outlook: Stamp
+    viability: Stamp = msgspec.field(name="outlook")
     waiting: str
     failed: str
     cluster: Stamp

@@ -91,7 +91,15 @@ class _Awaited:
 
 
 class Connection:
-    """Whoever makes one calls `begin` and then `run`. Until `begin`, what is sent is held."""
+    """One end of a conversation. Whoever makes one calls `begin` and then `run`.
+
+    Invariant: frames leave in the order in which they were sent, and once `is_open` is False no
+    message or reply is delivered. What is sent before `begin` is held back.
+
+    A task that awaits a reply sleeps in `trio.lowlevel.wait_task_rescheduled`, and the reader wakes
+    it with `reschedule`. This is trio's public low-level API, and it saves making an Event for
+    every call.
+    """
 
     def __init__(
         self,
@@ -112,7 +120,7 @@ class Connection:
         self._number = 0
         self._calls: dict[int, _Started | _Awaited] = {}
         self._outbox = Outbox()
-        self._direct = False  # whether nothing is ahead of the next frame
+        self._direct = False  # whether the next frame may bypass the outbox
         self._draining = ParkingLot()
         self._nursery: trio.Nursery | None = None
 
@@ -129,7 +137,7 @@ class Connection:
         return capability_name(capability) in self.peer_knows
 
     def send(self, message: Message[Any], *data: Buffer) -> None:
-        """One-way. Never blocks, never raises, and keeps no reference to mutable data."""
+        """Send a one-way message. This never blocks or raises, and it copies mutable data."""
         self._transmit(ONE_WAY, 0, message, data)
 
     def start(
@@ -139,9 +147,9 @@ class Connection:
         *data: Buffer,
         on_refused: Callable[[str], None] | None = None,
     ) -> None:
-        """Call without waiting. The callbacks run in the reader, and never after the end.
+        """Make a call without waiting. The callbacks run in the reader, and never after `close`.
 
-        A refusal with no `on_refused` closes the connection.
+        A refusal closes the connection unless `on_refused` is given.
         """
         decoder = frames.reply_decoder(type(message))
         number = self._ask(message, data)
@@ -178,15 +186,15 @@ class Connection:
             raise self._lost()
 
     def close(self, reason: str) -> None:
-        """End it. Nothing more is delivered, even if already read, and the backlog is dropped."""
+        """End the connection. Messages that were read but not delivered, or not sent, are lost."""
         self._end(ConnectionLost(reason))
 
     def begin(self) -> None:
-        """The handshake is over, so frames may flow."""
+        """Start sending, now that the handshake is over."""
         self._flush()
 
     async def run(self, handler: Handler | None) -> None:
-        """Be the reader until the connection ends."""
+        """Read and deliver messages until the connection ends, or the peer's certificate expires."""
         expiry = trio.current_time() + self.peer.expires - self._clock.wall_ns() / 1e9
         try:
             async with trio.open_nursery() as self._nursery:

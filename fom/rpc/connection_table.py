@@ -8,6 +8,8 @@ MAX_PER_CERTIFICATE = 4096
 
 
 class ConnectionTable:
+    """Limits the connections of each certificate, and closes those of a revoked one."""
+
     def __init__(self) -> None:
         self.revoked: frozenset[int] = frozenset()
         self._by_serial: dict[int, dict[Connection, None]] = {}

@@ -10,7 +10,7 @@ from fom.machine.network import Address, Stream, Untrusted
 from fom.rpc.connection import Connection, Handler
 from fom.rpc.connection_table import ConnectionTable
 from fom.rpc.frames import BadFrame
-from fom.rpc.handshake import VERSION, HandshakeResult, Hello, Welcome, expect, greet
+from fom.rpc.handshake import VERSION, HandshakeResult, Hello, Welcome, expect, send_handshake
 from fom.rpc.message import ConnectionLost, Endpoint, Refused
 
 
@@ -19,7 +19,7 @@ class Dialer:
         """The nursery owns the connections' tasks."""
         self._machine = machine
         self._nursery = nursery
-        self._roster = ConnectionTable()
+        self._connections = ConnectionTable()
 
     async def dial(
         self,
@@ -58,25 +58,25 @@ class Dialer:
             raise ConnectionLost.of(error) from error
         except BadFrame as error:
             raise ConnectionLost(f"{address} is not a node: {error}") from error
-        self._roster.add(connection)
+        self._connections.add(connection)
         connection.begin()
         return connection
 
     def revoke(self, serials: frozenset[int]) -> None:
         """Refuse, and close, the connections to nodes that show these certificates."""
-        self._roster.revoke(serials)
+        self._connections.revoke(serials)
 
     async def _shake_hands(
         self, stream: Stream, hello: Hello, node: str | None
     ) -> tuple[Identity, Welcome]:
-        greet(stream, hello)
+        send_handshake(stream, hello)
         peer = await stream.secure(server_side=False)
         if peer.role is not Role.NODE or node not in (None, peer.name):
             raise Untrusted(f"it shows the {peer.role.value} certificate of {peer.name}")
         with suppress(ConnectionError):  # if it has hung up, it said why first
-            greet(stream, hello)
+            send_handshake(stream, hello)
         welcome = await expect(stream, Welcome)
-        self._roster.check(peer)
+        self._connections.check(peer)
         if welcome.verdict is HandshakeResult.REFUSED:
             raise Refused(welcome.reason)
         if welcome.verdict is HandshakeResult.ABSENT:
@@ -89,4 +89,4 @@ class Dialer:
         try:
             await connection.run(handler)
         finally:
-            self._roster.remove(connection)
+            self._connections.remove(connection)

@@ -33,7 +33,7 @@ def decode(decoder: Decoder, body: bytes | bytearray) -> Any:
 
 
 class _Nothing(Message[None]):
-    """Stands for the messages of a side that may send none."""
+    """Stands in for the message types of a side that may only reply."""
 
     def __post_init__(self) -> None:
         raise ValueError("this side may only reply")

@@ -1,7 +1,7 @@
-"""The two greetings that open a connection.
+"""The handshake that opens a connection.
 
-The client sends Hello in the clear, so that a node can pass the socket on before TLS begins.
-It repeats it inside TLS, where the server answers with Welcome.
+The client sends Hello in the clear, so that a node can pass the socket to a worker before TLS
+begins. The client repeats Hello inside TLS, and the server answers there with Welcome.
 """
 
 import enum
@@ -17,7 +17,7 @@ from fom.rpc.frames import BadFrame
 VERSION = 1
 MAGIC = b"FOM\n"
 PREFIX = struct.Struct("<4sH")
-MAX_GREETING = 2048
+MAX_HANDSHAKE_BYTES = 2048
 
 
 class Hello(msgspec.Struct, frozen=True):
@@ -45,20 +45,20 @@ G = TypeVar("G", Hello, Welcome)
 _DECODERS = {kind: msgspec.msgpack.Decoder(kind) for kind in (Hello, Welcome)}
 
 
-def greet(stream: Stream, greeting: Hello | Welcome) -> None:
-    body = frames.encode(greeting)
+def send_handshake(stream: Stream, message: Hello | Welcome) -> None:
+    body = frames.encode(message)
     # A new stream always has room for this little.
     if stream.send((PREFIX.pack(MAGIC, len(body)) + body,)) != PREFIX.size + len(body):
         raise OSError("the stream is full during its handshake")
 
 
 async def expect(stream: Stream, kind: type[G]) -> G:
-    """Read one greeting, and not a byte more. Raises OSError or BadFrame."""
+    """Read one handshake message, and not a byte more. Raises OSError or BadFrame."""
     magic, size = PREFIX.unpack(await _exactly(stream, PREFIX.size))
-    if magic != MAGIC or size > MAX_GREETING:
+    if magic != MAGIC or size > MAX_HANDSHAKE_BYTES:
         raise BadFrame("it speaks another protocol")
-    greeting: G = frames.decode(_DECODERS[kind], await _exactly(stream, size))
-    return greeting
+    message: G = frames.decode(_DECODERS[kind], await _exactly(stream, size))
+    return message
 
 
 async def _exactly(stream: Stream, size: int) -> bytearray:

@@ -20,13 +20,17 @@ class Inbox:
     def __init__(self) -> None:
         self._small = self._buffer = memoryview(bytearray(SMALL))
         self._filled = 0
-        self._limit = SMALL  # a large buffer takes exactly one frame, so nothing large is moved
+        # A large buffer takes exactly one frame, so that a large remainder never has to be moved.
+        self._limit = SMALL
 
     def space(self) -> memoryview:
         return self._buffer[self._filled : self._limit]
 
     def frames(self, count: int) -> Iterator[tuple[int, int, bytes, memoryview]]:
-        """Each whole frame's kind, number, body and data. The data is void after its turn."""
+        """Yield each complete frame's kind, number, body and data.
+
+        The data is a view of the buffer, and is valid only until the next frame is taken.
+        """
         buffer = self._buffer
         filled = self._filled = self._filled + count
         start = size = 0

@@ -57,7 +57,8 @@ class ConnectionLost(Exception):
 
     def __init__(self, reason: str, *, refused: bool = False) -> None:
         super().__init__(reason)
-        # The peer's machine refused, reset or closed it: evidence at once, unlike silence.
+        # True if the peer's machine refused, reset or closed the connection. Unlike silence, that
+        # shows at once that the process has gone.
         self.refused = refused
 
     @classmethod

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from fom.base.buffer import Buffer
 from fom.machine.network import after
 
-FRAME_OVERHEAD = 256  # what Python spends on keeping one
+FRAME_OVERHEAD = 256  # the bytes of memory that Python needs to keep one frame
 
 
 class Outbox:
@@ -41,6 +41,6 @@ class Outbox:
 
 def _is_constant(part: Buffer) -> bool:
     if isinstance(part, memoryview):
-        # A view of a sliver would keep the whole alive, uncounted.
+        # A small view of a large object would keep all of that object alive without counting it.
         return isinstance(part.obj, bytes) and len(part.obj) <= 8 * len(part)
     return isinstance(part, bytes)

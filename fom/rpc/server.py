@@ -15,12 +15,12 @@ from fom.machine.network import Address, Stream
 from fom.rpc.connection import Connection, Handler
 from fom.rpc.connection_table import ConnectionTable
 from fom.rpc.frames import BadFrame
-from fom.rpc.handshake import VERSION, HandshakeResult, Hello, Welcome, expect, greet
+from fom.rpc.handshake import VERSION, HandshakeResult, Hello, Welcome, expect, send_handshake
 from fom.rpc.message import ConnectionLost, Endpoint, Refused
 
 HANDSHAKE_SECONDS = 10.0
-MAX_STRANGERS = 256  # connections that have not yet proven who they are
-MAX_REASON = 480  # characters, so that a Welcome fits a greeting
+MAX_UNAUTHENTICATED = 256  # connections that have not yet proven who they are
+MAX_REASON = 480  # characters, so that a Welcome is never too large
 
 
 @dataclass
@@ -31,16 +31,18 @@ class _Route:
 
 
 class RpcServer:
+    """Invariant: a handler only ever sees a peer that is authenticated, and has a fitting role."""
+
     def __init__(self, machine: Machine) -> None:
         self._machine = machine
         self._routes: dict[tuple[str, str], _Route] = {}
         self._diversions: dict[str, Callable[[Stream, Hello], None]] = {}
-        self._roster = ConnectionTable()
-        self._strangers: dict[trio.CancelScope, None] = {}  # oldest first
+        self._connections = ConnectionTable()
+        self._unauthenticated: dict[trio.CancelScope, None] = {}  # oldest first
 
     @property
     def revoked(self) -> frozenset[int]:
-        return self._roster.revoked
+        return self._connections.revoked
 
     def route(
         self, endpoint: Endpoint, accept: Callable[[Connection], Handler], target: str = ""
@@ -62,9 +64,10 @@ class RpcServer:
         return unroute
 
     def divert(self, target: str, take: Callable[[Stream, Hello], None]) -> Callable[[], None]:
-        """Show a target's streams to `take` before TLS, to be passed to another server's `admit`.
+        """Hand a target's streams to `take` before TLS, to be passed to another server's `admit`.
 
-        This server closes its own copy afterwards. Returns the function that ends the diversion.
+        This server closes its own descriptor afterwards. Returns the function that ends the
+        diversion.
         """
         self._diversions[target] = take
 
@@ -75,7 +78,7 @@ class RpcServer:
 
     def revoke(self, serials: frozenset[int]) -> None:
         """Refuse, and close, the connections of these certificates. Replaces the last set."""
-        self._roster.revoke(serials)
+        self._connections.revoke(serials)
 
     async def serve(
         self, address: Address, *, task_status: trio.TaskStatus[Address] = trio.TASK_STATUS_IGNORED
@@ -97,20 +100,20 @@ class RpcServer:
         """Serve one stream to its end. `hello` is its preamble, if that has been read already."""
         try:
             if proven := await self._authenticate(stream, hello):
-                await self._converse(stream, *proven)
+                await self._serve_peer(stream, *proven)
         finally:
             stream.close()
 
     async def _authenticate(
         self, stream: Stream, hello: Hello | None
     ) -> tuple[Identity, Hello] | None:
-        if len(self._strangers) >= MAX_STRANGERS:
-            # The oldest goes, not the newest: or idle connections could lock everyone out.
-            oldest = next(iter(self._strangers))
-            del self._strangers[oldest]
+        if len(self._unauthenticated) >= MAX_UNAUTHENTICATED:
+            # Drop the oldest, not the newest, or idle connections could lock everyone out.
+            oldest = next(iter(self._unauthenticated))
+            del self._unauthenticated[oldest]
             oldest.cancel()
         with trio.move_on_after(HANDSHAKE_SECONDS) as scope, suppress(OSError, BadFrame):
-            self._strangers[scope] = None
+            self._unauthenticated[scope] = None
             try:
                 hello = hello or await expect(stream, Hello)
                 if take := self._diversions.get(hello.target):
@@ -120,10 +123,10 @@ class RpcServer:
                 if await expect(stream, Hello) == hello:
                     return peer, hello
             finally:
-                self._strangers.pop(scope, None)
+                self._unauthenticated.pop(scope, None)
         return None
 
-    async def _converse(self, stream: Stream, peer: Identity, hello: Hello) -> None:
+    async def _serve_peer(self, stream: Stream, peer: Identity, hello: Hello) -> None:
         try:
             route = self._route_for(peer, hello)
             connection = Connection(
@@ -135,11 +138,11 @@ class RpcServer:
                 HandshakeResult.REFUSED if isinstance(error, Refused) else HandshakeResult.ABSENT
             )
             with suppress(OSError):
-                greet(stream, Welcome(verdict, str(error)[:MAX_REASON]))
+                send_handshake(stream, Welcome(verdict, str(error)[:MAX_REASON]))
             return
         encrypt = hello.encrypt or self._machine.network.encrypt
         try:
-            greet(
+            send_handshake(
                 stream,
                 Welcome(
                     HandshakeResult.ACCEPTED, encrypt=encrypt, knows=route.endpoint.server_knows
@@ -150,16 +153,16 @@ class RpcServer:
         except OSError as error:
             connection.close(str(error))
         connection.begin()
-        self._roster.add(connection)
+        self._connections.add(connection)
         route.connections[connection] = None
         try:
             await connection.run(handler)
         finally:
             del route.connections[connection]
-            self._roster.remove(connection)
+            self._connections.remove(connection)
 
     def _route_for(self, peer: Identity, hello: Hello) -> _Route:
-        self._roster.check(peer)
+        self._connections.check(peer)
         if hello.version != VERSION:
             raise Refused(
                 f"the node speaks version {VERSION} of the protocol, not {hello.version}; "

@@ -15,7 +15,7 @@ from fom.store.etcd.store import EtcdStore
 from fom.store.interface import Store, StoreUnavailable
 from fom.store.sqlite import SqliteStore
 
-LEARN_EVERY = 30.0
+ENDPOINT_REFRESH_SECONDS = 30.0
 
 
 @asynccontextmanager
@@ -35,7 +35,7 @@ async def open_store(config: Config, node: str) -> AsyncIterator[Store]:
             if own is not None:
                 nursery.start_soon(own.run)
             if config.store is None:
-                nursery.start_soon(_keep_learning, gateway)
+                nursery.start_soon(_refresh_endpoints, gateway)
             yield EtcdStore(gateway, config.cluster_id, member.name)
             nursery.cancel_scope.cancel()
 
@@ -52,8 +52,8 @@ def open_gateway(config: Config, node: str) -> Iterator[Gateway]:
         yield Gateway(http, endpoints, config.timings.failure)
 
 
-async def _keep_learning(gateway: Gateway) -> None:
+async def _refresh_endpoints(gateway: Gateway) -> None:
     while True:
-        await trio.sleep(LEARN_EVERY)
+        await trio.sleep(ENDPOINT_REFRESH_SECONDS)
         with suppress(StoreUnavailable, Rejected):
             await learn_endpoints(gateway)

@@ -21,7 +21,7 @@ LONG_LOG = 1 << 20
 
 
 class SqliteStore:
-    """Opens its file on first use, so that a busy or missing disk is an outage like any other."""
+    """The file is opened on first use, so that a busy or missing disk is an ordinary outage."""
 
     def __init__(self, path: Path) -> None:
         self._path = path
@@ -107,7 +107,7 @@ def _connect(path: Path) -> sqlite3.Connection:
 
 
 def _start_log(db: sqlite3.Connection) -> None:
-    """This turns a read lock into a write lock, which SQLite refuses at once rather than wait."""
+    """Turn the write-ahead log on. SQLite does not wait for this lock itself, so we retry."""
     deadline = time.monotonic() + LOCK_WAIT
     while True:
         try:

@@ -18,8 +18,8 @@ from fom.rpc.frames import encode
 from fom.rpc.handshake import Hello
 from fom.rpc.message import ConnectionLost, Refused
 from fom.workers import messages
-from fom.workers.fd_channel import door_pair, post, wait_for_parcel
-from fom.workers.messages import AskMaster, Ended, News
+from fom.workers.fd_channel import channel_pair, post, wait_for_message
+from fom.workers.messages import AskMaster, Ended, HostState
 from fom.workers.pool import Pool, Worker
 from fom.workers.spawner import Spawner
 
@@ -39,7 +39,7 @@ async def open_workers(spawner: Spawner, cores: int | None = None) -> AsyncItera
 
 
 async def _require(spawner: Spawner) -> None:
-    await wait_for_parcel(spawner.door)
+    await wait_for_message(spawner.channel)
     raise UserError("the process that starts this node's workers was killed; start the node again")
 
 
@@ -53,7 +53,7 @@ class _InWorker:
         async with self._pool.place(host.path, host.timings.disk) as worker:
             with ExitStack() as sockets:
                 control, far_control = map(sockets.enter_context, socket.socketpair())
-                callers, far_callers = map(sockets.enter_context, door_pair())
+                callers, far_callers = map(sockets.enter_context, channel_pair())
                 with far_control, far_callers:
                     worker.give(far_control, far_callers)
                 link = messages.link(control, host.machine.clock, messages.TO_NODE)
@@ -71,13 +71,13 @@ class _InWorker:
 
 
 async def _close_with(worker: Worker, link: Connection) -> None:
-    """A killed process that is stuck in its disk keeps its sockets open."""
+    """Close the link when the worker is killed: one stuck in its disk keeps its sockets open."""
     await worker.gone.wait()
     link.close("the worker is gone")
 
 
 class _Proxy:
-    """Acts on the real Host for the plex, and passes it news and callers."""
+    """Acts on the real Host for the plex, and passes it record changes and new connections."""
 
     def __init__(
         self, host: PlexHost, link: Connection, callers: socket.socket, nursery: trio.Nursery
@@ -89,7 +89,7 @@ class _Proxy:
         self._nursery = nursery
         self._asks: dict[int, trio.CancelScope] = {}
         self._counters: dict[str, int] = {}
-        self._told = self._news()
+        self._told = self._state()
 
     def begin(self, kind: str) -> None:
         host = self._host
@@ -98,7 +98,7 @@ class _Proxy:
         self._link.send(begin)
         host.divert(self._pass_on)
         host.count(lambda: self._counters)
-        host.recount = self._recount
+        host.refresh_counters = self._refresh_counters
         self._nursery.start_soon(self._follow)
 
     def handle(self, request: Request[Any]) -> None:
@@ -121,16 +121,16 @@ class _Proxy:
     def closed(self, why: ConnectionLost) -> None:
         self._nursery.cancel_scope.cancel()
 
-    def _news(self) -> News:
+    def _state(self) -> HostState:
         host = self._host
         addresses = host.addresses()
         up = frozenset(node for node in addresses if not host.is_down(node))
-        return News(host.service, host.paused, host.stopping, addresses, up, host.revoked())
+        return HostState(host.service, host.paused, host.stopping, addresses, up, host.revoked())
 
     def _tell(self) -> None:
-        if (news := self._news()) != self._told:
-            self._told = news
-            self._link.send(news)
+        if (state := self._state()) != self._told:
+            self._told = state
+            self._link.send(state)
 
     async def _follow(self) -> None:
         while True:
@@ -148,7 +148,7 @@ class _Proxy:
             request.refuse(str(refusal))
         del self._asks[ask.number]
 
-    async def _recount(self) -> None:
+    async def _refresh_counters(self) -> None:
         with suppress(ConnectionLost):
             self._counters = await self._link.call(messages.Count())
 

@@ -20,10 +20,10 @@ from fom.model.service import (
 from fom.rpc.connection import Connection
 from fom.rpc.message import Message
 
-TICK = 1.0  # seconds between a worker's signs of life
+TICK_SECONDS = 1.0  # seconds between a worker's signs of life
 
 
-class News(Message[None]):
+class HostState(Message[None]):
     service: Service
     paused: bool
     stopping: bool
@@ -38,7 +38,7 @@ class Begin(Message[None]):
     cluster_id: str
     node: str
     path: bytes
-    news: News
+    state: HostState
 
 
 class Count(Message[dict[str, int]]):
@@ -46,7 +46,7 @@ class Count(Message[dict[str, int]]):
 
 
 class AskMaster(Message[None]):
-    """The News that has the answer goes before the reply."""
+    """The HostState that has the answer goes before the reply."""
 
     number: int
     change: Formatted | DropPlex | AdmitPlex | NewEpoch | HandOver
@@ -76,7 +76,7 @@ class Ended(Message[None]):
     is_bug: bool = False
 
 
-TO_WORKER = (Begin, News, Count)
+TO_WORKER = (Begin, HostState, Count)
 TO_NODE = (AskMaster, Withdraw, Publish, RecordEvent, RecordResumed, Ended)
 
 

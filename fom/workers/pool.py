@@ -10,13 +10,13 @@ from pathlib import Path
 
 import trio
 
-from fom.workers.fd_channel import door_pair, post, wait_for_parcel
-from fom.workers.messages import TICK
+from fom.workers.fd_channel import channel_pair, post, wait_for_message
+from fom.workers.messages import TICK_SECONDS
 from fom.workers.spawner import Spawner
 
 log = logging.getLogger(__name__)
 
-LATE = 1.25 * TICK
+LATE_SECONDS = 1.25 * TICK_SECONDS
 
 
 class Worker:
@@ -26,36 +26,37 @@ class Worker:
         self.stuck = False
         self.gone = trio.Event()
         self.retirement = trio.CancelScope()
-        self._door, far = door_pair()
+        self._channel, far = channel_pair()
         with far:
             try:
-                post(spawner.door, b"worker", far)
+                post(spawner.channel, b"worker", far)
             except OSError:
-                self._door.close()
+                self._channel.close()
                 raise
 
     def give(self, control: socket.socket, callers: socket.socket) -> None:
-        post(self._door, b"plex", control, callers)
+        post(self._channel, b"plex", control, callers)
 
-    async def watch(self, patience: float) -> None:
+    async def watch(self, wait_seconds: float) -> None:
         # Silence is counted in ticks, so that a node that was itself stopped blames nobody.
         pid = silent = 0
-        with self._door, self.retirement:
-            while (silent - 1) * LATE < patience:
+        with self._channel, self.retirement:
+            while (silent - 1) * LATE_SECONDS < wait_seconds:
                 silent += 1
-                with trio.move_on_after(LATE):
-                    if (parcel := await wait_for_parcel(self._door)) is None:
+                with trio.move_on_after(LATE_SECONDS):
+                    if (fd_message := await wait_for_message(self._channel)) is None:
                         return
-                    pid, silent = int(parcel.note), 0
+                    pid, silent = int(fd_message.payload), 0
             self.stuck = True
-            log.error("ending worker %d, which did nothing for %g s", pid, patience)
-            if pid:  # it still holds its door, so the number is still its own
+            log.error("ending worker %d, which did nothing for %g s", pid, wait_seconds)
+            # It still holds its end of the channel, so the pid has not been reused.
+            if pid:
                 with suppress(ProcessLookupError):
                     os.kill(pid, signal.SIGKILL)
 
 
 class Pool:
-    """A worker serves one file system, and a file system has at most one worker per core."""
+    """Invariant: a worker serves one file system, which has at most one worker for each core."""
 
     def __init__(self, spawner: Spawner, nursery: trio.Nursery, cores: int) -> None:
         self._spawner = spawner
@@ -64,13 +65,13 @@ class Pool:
         self._workers: list[Worker] = []
 
     @asynccontextmanager
-    async def place(self, path: Path, patience: float) -> AsyncIterator[Worker]:
-        device = await _device_of(path, patience)
+    async def place(self, path: Path, wait_seconds: float) -> AsyncIterator[Worker]:
+        device = await _device_of(path, wait_seconds)
         fitting = [w for w in self._workers if w.device == device and w.plexes]
         if len(fitting) < self._cores:
             worker = Worker(self._spawner, device)
             self._workers.append(worker)
-            self._nursery.start_soon(self._watch, worker, patience)
+            self._nursery.start_soon(self._watch, worker, wait_seconds)
         else:
             worker = min(fitting, key=lambda each: each.plexes)
         worker.plexes += 1
@@ -81,17 +82,17 @@ class Pool:
             if not worker.plexes:
                 worker.retirement.cancel()
 
-    async def _watch(self, worker: Worker, patience: float) -> None:
-        await worker.watch(patience)
+    async def _watch(self, worker: Worker, wait_seconds: float) -> None:
+        await worker.watch(wait_seconds)
         self._workers.remove(worker)
         worker.gone.set()
 
 
-async def _device_of(path: Path, patience: float) -> int:
+async def _device_of(path: Path, wait_seconds: float) -> int:
     def look() -> int:
         return next(place for place in (path, *path.parents) if place.exists()).stat().st_dev
 
-    with trio.move_on_after(patience):
+    with trio.move_on_after(wait_seconds):
         own = trio.CapacityLimiter(1)  # a hung disk must not use up the threads of the rest
         return await trio.to_thread.run_sync(look, abandon_on_cancel=True, limiter=own)
-    raise TimeoutError(f"the disk of {path} gave no answer in {patience:g} s")
+    raise TimeoutError(f"the disk of {path} gave no answer in {wait_seconds:g} s")

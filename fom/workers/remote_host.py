@@ -1,4 +1,4 @@
-"""The Host that a plex has in a worker: a copy of what the node knows, and a line back to it."""
+"""The Host that a plex has in a worker: a copy of what the node knows, and a link back to it."""
 
 import itertools
 import logging
@@ -33,8 +33,8 @@ from fom.rpc.handshake import Hello
 from fom.rpc.message import ConnectionLost, Endpoint
 from fom.rpc.server import RpcServer
 from fom.workers import messages
-from fom.workers.fd_channel import wait_for_parcel
-from fom.workers.messages import Begin, Count, Ended, News
+from fom.workers.fd_channel import wait_for_message
+from fom.workers.messages import Begin, Count, Ended, HostState
 
 log = logging.getLogger(__name__)
 
@@ -49,7 +49,7 @@ class RemoteHost:
         self.node = begin.node
         self.path = Path(os.fsdecode(begin.path))
         self.counters: Callable[[], Mapping[str, int]] = dict
-        self.owned_failure: str | None = None  # one that the plex has published, so no bug
+        self.owned_failure: str | None = None  # a failure that the plex has published itself
         self._link = node
         self._nursery = nursery
         self._server = RpcServer(machine)
@@ -57,22 +57,22 @@ class RemoteHost:
         self._changed = Wakeup()
         self._unroutes: list[Callable[[], None]] = []
         self._asks = itertools.count()
-        self.learn(begin.news)
+        self.learn(begin.state)
 
     @property
     def service(self) -> Service:
-        return self._news.service
+        return self._state.service
 
     @property
     def paused(self) -> bool:
-        return self._news.paused
+        return self._state.paused
 
     @property
     def stopping(self) -> bool:
-        return self._news.stopping
+        return self._state.stopping
 
     def is_down(self, node: str) -> bool:
-        return node not in self._news.up
+        return node not in self._state.up
 
     async def changed(self) -> None:
         await self._changed.wait()
@@ -82,7 +82,7 @@ class RemoteHost:
         self._unroutes.append(self._server.route(endpoint, guarded, self.service.id))
 
     async def dial(self, node: str, endpoint: Endpoint, handler: Handler) -> Connection:
-        if (address := self._news.addresses.get(node)) is None:
+        if (address := self._state.addresses.get(node)) is None:
             await trio.lowlevel.checkpoint()
             raise ConnectionLost(f"{node} is not in the cluster")
         target = self.service.id
@@ -123,23 +123,23 @@ class RemoteHost:
             for unroute in self._unroutes:
                 unroute()
 
-    def learn(self, news: News) -> None:
-        self._news = news
-        self._server.revoke(news.revoked)
-        self._dialer.revoke(news.revoked)
+    def learn(self, state: HostState) -> None:
+        self._state = state
+        self._server.revoke(state.revoked)
+        self._dialer.revoke(state.revoked)
         self._changed.notify()
 
-    async def admit_callers(self, door: socket.socket) -> None:
+    async def admit_callers(self, channel: socket.socket) -> None:
         network = self.machine.network
         assert isinstance(network, RealNetwork)
-        while parcel := await wait_for_parcel(door):
-            hello = msgspec.msgpack.decode(parcel.note, type=Hello)
-            for sock in parcel.sockets:
+        while fd_message := await wait_for_message(channel):
+            hello = msgspec.msgpack.decode(fd_message.payload, type=Hello)
+            for sock in fd_message.sockets:
                 self._nursery.start_soon(self._server.admit, network.adopt(sock), hello)
 
 
 class _Orders:
-    """Does as the node says, for one run of one plex."""
+    """Handles the node's messages, for one run of one plex."""
 
     def __init__(
         self,
@@ -159,10 +159,10 @@ class _Orders:
             case Begin() as begin:
                 self._begin = begin
                 self._nursery.start_soon(self._run, request.connection)
-            case News() as news:
-                self._begin.news = news
+            case HostState() as state:
+                self._begin.state = state
                 if self._host is not None:
-                    self._host.learn(news)
+                    self._host.learn(state)
             case Count():
                 request.reply({} if self._host is None else dict(self._host.counters()))
 
@@ -181,7 +181,7 @@ class _Orders:
             error = first_error(whole)
             ended = Ended(str(error))
             if not isinstance(error, OSError | UserError) and str(error) != host.owned_failure:
-                log.exception("%s: its copy has crashed", self._begin.news.service.name)
+                log.exception("%s: its copy has crashed", self._begin.state.service.name)
                 ended = Ended(f"{type(error).__name__}: {error}", is_bug=True)
         self._host = None
         link.send(ended)

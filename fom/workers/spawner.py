@@ -20,7 +20,7 @@ import trio
 
 from fom.machine import Machine
 from fom.model.host import Kind
-from fom.workers.fd_channel import collect, door_pair
+from fom.workers.fd_channel import channel_pair, collect
 from fom.workers.worker import work
 
 log = logging.getLogger(__name__)
@@ -31,14 +31,14 @@ PR_SET_NAME = 15
 
 @dataclass(frozen=True)
 class Spawner:
-    door: socket.socket  # post a door here, and a new worker is behind it
+    channel: socket.socket  # send a socket here, and a new worker holds its other end
     kinds: tuple[str, ...]
 
 
 @contextmanager
 def fork_spawner(machine: Machine, kinds: Sequence[Kind]) -> Iterator[Spawner]:
     """Enter this in the main thread, before `trio.run`. Leaving it ends every worker."""
-    near, far = door_pair()
+    near, far = channel_pair()
     gc.collect()
     gc.freeze()  # or the collector would write to every shared page
     with near:
@@ -51,16 +51,20 @@ def fork_spawner(machine: Machine, kinds: Sequence[Kind]) -> Iterator[Spawner]:
             os.waitpid(pid, 0)
 
 
-def _spawn(door: socket.socket, machine: Machine, kinds: Sequence[Kind]) -> None:
+def _spawn(channel: socket.socket, machine: Machine, kinds: Sequence[Kind]) -> None:
     # These reach the whole process group. The node stops its plexes itself, after handing over.
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, signal.SIG_IGN)
     signal.signal(signal.SIGCHLD, signal.SIG_IGN)  # which reaps the workers
-    while parcel := collect(door):
-        for own_door in parcel.sockets:
-            with own_door:
+    while fd_message := collect(channel):
+        for worker_channel in fd_message.sockets:
+            with worker_channel:
                 try:
-                    _fork("fom-worker", door, partial(trio.run, work, own_door, machine, kinds))
+                    _fork(
+                        "fom-worker",
+                        channel,
+                        partial(trio.run, work, worker_channel, machine, kinds),
+                    )
                 except OSError as error:
                     log.error("cannot start a worker: %s", error.strerror)
 

@@ -316,7 +316,7 @@ class Plex:
         boot = self._machine.boot_id
         lost_tail = self._control.running_in != "" and (
             self._control.running_in != boot
-            or found.journal.tail.number < self._drive.folder.memo()[0]
+            or found.journal.tail.number < self._drive.folder.shm_counter()[0]
         )
         whole = self.state is PlexState.WHOLE
         await self._file.change(running_in=boot, suspect=self.suspect or (lost_tail and whole))

@@ -9,7 +9,7 @@ import json
 from fom import mirrored
 from fom.base.identity import Identity
 from fom.client.binding import KeepAlive
-from fom.ledger.records import Account, Book
+from fom.ledger.records import Account, ClusterAccount
 from fom.master import record_store
 from fom.model.events import Event
 from fom.model.records import ClusterRecord, ServiceEntry
@@ -41,7 +41,7 @@ TYPES = {
     "store cluster": ClusterRecord,
     "store service": ServiceEntry,
     "store event": Event,
-    "store ledger": Book,
+    "store ledger": ClusterAccount,
     "store ledger account": Account,
     "volume settings": Settings,
     "node state": local_state._Saved,

@@ -7,8 +7,8 @@ from fom.ledger.records import (
     Absence,
     Account,
     Blame,
-    Book,
     ClockReading,
+    ClusterAccount,
     LedgerOutage,
     NodeHistory,
     Tally,
@@ -35,13 +35,13 @@ def store(tmp_path):
 
 
 async def test_a_master_takes_over_the_records_of_format_1(store):
-    books = FencedStore(store, Timings())
-    seat = await books.read_seat()
-    assert (seat.node, seat.incarnation) == ("n2", 5213758337065061052)
-    assert (seat.stamp, seat.last_event, len(seat.tokens)) == (Stamp(2, 5), 13, 5)
-    await books.claim("n3", 1, 3)
-    await books.load()
-    assert books.cluster == ClusterRecord(
+    fenced_store = FencedStore(store, Timings())
+    master_key = await fenced_store.read_master_key()
+    assert (master_key.node, master_key.incarnation) == ("n2", 5213758337065061052)
+    assert (master_key.stamp, master_key.last_event, len(master_key.tokens)) == (Stamp(2, 5), 13, 5)
+    await fenced_store.claim("n3", 1, 3)
+    await fenced_store.load()
+    assert fenced_store.cluster == ClusterRecord(
         stamp=Stamp(2, 4),
         next_number=2,
         presence={
@@ -50,7 +50,7 @@ async def test_a_master_takes_over_the_records_of_format_1(store):
             "n3": Presence(boot_id=BOOT, incarnation=2605034694206968484, up=True),
         },
     )
-    settings = books.entries[VOLUME].service.settings
+    settings = fenced_store.entries[VOLUME].service.settings
     assert Settings.decode(settings) == Settings(Durability.MIRRORED, scrub_every=604800.0)
     service = Service(
         id=VOLUME,
@@ -66,7 +66,7 @@ async def test_a_master_takes_over_the_records_of_format_1(store):
         version=6,
         blank=False,
     )
-    assert books.entries == {VOLUME: ServiceEntry(service, serial=7)}
+    assert fenced_store.entries == {VOLUME: ServiceEntry(service, serial=7)}
 
 
 async def test_its_events_are_read(store):
@@ -121,7 +121,7 @@ async def test_its_ledger_is_read(store):
     assert ledger.accounts == {
         VOLUME: Account("shared", 6.3774260230002255, 13, [outage], catch_ups=catch_ups)
     }
-    assert ledger.book == Book(
+    assert ledger.cluster == ClusterAccount(
         now=52.5762462859999,
         reading=ClockReading(f"n2/{BOOT}", 2, 3763.513186021, 1797868701366964432),
         applied=13,

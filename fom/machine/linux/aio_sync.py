@@ -15,14 +15,16 @@ _MOST_AT_ONCE = 64
 _FDSYNC, _WITH_EVENTFD = 3, 1
 _REQUEST = struct.Struct("=Q8xH2xI32xII")  # name, command, file, flags, eventfd
 _EVENT = struct.Struct("=Q8xq8x")  # name, result
-WAITS = 4  # a process that was stopped for a while loses one part of a timeout, not all of it
+# A timeout is waited in this many parts, so that a process which was stopped for a while loses only
+# one part of it.
+TIMEOUT_PARTS = 4
 
 _syscall = ctypes.CDLL(None).syscall
 _long = ctypes.c_long
 
 
 class _Queue:
-    """A process has one: the kernel limits them, and closing one takes long."""
+    """The process's one AIO context. The kernel limits their number, and closing one is slow."""
 
     def __init__(self, context: ctypes.c_ulong, submit: int, reap: int) -> None:
         self.results: dict[int, int | None] = {}  # of the requests that someone waits for
@@ -67,8 +69,8 @@ async def sync_data(fd: int, eventfd: int, timeout: float) -> bool:
     if queue is None or name is None:
         return False
     try:
-        for _ in range(WAITS):
-            with trio.move_on_after(timeout / WAITS):
+        for _ in range(TIMEOUT_PARTS):
+            with trio.move_on_after(timeout / TIMEOUT_PARTS):
                 while (result := queue.results[name]) is None:
                     await trio.lowlevel.wait_readable(eventfd)
                     os.eventfd_read(eventfd)

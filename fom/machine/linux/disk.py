@@ -16,7 +16,7 @@ from typing import TypeVar
 import trio
 
 from fom.machine.disk import File, Table
-from fom.machine.linux.aio_sync import WAITS, sync_data
+from fom.machine.linux.aio_sync import TIMEOUT_PARTS, sync_data
 from fom.machine.linux.file import RealFile, sync_file_system
 from fom.machine.linux.shm_counter import ShmCounter
 
@@ -24,9 +24,10 @@ T = TypeVar("T")
 
 _SYNC_ONE_BY_ONE = 24  # for more files than this, syncing their whole file system is cheaper
 _SYNCFS_REPORTS_ERRORS = [int(n) for n in re.findall(r"\d+", os.uname().release)[:2]] >= [5, 8]
-_LOCK_PATIENCE = 0.5  # seconds for the last holder of a lock to finish dying
+_LOCK_WAIT_SECONDS = 0.5  # seconds for the last holder of a lock to finish dying
 _FEW_INODES = 65536
-_PLENTY, _SPACE_AGE = 8 << 30, 0.02  # no disk takes that many bytes in that many seconds
+# With this many bytes free, a reading is good for this many seconds: no disk fills faster.
+_AMPLE_FREE_BYTES, _SPACE_CACHE_SECONDS = 8 << 30, 0.02
 
 
 class RealDisk:
@@ -35,7 +36,7 @@ class RealDisk:
             _make_folder(path)
             return RealFolder(path)
 
-        return await _in_thread(work, timeout + _LOCK_PATIENCE, unwanted=RealFolder.close)
+        return await _in_thread(work, timeout + _LOCK_WAIT_SECONDS, unwanted=RealFolder.close)
 
     async def read_file(self, path: Path) -> bytes | None:
         try:
@@ -46,15 +47,15 @@ class RealDisk:
     async def replace_file(self, path: Path, content: bytes) -> None:
         def work() -> None:
             _make_folder(path.parent)
-            fd, draft = tempfile.mkstemp(dir=path.parent, prefix=f".{path.name}.")
+            fd, temporary = tempfile.mkstemp(dir=path.parent, prefix=f".{path.name}.")
             try:
                 with open(fd, "wb") as file:
                     file.write(content)
                     file.flush()
                     os.fsync(fd)
-                os.replace(draft, path)
+                os.replace(temporary, path)
             except OSError:
-                os.unlink(draft)
+                os.unlink(temporary)
                 raise
             _sync(path.parent)
 
@@ -91,7 +92,7 @@ class RealFolder:
         self._users = 1  # the owner, and each piece of work that is running
         self._closed = False
         self._synced: int | None = None  # an eventfd
-        self._memo: ShmCounter | None = None
+        self._shm_counter: ShmCounter | None = None
         self._space, self._space_until = (0, 0), 0.0
 
     async def run(self, work: Callable[[], T], timeout: float) -> T:
@@ -165,13 +166,15 @@ class RealFolder:
         now = time.monotonic()
         if now > self._space_until:
             self._space = _space(self._fd)
-            self._space_until = now + _SPACE_AGE if self._space[1] > _PLENTY else 0.0
+            self._space_until = (
+                now + _SPACE_CACHE_SECONDS if self._space[1] > _AMPLE_FREE_BYTES else 0.0
+            )
         return self._space
 
-    def memo(self) -> memoryview:
-        if self._memo is None:
-            self._memo = ShmCounter(self._path, os.fstat(self._fd).st_ino)
-        return self._memo.cell
+    def shm_counter(self) -> memoryview:
+        if self._shm_counter is None:
+            self._shm_counter = ShmCounter(self._path, os.fstat(self._fd).st_ino)
+        return self._shm_counter.cell
 
     def close(self) -> None:
         if not self._closed:
@@ -190,8 +193,8 @@ class RealFolder:
         for handle in list(self._handles):
             with contextlib.suppress(OSError):
                 handle.close()
-        if self._memo is not None:
-            self._memo.close()
+        if self._shm_counter is not None:
+            self._shm_counter.close()
         fd, self._fd = self._fd, -1
         os.close(fd)
 
@@ -199,7 +202,11 @@ class RealFolder:
 async def _in_thread(
     work: Callable[[], T], timeout: float, unwanted: Callable[[T], None] | None = None
 ) -> T:
-    """Unlike trio's own, this shares no limit with other disks, whose threads may all hang."""
+    """Run `work` in a thread. `unwanted` disposes of a result that arrives too late.
+
+    `trio.to_thread` shares one limit among all callers, which a hung disk would use up. So this
+    starts the thread with trio's public low-level API, which has no limit.
+    """
     token = trio.lowlevel.current_trio_token()
     done = trio.Event()
     results: list[T] = []
@@ -226,8 +233,8 @@ async def _in_thread(
 
     trio.lowlevel.start_thread_soon(call, deliver)
     try:
-        for _ in range(WAITS):
-            with trio.move_on_after(timeout / WAITS):
+        for _ in range(TIMEOUT_PARTS):
+            with trio.move_on_after(timeout / TIMEOUT_PARTS):
                 await done.wait()
                 break
         else:
@@ -242,7 +249,7 @@ async def _in_thread(
 
 
 def _lock(fd: int, kind: int) -> None:
-    deadline = time.monotonic() + _LOCK_PATIENCE
+    deadline = time.monotonic() + _LOCK_WAIT_SECONDS
     while True:
         try:
             return fcntl.flock(fd, kind | fcntl.LOCK_NB)

@@ -7,7 +7,7 @@ import trio
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 _MIB = 1 << 20
-COLLECT_EVERY = 10.0
+COLLECT_INTERVAL_SECONDS = 10.0
 
 
 def settle_memory() -> None:
@@ -24,7 +24,7 @@ async def collect_now_and_then() -> None:
     """The collector counts objects, not bytes, so a few large cycles could stay for ever."""
     libc = ctypes.CDLL(None)
     while True:
-        await trio.sleep(COLLECT_EVERY)
+        await trio.sleep(COLLECT_INTERVAL_SECONDS)
         gc.collect()
         if hasattr(libc, "malloc_trim"):
             libc.malloc_trim(0)  # by itself, malloc keeps every free page below the last in use

@@ -1,9 +1,13 @@
 """Calls back while a descriptor is readable, without a turn of trio's scheduler.
 
-Waking a task for each message costs about a quarter of a small call. So the watched descriptors
-have an epoll of their own, which stands in for trio's and contains it. Trio gets control back only
-when it has something to do. This is the one module that knows trio's insides, and the reason why
-its version is pinned.
+Waking a task for each message costs about a quarter of a small call. So we replace the epoll object
+of trio's I/O manager with a `_Poller`. That has an epoll of its own, which holds the watched
+descriptors and also trio's epoll. When trio polls, the `_Poller` runs our callbacks in a loop, and
+returns only when trio has I/O, a runnable task or a nearer deadline.
+
+This needs trio's private `GLOBAL_RUN_CONTEXT.runner`, and its `runq`, `deadlines` and
+`io_manager._epoll`. No other module of `fom` uses trio's private parts. They are the reason why
+trio's version is pinned; run `tests/fom/machine/test_readiness.py` before raising it.
 """
 
 import select
@@ -44,7 +48,7 @@ class ReadinessWatch:
                 raise self.error
 
     def stop(self) -> None:
-        """It must come before the descriptor is closed."""
+        """Stop watching. This must be called before the descriptor is closed."""
         if self._waiting is not None:
             (poller, task), self._waiting = self._waiting, None
             poller.remove(self._fd)
@@ -52,7 +56,7 @@ class ReadinessWatch:
 
 
 class _Poller:
-    """To trio, its epoll."""
+    """Takes the place of trio's epoll object, and has the methods that trio calls on it."""
 
     def __init__(self, runner: Any) -> None:
         if runner.is_guest:  # which polls in another thread, where no callback may run

@@ -25,7 +25,7 @@ _decrypt = cast(Callable[[ssl.SSLObject, int, memoryview], int], ssl.SSLObject.r
 
 
 class SocketPipe:
-    """Needs no credential, and so also suits a socket pair."""
+    """A pipe on a non-blocking socket. It needs no credential, so it also suits a socket pair."""
 
     def __init__(self, sock: socket.socket) -> None:
         sock.setblocking(False)
@@ -75,7 +75,7 @@ class SocketPipe:
 
 
 class SocketStream(SocketPipe):
-    """OpenSSL works in memory: on the socket it would make three system calls for each record."""
+    """A stream with TLS. OpenSSL works on memory buffers, which saves system calls per record."""
 
     def __init__(self, sock: socket.socket, contexts: Contexts) -> None:
         super().__init__(sock)
@@ -129,7 +129,7 @@ class SocketStream(SocketPipe):
                 into[: len(early)] = early
                 return len(early)
             return super().receive(into)
-        # Reading the socket only when nothing is in hand bounds the work of one wake-up.
+        # Reading the socket only when nothing is buffered bounds the work of one wake-up.
         if not (incoming.pending or tls.pending()) and not (count := self._pull()):
             return count
         total, room = 0, len(into)
@@ -208,7 +208,7 @@ class SocketStream(SocketPipe):
 
 
 def _records(parts: Sequence[Buffer]) -> Iterator[Buffer]:
-    """Cut into whole records, copying only across the seams."""
+    """Cut the parts into full TLS records, copying only where a record spans two parts."""
     rest = b""
     for part in parts:
         view = memoryview(part)

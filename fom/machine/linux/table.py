@@ -132,7 +132,10 @@ class RealTable:
 
 
 def _translate(error: Exception, path: Path) -> Exception:
-    """What the host is to blame for must not pass as damage, which would cost the plex its rows."""
+    """Turn SQLite's error into OSError or TableDamaged.
+
+    A fault of the host must not be taken for damage, which would cost the plex its rows.
+    """
     if isinstance(error, MemoryError):  # SQLite holds a length against the file's size first
         return OSError(errno.ENOMEM, os.strerror(errno.ENOMEM))
     extended = getattr(error, "sqlite_errorcode", 0)

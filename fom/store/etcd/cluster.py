@@ -38,7 +38,10 @@ def is_of(peer: Peer, member: Member) -> bool:
 
 
 async def listed(gateway: Gateway) -> list[ListedMember]:
-    """etcd 3.4 lists from one member's memory, so that member must first pass a quorum's read."""
+    """List the members, up to date.
+
+    etcd 3.4 answers from one member's memory, so that member must first complete a quorum read.
+    """
     while True:
         read = await gateway.call("/v3/kv/range", Range(b"/goldrush/"), Reply)
         reply = await gateway.call("/v3/cluster/member/list", Sent(), MembersReply)
@@ -54,7 +57,7 @@ async def learn_endpoints(gateway: Gateway) -> None:
 
 
 async def probe(http: Http, members: Iterable[Member]) -> list[list[Peer]]:
-    """The members as each of these that answers knows them. Peers tell even with no quorum."""
+    """Return each node's own list of the members. etcd answers this even without a quorum."""
     answers: list[list[Peer]] = []
 
     async def ask(member: Member) -> None:
@@ -68,7 +71,7 @@ async def probe(http: Http, members: Iterable[Member]) -> list[list[Peer]]:
 
 
 async def add(gateway: Gateway, member: Member) -> None:
-    """As a learner, which counts towards no quorum until it has caught up and is promoted."""
+    """Add a member as a learner, which counts towards no quorum until it is promoted."""
     await _change(gateway, member, "add")
 
 
@@ -104,7 +107,7 @@ async def move_leader(gateway: Gateway, members: Sequence[Member], target: Membe
 
 
 async def _change(gateway: Gateway, member: Member, verb: str) -> None:
-    """Ask until the list shows the change: a lost or repeated request then does no harm."""
+    """Repeat a request until the list shows the change, so a lost or repeated one does no harm."""
     cause = "it did not answer"
     with trio.move_on_after(CHANGE_TIMEOUT):
         while True:

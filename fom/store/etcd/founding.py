@@ -1,7 +1,8 @@
 """Lets a voter that has no etcd data tell a new cluster from one that it has forgotten.
 
-Founding gives a member the same identity as the last time, without the votes and entries that it
-then vouched for. So it founds only when most voters say that they have no data either.
+Founding a cluster gives a member the same identity as the last time, but without the votes and log
+entries that it then acknowledged. So a voter founds a cluster only when most voters say that they
+have no data either.
 """
 
 import logging
@@ -23,8 +24,8 @@ from fom.store.etcd.messages import Peer
 
 log = logging.getLogger(__name__)
 
-FIRST_PAUSE, LONGEST_PAUSE = 0.05, 1.0
-COMPLAIN_AFTER = 5.0
+FIRST_PAUSE_SECONDS, LONGEST_PAUSE_SECONDS = 0.05, 1.0
+WARN_AFTER_SECONDS = 5.0
 MAX_CALLERS = 32
 
 
@@ -44,14 +45,14 @@ async def is_new_cluster(
             sockets.enter_context(listener.socket)
         async with trio.open_nursery() as nursery:
             nursery.start_soon(trio.serve_listeners, answer, listeners)
-            nursery.start_soon(_complain)
+            nursery.start_soon(_warn_if_slow)
             is_new = await _poll(http, me, voters)
             nursery.cancel_scope.cancel()
     return is_new
 
 
 async def _poll(http: Http, me: Member, voters: Sequence[Member]) -> bool:
-    backoff = Backoff(FIRST_PAUSE, LONGEST_PAUSE, factor=1.2)
+    backoff = Backoff(FIRST_PAUSE_SECONDS, LONGEST_PAUSE_SECONDS, factor=1.2)
     while True:
         answers = await cluster.probe(http, (each for each in voters if each != me))
         if any(peer.client_urls for peers in answers for peer in peers):
@@ -75,6 +76,6 @@ async def _say_no_data(
                 await secure.send_all(head + body)
 
 
-async def _complain() -> None:
-    await trio.sleep(COMPLAIN_AFTER)
+async def _warn_if_slow() -> None:
+    await trio.sleep(WARN_AFTER_SECONDS)
     log.warning("this node's etcd member has no data, and waits; start most of the voters")

@@ -12,15 +12,15 @@ from fom.store.interface import StoreUnavailable
 
 R = TypeVar("R")
 
-HEAD_START = 0.05  # of the member that answered last
-RESEND = 0.1
-RETRY = 0.02
+HEAD_START_SECONDS = 0.05  # of the member that answered last
+RESEND_SECONDS = 0.1
+RETRY_SECONDS = 0.02
 # Past an election's length the cluster is down, and asking often would only burn time.
-SLOW_RETRY = 0.25
+SLOW_RETRY_SECONDS = 0.25
 
 
 class Gateway:
-    """A request is sent several times, so it must be safe to repeat."""
+    """Sends a request to several members, several times. Every request must be safe to repeat."""
 
     def __init__(self, http: Http, endpoints: Sequence[Address], failure: float) -> None:
         self.http = http
@@ -43,10 +43,11 @@ class Gateway:
 
 
 class _Race(Generic[R]):
-    """What a member forwards to a dead leader is lost, and etcd says so only after five seconds.
+    """One request, raced among the members.
 
-    So each member is asked twice over: patiently, in case it is merely slow, and again and again,
-    so that one copy arrives just after the election.
+    What a member forwards to a dead leader is lost, and etcd says so only after five seconds. So
+    each member is asked in two ways at once. One request waits without limit, in case the member is
+    merely slow. Another is repeated often, so that one copy arrives just after the election.
     """
 
     outcome: R | Rejected
@@ -56,7 +57,7 @@ class _Race(Generic[R]):
         self._path, self._request, self._reply = path, request, reply
         self._hurry_until = trio.current_time() + gateway.election
         self._over = trio.CancelScope()
-        self._head_start = trio.move_on_after(HEAD_START)
+        self._head_start = trio.move_on_after(HEAD_START_SECONDS)
         self.winner: Address | None = None
         self.causes: dict[Address, str] = {}
 
@@ -69,14 +70,14 @@ class _Race(Generic[R]):
                     await trio.sleep_forever()
                 for address in endpoints[1:]:
                     nursery.start_soon(self._ask, address, math.inf)
-                await trio.sleep(RESEND)
+                await trio.sleep(RESEND_SECONDS)
                 for address in endpoints:
-                    nursery.start_soon(self._ask, address, RESEND)
+                    nursery.start_soon(self._ask, address, RESEND_SECONDS)
 
-    async def _ask(self, address: Address, patience: float) -> None:
+    async def _ask(self, address: Address, wait_seconds: float) -> None:
         http = self._gateway.http
         while True:
-            with trio.move_on_after(patience) as attempt:
+            with trio.move_on_after(wait_seconds) as attempt:
                 try:
                     self.outcome = await http.call(address, self._path, self._request, self._reply)
                     break
@@ -87,10 +88,12 @@ class _Race(Generic[R]):
                     self.causes[address] = str(error)
                     self._head_start.cancel()
             if trio.current_time() < self._hurry_until:
-                await trio.sleep(RETRY)
+                await trio.sleep(RETRY_SECONDS)
             elif attempt.cancelled_caught:
-                patience *= 2  # a far or busy member needs longer, the more so for a new connection
+                wait_seconds *= (
+                    2  # a far or busy member needs longer, the more so for a new connection
+                )
             else:
-                await trio.sleep(SLOW_RETRY)
+                await trio.sleep(SLOW_RETRY_SECONDS)
         self.winner = address
         self._over.cancel()

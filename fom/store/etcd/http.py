@@ -60,7 +60,7 @@ class _HttpConnection:
 
 
 class Http:
-    """Sets no timeout: the caller cancels."""
+    """An HTTP client that keeps connections open. It sets no timeout, so the caller must."""
 
     def __init__(self, credential: Credential) -> None:
         self._credential = credential

@@ -30,8 +30,8 @@ from fom.store.interface import StoreUnavailable
 log = logging.getLogger(__name__)
 
 TICKS_PER_ELECTION = 6
-FIRST_PAUSE, LONGEST_PAUSE = 0.2, 10.0
-# Raft's last words when the leader remembers entries that this member has lost.
+FIRST_PAUSE_SECONDS, LONGEST_PAUSE_SECONDS = 0.2, 10.0
+# Raft panics with this when the leader remembers entries that this member has lost.
 _LOST_ENTRIES = re.compile(r"tocommit\(\d+\) is out of range")
 # How etcd gives up on its log, its snapshots or its database.
 _DAMAGED = re.compile(
@@ -44,7 +44,7 @@ _MISMATCH = "cluster ID mismatch"
 
 
 def election_flags(timings: Timings) -> dict[str, object]:
-    """A follower stands after 6 to 11 silent ticks, so a leader is there before a failover asks."""
+    """Tune etcd to elect a leader after 6 to 11 silent ticks, before a failover needs one."""
     tick = max(5, round(timings.failure * 1000 / (2 * TICKS_PER_ELECTION)))
     return {
         "heartbeat-interval": tick,
@@ -54,6 +54,12 @@ def election_flags(timings: Timings) -> dict[str, object]:
 
 
 class OwnMember:
+    """Supervises this node's etcd process.
+
+    Invariant: a member that has lost its log never votes again under its old identity, because it
+    could help to undo a commit. It is removed and added as a new member.
+    """
+
     def __init__(self, config: Config, member: Member, gateway: Gateway) -> None:
         self._config = config
         self._member = member
@@ -63,7 +69,7 @@ class OwnMember:
         self._folder = config.data_dir(member.name) / "etcd"
         self._revoked = revoked_file(config, member.name)
         self._voters = [each for each in config.members if each.voter]
-        self._said: list[str] = []  # the telling lines of this run
+        self._said: list[str] = []  # the lines of this run's output that explain a failure
         self._last_line = ""
 
     def check(self) -> None:
@@ -80,7 +86,7 @@ class OwnMember:
             ) from None
 
     async def run(self) -> None:
-        backoff = Backoff(FIRST_PAUSE, LONGEST_PAUSE)
+        backoff = Backoff(FIRST_PAUSE_SECONDS, LONGEST_PAUSE_SECONDS)
         while True:
             began = trio.current_time()
             try:
@@ -124,7 +130,8 @@ class OwnMember:
         mine = next((peer for peer in peers if is_of(peer, me)), None)
         replacing = self._folder / "replacing"  # so that a crash midway does not strand it
         if mine is not None and mine.client_urls:
-            # It has voted and forgotten. Under its old identity it could help undo a commit.
+            # The member has voted before, and has lost its log. Under its old identity it could
+            # help to undo a commit.
             log.warning("this node's etcd member has lost its data, and is being replaced")
             replacing.touch()
             await cluster.remove(gateway, me)
@@ -206,7 +213,10 @@ def revoked_file(config: Config, node: str) -> Path:
 
 
 def listening(address: Address) -> Address:
-    """etcd binds no names, and a machine's own name often stands for a loopback address."""
+    """Return the address to bind for one that is advertised.
+
+    A name means every interface, because a machine's own name often resolves to loopback.
+    """
     if is_ip(address.host):
         return address
     return Address("127.0.0.1" if address.host == "localhost" else "0.0.0.0", address.port)

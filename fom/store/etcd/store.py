@@ -86,15 +86,17 @@ class EtcdStore:
                     receipt = await self._once(swap, token)
                     if receipt.value.startswith(token):
                         return receipt.revision if receipt.value.endswith(_WON) else None
-                    # An earlier run's, or that of a swap that landed late. None of ours can land.
+                    # The receipt is from an earlier run, or from a swap that landed late. It has
+                    # shut out every copy of this swap, so it is safe to try again.
             finally:
                 self._swapping.release()
         raise StoreUnavailable("etcd did not answer a change in time; it may have no quorum")
 
     async def _latest(self, wanted: Range) -> RangeReply:
-        """Before 3.4.42 and 3.5.28, a leader that was frozen can answer a plain read with old data.
+        """Read the latest data, through etcd's log.
 
-        A transaction that could write goes through the log, even if it takes its other branch.
+        Before 3.4.42 and 3.5.28, a leader that was frozen can answer a plain read with old data. A
+        transaction that could write goes through the log, even if it takes its other branch.
         """
         read = Txn(
             compare=[],

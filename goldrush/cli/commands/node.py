@@ -70,7 +70,10 @@ async def _run(machine: "Machine", config: "Config", name: str, spawner: "Spawne
         ):
             run = partial(run_node, machine, config, name, store, kinds, stop=stop)
             desk = await nursery.start(run)
-            async with serving_metrics(config, name, desk.readings), trio.open_nursery() as chores:
+            async with (
+                serving_metrics(config, name, desk.metrics_snapshot),
+                trio.open_nursery() as chores,
+            ):
                 chores.start_soon(collect_now_and_then)
                 _tell_systemd("READY=1")
                 await _feed_watchdog_until(signals)

@@ -61,7 +61,7 @@ class _LockCall(Call[Answer]):
 
 
 class LowerLockCall(_LockCall):
-    insistent = True
+    always_resend = True
 
     def __init__(self, locks: HeldLocks, lock: Lock, note: Callable[[Answer], None]) -> None:
         super().__init__(locks, LowerLock(lock), note)
@@ -77,7 +77,7 @@ class SetLockCall(_LockCall):
         super().__init__(locks, self._request, note)
         self._calls = calls
         self._undone = False
-        self.patient = wait
+        self.may_block = wait
 
     def on_reply(self, result: Answer, data: memoryview) -> Answer:
         if not result.error and not self._undone:

@@ -81,7 +81,7 @@ class MountSession(Client):
         if answer.intents:
             self.intents.keep(answer.intents)
 
-    async def greet(self, connection: Connection, service: Service) -> None:
+    async def handshake(self, connection: Connection, service: Service) -> None:
         if self._kernel_emptied is not None:
             await self._kernel_emptied.wait()
         self._epoch, options = service.epoch, self._options
@@ -154,7 +154,7 @@ class MountSession(Client):
             message = call.message
             in_doubt = call.was_sent and isinstance(message, Change)
             ino = message.lock.ino if isinstance(message, SetLock) else getattr(message, "ino", 0)
-            if (in_doubt or lost or ino in inos) and not call.insistent:
+            if (in_doubt or lost or ino in inos) and not call.always_resend:
                 calls.abandon(call, Unavailable("the session has expired"))
         self.locks.held.clear()
         self._kernel.session_lost(None if lost else frozenset(inos))

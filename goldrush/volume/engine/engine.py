@@ -59,7 +59,7 @@ class Engine:
         self._rooms: deque[Callable[[], None]] = deque()
         self._running = trio.CancelScope()
         # The last record, kept off the disk: only so can the next run tell that the disk lost it.
-        self._reached = drive.folder.memo()
+        self._reached = drive.folder.shm_counter()
         self._reached[0] = journal.tail.number
 
     async def run(self) -> None:

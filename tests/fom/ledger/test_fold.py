@@ -3,7 +3,7 @@ import random
 import pytest
 
 from fom.ledger.fold import MAX_KEPT, Ledger
-from fom.ledger.records import Blame, Book
+from fom.ledger.records import Blame, ClusterAccount
 from fom.ledger.storage import Storage
 from fom.model.events import Cause, Event, EventKind
 from fom.model.records import ServiceEntry
@@ -25,14 +25,14 @@ class Story(list):
         self.append(Event(kind, "", service_id=service, node=node, **stamps, **fields))
 
     def told(self, ledger=None):
-        ledger = ledger or Ledger(Book(), {})
-        for event in self[ledger.book.applied :]:
+        ledger = ledger or Ledger(ClusterAccount(), {})
+        for event in self[ledger.cluster.applied :]:
             ledger.apply(event)
         return ledger
 
 
 def downtime(ledger, service="v"):
-    return ledger.accounts[service].sums(ledger.book.now).downtime
+    return ledger.accounts[service].sums(ledger.cluster.now).downtime
 
 
 def test_old_outages_leave_the_list_but_not_the_counters():

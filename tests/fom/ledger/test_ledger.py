@@ -6,7 +6,7 @@ import pytest
 import trio
 
 from fom.base.errors import UserError
-from fom.ledger.clock import TICK
+from fom.ledger.clock import TICK_SECONDS
 from fom.ledger.records import Blame
 from fom.ledger.statement import Correction
 from fom.model.orders import Delete, Move
@@ -107,7 +107,9 @@ async def test_a_power_cut_of_all_machines_is_counted_from_the_last_entry(rig):
     await trio.sleep(12)
     await unpower(rig, *NODES, seconds=100)
     await rig.healthy()
-    assert await downtime(rig) == {Blame.POWER: pytest.approx(101 + TICK / 2, abs=1 + TICK / 2)}
+    assert await downtime(rig) == {
+        Blame.POWER: pytest.approx(101 + TICK_SECONDS / 2, abs=1 + TICK_SECONDS / 2)
+    }
 
 
 @simulated(seeds=2)
@@ -136,11 +138,13 @@ async def test_clock_jumps_change_no_counter_even_as_the_master_fails(rig, jump)
     await trio.sleep(2)
     master = (await rig.admin.status()).master
     rig.world.host(master).clock.jump(2 * jump)
-    await trio.sleep(TICK)
+    await trio.sleep(TICK_SECONDS)
     await cut(rig, master)
     await trio.sleep(5)
-    assert sum((await downtime(rig)).values()) - down_before == pytest.approx(15, abs=TICK)
-    assert await total(rig) - before == pytest.approx(trio.current_time() - began, abs=2 * TICK)
+    assert sum((await downtime(rig)).values()) - down_before == pytest.approx(15, abs=TICK_SECONDS)
+    assert await total(rig) - before == pytest.approx(
+        trio.current_time() - began, abs=2 * TICK_SECONDS
+    )
 
 
 @simulated()
@@ -203,9 +207,9 @@ async def test_an_idle_cluster_writes_one_key_whatever_its_services(rig):
     for name in "abcd":
         await rig.create(name)
     await rig.admin.execute(Delete("d"))
-    await trio.sleep(2 * TICK)
+    await trio.sleep(2 * TICK_SECONDS)
     revision = rig.store.revision
-    await trio.sleep(4 * TICK)
+    await trio.sleep(4 * TICK_SECONDS)
     assert [k for k, v in rig.store.records.items() if v.revision > revision] == ["ledger/book"]
     assert rig.store.revision - revision <= 4
     assert [each.name for each in (await rig.admin.ledger()).balances] == ["a", "b", "c"]

@@ -201,7 +201,7 @@ def test_a_table_is_not_damaged_when_memory_runs_out(tmp_path):
     make_table(tmp_path / "db")
     script = """
 import pathlib, sqlite3, sys
-from fom.machine.real_table import RealTable
+from fom.machine.linux.table import RealTable
 table = RealTable(pathlib.Path(sys.argv[1]), False, print)
 sqlite3.connect(":memory:").execute("PRAGMA hard_heap_limit = 1000000")
 table.put(b"k", bytes(2000000))

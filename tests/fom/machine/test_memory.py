@@ -3,7 +3,7 @@ import weakref
 
 import trio
 
-from fom.machine.linux.memory import COLLECT_EVERY, collect_now_and_then
+from fom.machine.linux.memory import COLLECT_INTERVAL_SECONDS, collect_now_and_then
 
 
 class Cycle:
@@ -18,5 +18,5 @@ async def test_an_old_cycle_is_freed_though_nothing_is_allocated(nursery, autoju
     del cycle
     assert left() is not None
     nursery.start_soon(collect_now_and_then)
-    await trio.sleep(COLLECT_EVERY + 1)
+    await trio.sleep(COLLECT_INTERVAL_SECONDS + 1)
     assert left() is None

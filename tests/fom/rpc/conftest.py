@@ -11,7 +11,7 @@ from fom.machine.linux.machine import real_machine
 from fom.machine.network import Address
 from fom.pki.authority import Authority, new_serial
 from fom.rpc.dialer import Dialer
-from fom.rpc.handshake import VERSION, Hello, Welcome, expect, greet
+from fom.rpc.handshake import VERSION, Hello, Welcome, expect, send_handshake
 from fom.rpc.server import RpcServer
 from tests.fom.rpc.echo import ADMIN_ONLY, ECHO, Accepted, Echo
 
@@ -67,9 +67,9 @@ class Site:
         network = real_machine(self.office.issue("raw"), encrypt=False).network
         stream = await network.connect(self.address)
         try:
-            greet(stream, hello)
+            send_handshake(stream, hello)
             await stream.secure(server_side=False)
-            greet(stream, repeated or hello)
+            send_handshake(stream, repeated or hello)
             welcome = await expect(stream, Welcome)
         except OSError:
             stream.close()

@@ -16,7 +16,7 @@ from fom.rpc.connection import MAX_BACKLOG
 from fom.rpc.frames import CALL, HEADER, MAX_BODY, MAX_DATA, REPLY
 from fom.rpc.handshake import MAGIC, PREFIX, VERSION, HandshakeResult, Hello
 from fom.rpc.message import ConnectionLost, Refused
-from fom.rpc.server import HANDSHAKE_SECONDS, MAX_STRANGERS, RpcServer
+from fom.rpc.server import HANDSHAKE_SECONDS, MAX_UNAUTHENTICATED, RpcServer
 from tests.fom.rpc.echo import ADMIN_ONLY, ECHO, Blob, Echo, Echoer, Note, Pull
 
 both_ways = pytest.mark.parametrize("encrypt", [True, False], ids=["tls", "clear"])
@@ -26,7 +26,7 @@ def frame(body, kind=CALL):
     return HEADER.pack(kind, 1, len(body), 0) + body
 
 
-def greeting(body):
+def message(body):
     return PREFIX.pack(MAGIC, len(body)) + body
 
 
@@ -87,7 +87,7 @@ async def test_a_peer_with_no_credential_gets_nothing(site, encrypt):
     await site.start(encrypt=encrypt)
     context = ssl.create_default_context(cafile=site.office.folder / "ca.crt")
     context.check_hostname = False
-    hello = greeting(frames.encode(Hello(VERSION, ECHO.name, encrypt=False)))
+    hello = message(frames.encode(Hello(VERSION, ECHO.name, encrypt=False)))
     with site.plain() as sock:
         await sock.send(hello)
         tls = trio.SSLStream(trio.SocketStream(sock), context)
@@ -243,9 +243,9 @@ async def test_a_preamble_that_was_changed_on_the_way_is_noticed(site):
     [
         b"GET / HTTP/1.1\r\n\r\n",
         PREFIX.pack(MAGIC, 65535),
-        greeting(b"\xc1"),
-        greeting(b"\x81\xa1x" + b"\x91" * 2000),
-        greeting(b"\x81\xa1\xff\x01"),
+        message(b"\xc1"),
+        message(b"\x81\xa1x" + b"\x91" * 2000),
+        message(b"\x81\xa1\xff\x01"),
     ],
     ids=["http", "oversized", "senseless", "nested", "not text"],
 )
@@ -316,7 +316,7 @@ async def test_a_flood_of_idle_connections_neither_stays_nor_locks_others_out(si
     await site.start()
     bystander = await site.dial()
     with ExitStack() as stack:
-        flood = [stack.enter_context(site.plain()) for _ in range(MAX_STRANGERS + 100)]
+        flood = [stack.enter_context(site.plain()) for _ in range(MAX_UNAUTHENTICATED + 100)]
         await site.assert_serving()
         assert [await rest_of(sock) for sock in flood[:100]] == [b""] * 100
         mock_clock.jump(HANDSHAKE_SECONDS + 1)

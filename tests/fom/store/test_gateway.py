@@ -1,7 +1,7 @@
 import trio
 
 from fom.machine.network import Address
-from fom.store.etcd.gateway import RESEND, Gateway
+from fom.store.etcd.gateway import RESEND_SECONDS, Gateway
 
 
 class SlowMember:
@@ -10,7 +10,7 @@ class SlowMember:
     async def call(self, address, path, request, reply):
         if trio.current_time() < 0.5:
             await trio.sleep_forever()
-        await trio.sleep(3 * RESEND)
+        await trio.sleep(3 * RESEND_SECONDS)
         return "answer"
 
 

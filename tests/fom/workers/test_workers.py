@@ -20,7 +20,7 @@ from fom.model.service import Condition
 from fom.pki.authority import Authority
 from fom.rpc.dialer import Dialer
 from fom.rpc.message import ConnectionLost, Refused
-from fom.workers.fd_channel import door_pair
+from fom.workers.fd_channel import channel_pair
 from fom.workers.pool import Pool
 from fom.workers.spawner import Spawner
 from tests.fom.workers.probe import PROBE, AskForEpoch, Dial, Fail, Where, config_in
@@ -168,7 +168,7 @@ async def test_a_signal_to_the_whole_group_still_stops_plexes_cleanly(node):
 
 
 async def test_two_file_systems_never_share_a_worker(tmp_path, nursery):
-    near, far = door_pair()
+    near, far = channel_pair()
     with near, far, tempfile.TemporaryDirectory(dir="/dev/shm") as elsewhere:
         pool = Pool(Spawner(near, ()), nursery, cores=1)
         async with (

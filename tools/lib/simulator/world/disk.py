@@ -231,7 +231,7 @@ class SimFolder:
     def space(self) -> tuple[int, int]:
         return self.disk.capacity, max(0, self.disk.capacity - self.disk.used)
 
-    def memo(self) -> memoryview:
+    def shm_counter(self) -> memoryview:
         return self.live().memos.setdefault(self._path, memoryview(bytearray(8)).cast("Q"))
 
     def close(self) -> None:
