@@ -1,6 +1,7 @@
-"""A volume as a kind of service: one plex on disk, its mirroring, and the front for mounts."""
+"""A volume as a kind of service: one plex on disk, its mirroring, and the server for mounts."""
 
 from fom import config
+from fom.base.errors import first_error
 from fom.model.host import Host
 from fom.model.service import Condition, PlexStatus
 from goldrush.om.roles.runner import RoleRunner
@@ -28,17 +29,15 @@ class VolumeKind:
         self._limits = limits or PlexLimits()
 
     async def run(self, host: Host) -> None:
-        front = FileServer(host)
+        server = FileServer(host)
         plex_id = PlexId(host.cluster_id, host.service.id)
         opening = open_plex(host.machine, host.path, plex_id, self._limits, host.timings.disk)
         try:
             async with opening as plex:
-                replica = RoleRunner(host, plex, front)
-                host.count(lambda: {**front.counters(), **replica.counters()})
-                await replica.run()
+                runner = RoleRunner(host, plex, server)
+                host.count(lambda: {**server.counters(), **runner.counters()})
+                await runner.run()
         except* PlexFailure as group:
-            failure: BaseException = group
-            while isinstance(failure, BaseExceptionGroup):
-                failure = failure.exceptions[0]
+            failure = first_error(group)
             host.publish(PlexStatus(Condition.FAILED, detail=str(failure)))
             raise failure from None

@@ -1,4 +1,4 @@
-"""The seam between serving calls and mirroring them: a volume as its primary sees it."""
+"""The interface between serving calls and mirroring them: a volume as its primary sees it."""
 
 from collections.abc import Callable, Collection, Mapping
 from typing import NamedTuple, Protocol
@@ -18,7 +18,7 @@ class Space(NamedTuple):
 
 
 class Log(Protocol):
-    """One epoch of one primary, from when all in-sync plexes are level and hold its EpochStart.
+    """One epoch of one primary, from when every in-sync plex has its first record.
 
     A callback runs at once if its condition holds already, and never if the epoch ends first.
     Those of one kind run in the order in which they were given.
@@ -59,14 +59,14 @@ class Log(Protocol):
         """Seconds left of the read lease. Asking renews it in the background, if it is ageing."""
 
     async def load(self, ino: int, first: int, count: int) -> None:
-        """Make Cold blocks readable, from another plex if need be. May raise Unreadable."""
+        """Load the blocks of a CacheMiss, from another plex if need be. May raise Unreadable."""
 
 
 class Server(Protocol):
-    """What a primary has serve from its log."""
+    """The code that answers mounts from a primary's log."""
 
     async def serve(self, log: Log, steps: Mapping[str, float]) -> None:
         """Until cancelled. `steps` says how long the start of the epoch took."""
 
     async def repair_tree(self, inos: Collection[int], note: Callable[[int, str], None]) -> None:
-        """While it serves: mend what is wrong with these inodes, and `note` each repair."""
+        """While it serves, repair what is wrong with these inodes, and `note` each repair."""

@@ -35,9 +35,9 @@ def report_of(plex: Plex, *, forced: bool = False) -> MirrorReport:
 
 
 def last_shared(plex: Plex, other: MirrorReport) -> int | None:
-    """Where the other plex can go on from our journal, or None if it has to be copied.
+    """Where the other plex can go on from our journal, or None if it needs a full resync.
 
-    One name is only ever given to one record, and all before it are then alike too.
+    A position names only one record, ever. Two plexes that share it share all earlier ones too.
     """
     for end in other.epoch_ends:
         number = min(end.number, _last_up_to(plex, end.epoch))

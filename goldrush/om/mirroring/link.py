@@ -24,13 +24,13 @@ from goldrush.protocol.mirroring import (
     weight,
 )
 
-SPACE_AGE = 0.5  # seconds after which the mirror's free space is asked for again
+SPACE_REFRESH_SECONDS = 0.5  # seconds after which the mirror's free space is asked for again
 # The heartbeats notice a dead machine. This is for a dead path or process on a live one.
-SILENCE = 2  # failure timeouts
+SILENT_TIMEOUTS = 2  # how many failure timeouts a mirror may hold calls up
 
 
 class Silent(ConnectionLost):
-    """The mirror has held calls up for SILENCE failure timeouts."""
+    """The mirror has held calls up for SILENT_TIMEOUTS failure timeouts."""
 
 
 class AckListener(Protocol):
@@ -44,14 +44,14 @@ class AckListener(Protocol):
 
 
 class MirrorLink:
-    """A connection's Handler, and once the mirror is level an Outlet of the log."""
+    """Handles one connection. Once the mirror has caught up, it is an `Outlet` of the log too."""
 
     connection: Connection
 
     def __init__(self, host: Host, log: AckListener, mirror: MirrorProgress) -> None:
         self.mirror = mirror
         self.sent = 0  # by weight
-        self.last_sent = -1  # the number of the last record that the mirror has, or will
+        self.last_sent = -1  # the number of the last record that the mirror has or is sent
         self._host = host
         self._log = log
         self._now = host.machine.clock.now
@@ -68,7 +68,7 @@ class MirrorLink:
 
     @property
     def is_aligned(self) -> bool:
-        """Whether the mirror has said that its records are ours."""
+        """Whether the mirror has confirmed that its records are this primary's."""
         return self._ack.received >= 0
 
     def handle(self, request: Request[Any]) -> None:
@@ -151,9 +151,9 @@ class MirrorLink:
         self._hold(asked_at, await self.call(RenewLease(self._host.timings.lease)))
 
     def space(self) -> Space | None:
-        """The mirror's, less what is on its way there. Asking renews an old figure."""
+        """The mirror's space, less what is on its way there. An old figure is asked for again."""
         ack, now = self._ack, self._now()
-        if now - self._acked_at > SPACE_AGE and self.sent == ack.taken:
+        if now - self._acked_at > SPACE_REFRESH_SECONDS and self.sent == ack.taken:
             self._acked_at = now
             self.connection.send(Probe())
         if not self.is_aligned:
@@ -176,7 +176,7 @@ class MirrorLink:
                 silent = 0.0
                 continue
             silent += timings.heartbeat
-            if silent >= SILENCE * timings.failure:
+            if silent >= SILENT_TIMEOUTS * timings.failure:
                 raise Silent(f"silent for {silent:.1f} s")
             connection.send(Probe())
 

@@ -1,15 +1,13 @@
-"""One epoch's stream of records on the primary: who is sent them, and when they are safe."""
+"""One epoch's stream of records on the primary: this is where a write becomes durable."""
 
 from collections import deque
-from typing import Protocol
 
 from fom.base.buffer import Buffer
 from fom.model.host import Host
 from goldrush.om.log import Callback, Space
 from goldrush.om.mirroring import rules
-from goldrush.om.mirroring.link import MirrorLink
+from goldrush.om.mirroring.mirror_set import MirrorSet
 from goldrush.om.mirroring.read_repair import ReadRepairer
-from goldrush.om.mirroring.rules import MirrorProgress
 from goldrush.protocol.mirroring import AppendRecord
 from goldrush.protocol.records import Position, Record
 from goldrush.protocol.rows import encode
@@ -17,19 +15,15 @@ from goldrush.protocol.settings import Durability, Settings
 from goldrush.protocol.view import PlexFailure, View
 from goldrush.volume.plex import Plex
 
-RENEW_BELOW = 2 / 3  # of a lease's length
-
-
-class Outlet(Protocol):
-    """Where new records go, beside the primary's own journal."""
-
-    def forward(self, message: AppendRecord, data: Buffer) -> None: ...
-
-    def has_room(self) -> bool: ...
+RENEW_BELOW = 2 / 3  # A read lease is renewed once less than this share of it is left.
 
 
 class MirroredLog:
-    """The `Log` that the front serves from."""
+    """The `Log` from which mounts are served. Its methods are described there.
+
+    Invariant: a callback runs only once every mirror in the ack set has the records that it
+    waited for, and never after the epoch has ended. The thresholds are in `rules.py`.
+    """
 
     read_only = False
 
@@ -38,10 +32,8 @@ class MirroredLog:
         self.view: View = plex
         self.old_leases_end = old_leases_end
         self.stable = 0  # records up to here are on every in-sync disk
-        self.members: list[MirrorProgress] = []  # the mirrors that bind commits and leases
-        self.links: dict[str, MirrorLink] = {}  # by node: those that have been greeted
-        self.outlets: list[Outlet] = []
-        self.repairer = ReadRepairer(host, plex, self.members, self.links)
+        self.mirrors = MirrorSet(self)
+        self.repairer = ReadRepairer(host, plex, self.mirrors)
         self._host = host
         self._plex = plex
         self._now = host.machine.clock.now
@@ -65,7 +57,7 @@ class MirroredLog:
         # After the end no intent may be made: the mirrors may have a record that `view` lacks.
         if self._ended or self._host.paused or not self._plex.has_room():
             return False
-        return all(outlet.has_room() for outlet in self.outlets)
+        return all(outlet.has_room() for outlet in self.mirrors.outlets)
 
     def when_room(self, callback: Callback) -> None:
         self._rooms.append(callback)
@@ -73,8 +65,8 @@ class MirroredLog:
 
     def space(self) -> Space:
         fullest = Space(*self._plex.space())
-        for mirror in self.members:
-            link = self.links.get(mirror.node)
+        for mirror in self.mirrors.ack_set:
+            link = self.mirrors.links.get(mirror.node)
             space = link.space() if link else None
             if space is not None and space.free < fullest.free:
                 fullest = space
@@ -85,9 +77,9 @@ class MirroredLog:
             return
         position = Position(self.epoch, self._plex.position.number + 1)
         body = encode(record)
-        if self.outlets:
+        if self.mirrors.outlets:
             message = AppendRecord(position, body, self.stable, self._durability is Durability.DISK)
-            for outlet in self.outlets:
+            for outlet in self.mirrors.outlets:
                 outlet.forward(message, data)
         try:
             self._plex.append(position, record, body, data)
@@ -115,24 +107,24 @@ class MirroredLog:
             return 0.0
         now = self._now()
         self._renew(now + self._lease * RENEW_BELOW)
-        return max(0.0, rules.read_lease_end(now, self._lease, self.members) - now)
+        return max(0.0, rules.read_lease_end(now, self._lease, self.mirrors.ack_set) - now)
 
     async def load(self, ino: int, first: int, count: int) -> None:
         await self.repairer.load(ino, first, count)
 
     def advance(self) -> None:
-        """Take note of an acknowledgement, a lease, a sync or a change of members."""
+        """Take note of an acknowledgement, a lease, a sync or a change of links."""
         if self._ended:
             return
-        plex, members = self._plex, self.members
+        plex, ack_set = self._plex, self.mirrors.ack_set
         newest = plex.position.number
-        committed = rules.committed(newest, plex.synced, members, self._durability)
+        committed = rules.committed(newest, plex.synced, ack_set, self._durability)
         self._committed = max(self._committed, committed)
-        stable = rules.on_every_disk(plex.synced, members)
+        stable = rules.on_every_disk(plex.synced, ack_set)
         if stable > self.stable:
             self.stable = stable
             plex.allow_checkpoint(rules.may_checkpoint(newest, stable))
-            for link in self.links.values():
+            for link in self.mirrors.links.values():
                 link.stable_advanced()
         self._release()
         if self._reads:
@@ -141,7 +133,7 @@ class MirroredLog:
             self._release_rooms()
 
     def reconsider(self) -> None:
-        """Take note of a change of settings, members or links."""
+        """Take note of a change of the settings or of the ack set."""
         self._durability = Settings.decode(self._host.service.settings).durability
         if self._commits or self._reads or self._syncs:
             self.sync_everywhere()
@@ -151,7 +143,7 @@ class MirroredLog:
         if self._ended:
             return
         number = self._plex.position.number
-        for link in self.links.values():
+        for link in self.mirrors.links.values():
             link.ask_sync()
         self._sync_own(number)
 
@@ -162,12 +154,14 @@ class MirroredLog:
             waiting.clear()
 
     def close(self) -> None:
-        """Nor is anything appended: the plex has failed, or may follow another primary."""
+        """Like `end`, and nothing more is appended: the plex has failed, or may become a mirror."""
         self.end()
         self._closed = True
 
     def _seek_commit(self, number: int) -> None:
-        if number > self._committed and rules.waits_for_own_disk(self._durability, self.members):
+        if number > self._committed and rules.waits_for_own_disk(
+            self._durability, self.mirrors.ack_set
+        ):
             self._sync_own(number)
         self._release()
 
@@ -177,9 +171,9 @@ class MirroredLog:
             self._plex.when_synced(self.advance)
 
     def _renew(self, needed_until: float) -> None:
-        for mirror in self.members:
-            if mirror.lease_end <= needed_until and mirror.node in self.links:
-                self.links[mirror.node].renew()
+        for mirror in self.mirrors.ack_set:
+            if mirror.lease_end <= needed_until and mirror.node in self.mirrors.links:
+                self.mirrors.links[mirror.node].renew()
 
     def _release(self) -> None:
         if self._ended:
@@ -191,7 +185,7 @@ class MirroredLog:
             syncs.popleft()[1]()
         while reads and reads[0][0] <= self._committed:
             called_at = reads[0][1]
-            end = rules.read_lease_end(called_at, self._lease, self.members)
+            end = rules.read_lease_end(called_at, self._lease, self.mirrors.ack_set)
             if not rules.lease_holds(end, called_at):
                 break
             reads.popleft()[2]()

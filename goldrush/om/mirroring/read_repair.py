@@ -5,25 +5,24 @@ import trio
 from fom.model.host import Host
 from fom.rpc.message import ConnectionLost
 from goldrush.om.mirroring.link import MirrorLink
-from goldrush.om.mirroring.rules import MirrorProgress
+from goldrush.om.mirroring.mirror_set import MirrorSet
 from goldrush.protocol.mirroring import Checked, Fetch, RepairBlocks
 from goldrush.protocol.view import CacheMiss, Unreadable, path_of
 from goldrush.volume.live.reader import DamagedBlocks
 from goldrush.volume.plex import Plex
 
-MAX_TOLD = 100  # events about damaged files, in one epoch
+MAX_EVENTS = 100  # events about damaged files, in one epoch
 
 
 class ReadRepairer:
-    def __init__(
-        self, host: Host, plex: Plex, members: list[MirrorProgress], links: dict[str, MirrorLink]
-    ) -> None:
+    """Invariant: a block is only ever replaced by data that matches its present checksum."""
+
+    def __init__(self, host: Host, plex: Plex, mirrors: MirrorSet) -> None:
         self.repaired_blocks = 0
         self._host = host
         self._plex = plex
-        self._members = members
-        self._links = links
-        self._told: set[tuple[int, bool]] = set()
+        self._mirrors = mirrors
+        self._reported: set[tuple[int, bool]] = set()
 
     async def load(self, ino: int, first: int, count: int) -> None:
         if lost := await self.heal(ino, first, count):
@@ -34,12 +33,12 @@ class ReadRepairer:
         tried: set[int] = set()
         while damaged := await damage_in(self._plex, ino, first, count):
             if tried.issuperset(damaged):
-                self._tell(ino, lost=True)
+                self._report(ino, lost=True)
                 return damaged
             for block in damaged:
                 if block not in tried and await self._repair(ino, block):
                     self.repaired_blocks += 1
-                    self._tell(ino, lost=False)
+                    self._report(ino, lost=False)
                 tried.add(block)
         return []
 
@@ -48,7 +47,7 @@ class ReadRepairer:
         answered: set[str] = set()
         damaged: list[MirrorLink] = []
         while True:
-            for node, link in list(self._links.items()):
+            for node, link in self._mirrors.links.items():
                 try:
                     found, data = await link.fetch(Fetch(ino, block))
                 except ConnectionLost:
@@ -60,13 +59,13 @@ class ReadRepairer:
                 answered.add(node)
                 if not found and link.is_aligned:
                     damaged.append(link)
-            if all(mirror.node in answered for mirror in self._members):
+            if all(mirror.node in answered for mirror in self._mirrors.ack_set):
                 return False
-            await trio.sleep(self._host.timings.heartbeat)  # it comes back, or is dropped
+            await trio.sleep(self._host.timings.heartbeat)  # until it is back, or is dropped
 
-    def _tell(self, ino: int, *, lost: bool) -> None:
-        if (ino, lost) not in self._told and len(self._told) < MAX_TOLD:
-            self._told.add((ino, lost))
+    def _report(self, ino: int, *, lost: bool) -> None:
+        if (ino, lost) not in self._reported and len(self._reported) < MAX_EVENTS:
+            self._reported.add((ino, lost))
             what = "has blocks that are damaged on every copy that can be reached"
             if not lost:
                 what = f"was damaged on {self._host.node}, and is repaired from another copy"
@@ -81,7 +80,7 @@ async def damage_in(plex: Plex, ino: int, first: int, count: int) -> list[int]:
     return []
 
 
-async def sound_block(plex: Plex, ino: int, block: int) -> bytes | None:
+async def intact_block(plex: Plex, ino: int, block: int) -> bytes | None:
     while True:
         try:
             return bytes(plex.read(ino, block, 1))

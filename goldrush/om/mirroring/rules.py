@@ -19,7 +19,7 @@ class MirrorProgress:
     received: int = -1  # the last of our records that is in its journal
     synced: int = -1  # and the last that is on its disk
     lease_end: float = NEVER
-    staying: bool = False  # the store shows it in sync, and we have not asked to drop it
+    confirmed_in_sync: bool = False  # The store shows it in sync, and no drop was asked for.
 
 
 def accepts_epoch(epoch: int, newest: int) -> bool:
@@ -35,7 +35,7 @@ def epoch_is_unused(epoch: int, promised: int) -> bool:
 def waits_for_own_disk(durability: Durability, mirrors: Sequence[MirrorProgress]) -> bool:
     """Whether replies wait for our own sync. With one plex left, `mirrored` acts as `disk`."""
     for mirror in mirrors:
-        if mirror.staying:
+        if mirror.confirmed_in_sync:
             return durability is Durability.DISK
     return True
 
@@ -63,7 +63,7 @@ def may_checkpoint(newest: int, stable: int) -> int:
 
 
 def must_count(service: Service, node: str, proposed_at: int) -> bool:
-    """Whether a mirror binds commits and leases.
+    """Whether a mirror must stay in the ack set.
 
     A proposal to admit it may land for as long as the record has the version that it named.
     """
@@ -105,17 +105,23 @@ def old_leases_end(given_until: float, now: float, lease: float, *, forced: bool
 
 @dataclass(frozen=True)
 class Lead:
+    """This plex may be the primary. `after_loss` says that acknowledged records may be lost."""
+
     after_loss: bool
 
 
 @dataclass(frozen=True)
 class Yield:
+    """The plex on `node` is better fit to lead."""
+
     node: str
     reason: str
 
 
 @dataclass(frozen=True)
 class Wait:
+    """No plex may lead until more of them have answered, or an operator steps in."""
+
     reason: str
 
 
@@ -142,15 +148,15 @@ def choose_leader(
     best = max(sorted(heard), key=lambda node: rank(heard[node]), default=None)
     best_rank = rank(own if best is None else heard[best])
     if best and best_rank > rank(own) and (not silent or best_rank[0] is Standing.TRUSTED):
-        return Yield(best, f"{DOUBTS[standing]}, and the one on {best} is surer")
+        return Yield(best, f"{STANDING_TEXT[standing]}, and the one on {best} is surer")
     if silent:
-        return Wait(f"{DOUBTS[standing]}; waiting for {', '.join(silent)}")
+        return Wait(f"{STANDING_TEXT[standing]}; waiting for {', '.join(silent)}")
     if standing is Standing.USELESS:
-        return Wait(f"{DOUBTS[standing]}, and no other in-sync copy is of use")
+        return Wait(f"{STANDING_TEXT[standing]}, and no other in-sync copy is of use")
     return Lead(after_loss=standing is not Standing.TRUSTED)
 
 
-DOUBTS = {
+STANDING_TEXT = {
     Standing.USELESS: "this copy is empty, incomplete or damaged",
     Standing.REBUILDABLE: "this copy has lost its metadata",
     Standing.SUSPECT: "this copy may have lost its last changes",

@@ -9,28 +9,28 @@ from fom.base.wakeup import Wakeup
 from fom.model.host import Host
 from fom.model.service import CatchUp, Condition, PlexStatus
 from goldrush.om.mirroring.history import standing_of
-from goldrush.om.mirroring.rules import DOUBTS
+from goldrush.om.mirroring.rules import STANDING_TEXT
 from goldrush.protocol.mirroring import Standing
 from goldrush.protocol.records import BLOCK
 from goldrush.protocol.view import totals_of
 from goldrush.volume.plex import Plex, PlexState
 
-FIGURES_EVERY = 1.0  # seconds, while they change
+FIGURES_SECONDS = 1.0  # seconds, while they change
 
 
 class ResyncProgress:
-    """How far one plex has caught up."""
+    """How far one mirror's resync has come."""
 
-    def __init__(self, board: "LocalStatus", node: str) -> None:
+    def __init__(self, status: "LocalStatus", node: str) -> None:
         self.moved_bytes = 0
-        self._board = board
+        self._status = status
         self._node = node
         self._share = 0.0
         self._began = trio.current_time()
 
     def reach(self, share: float) -> None:
         self._share = min(share, 0.99)  # the whole is only an estimate
-        self._board.touch()
+        self._status.touch()
 
     def report(self) -> CatchUp:
         spent = trio.current_time() - self._began
@@ -50,7 +50,7 @@ class LocalStatus:
         self._dropping: dict[str, str] = {}
         self._used_bytes = 0
         self._touched = True
-        self._bell = Wakeup()
+        self._changed = Wakeup()
 
     def show(self, condition: Condition, epoch: int = 0, detail: str = "") -> None:
         catch_ups = tuple(progress.report() for progress in self._catch_ups.values())
@@ -64,7 +64,7 @@ class LocalStatus:
         if standing is Standing.TRUSTED:
             self.show(Condition.FOLLOWING, epoch)
         else:
-            self.show_doubt(epoch, DOUBTS[standing])
+            self.show_doubt(epoch, STANDING_TEXT[standing])
 
     def show_doubt(self, epoch: int, reason: str) -> None:
         """A plex that is WAITING can still be promoted, by an operator as a last resort."""
@@ -74,7 +74,7 @@ class LocalStatus:
         self.show(Condition.WAITING if usable else Condition.UNUSABLE, epoch, detail)
 
     def show_drop(self, node: str, reason: str) -> None:
-        """Why a mirror is not to be counted on, whatever a record says. No reason: it is again."""
+        """Say why a mirror cannot be counted on, whatever the store says. "" takes that back."""
         if self._dropping.get(node, "") != reason:
             reasons = self._dropping | {node: reason}
             self._dropping = {each: why for each, why in reasons.items() if why}
@@ -83,7 +83,7 @@ class LocalStatus:
     def touch(self) -> None:
         """The figures may have changed."""
         self._touched = True
-        self._bell.notify()
+        self._changed.notify()
 
     @contextmanager
     def catching_up(self, node: str) -> Iterator[ResyncProgress]:
@@ -98,12 +98,12 @@ class LocalStatus:
 
     async def run(self) -> None:
         while True:
-            await self._bell.until(lambda: self._touched)
+            await self._changed.until(lambda: self._touched)
             self._touched = False
             if self._plex.state is PlexState.WHOLE:
                 self._used_bytes = totals_of(self._plex).blocks * BLOCK
             self._refresh()
-            await trio.sleep(FIGURES_EVERY)
+            await trio.sleep(FIGURES_SECONDS)
 
     def _refresh(self) -> None:
         self.show(self._status.condition, self._status.epoch, self._status.detail)

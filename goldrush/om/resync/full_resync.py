@@ -1,4 +1,4 @@
-"""Copies a volume to a plex by comparison, under live writes.
+"""Full resync: copies to a mirror whatever differs from the primary, under live writes.
 
 The plex takes live records from the start. They overwrite whole rows and blocks, so a range that
 was once found equal stays equal, and so does whatever is patched with its present value.
@@ -34,12 +34,14 @@ class FullResync:
         self._random = random
 
     async def copy(self) -> None:
-        """Returns when the plex is whole, with the link live."""
+        """Returns when the mirror is intact, and is being sent every new record."""
         log, link = self._log, self._link
-        await link.call(BeginCopy(log.position))  # the slow part, which must not hold up records
+        # The first BeginCopy does the slow preparation, while no record waits for this mirror. The
+        # second is quick, and names the position from which records really follow.
+        await link.call(BeginCopy(log.position))
         link.connection.send(BeginCopy(log.position))
         link.last_sent = log.position.number
-        log.outlets.append(link)
+        log.mirrors.stream_to(link)
         start, done = comparison.FIRST_KEY, 0
         while start != comparison.END_KEY:
             await link.room_for_bulk()
@@ -48,10 +50,10 @@ class FullResync:
                 start, done = found.end, done + work_in(found)
                 self._progress.reach(done / all_work(log))
             else:
-                await self._mend(start)
+                await self._send_differences(start)
         await link.call(FinishCopy())
 
-    async def _mend(self, start: bytes) -> None:
+    async def _send_differences(self, start: bytes) -> None:
         found = comparison.range_from(self._view, start)
         contrast = found.contrast(self._random.getrandbits(63))
         difference = await self._link.call(contrast)

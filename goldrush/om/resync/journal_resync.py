@@ -1,4 +1,4 @@
-"""Brings a mirror level from the primary's journal, while new records keep coming."""
+"""Journal resync: sends a mirror the records that it missed, while new records keep coming."""
 
 from fom.base.buffer import Buffer
 from goldrush.om.mirroring.link import MirrorLink
@@ -10,8 +10,8 @@ from goldrush.volume.plex import Plex
 BATCH = 1 << 20  # bytes
 
 
-class _Trail:
-    """Stands in the log for a mirror that is behind.
+class _Throttle:
+    """Takes the place of a mirror that is behind among the log's outlets, and slows writers.
 
     New records may come at half the pace at which old ones are sent, so the gap always closes.
     """
@@ -32,12 +32,14 @@ class _Trail:
 async def replay(
     log: MirroredLog, plex: Plex, link: MirrorLink, shared: int, progress: ResyncProgress
 ) -> bool:
-    """Send the records after `shared`, and make the link live. False if the journal lost them."""
+    """Send the records after `shared`, and then each new one as it comes.
+
+    Returns False if the journal no longer reaches back that far.
+    """
     await link.call(Resume(shared))
     link.last_sent = shared
-    trail = _Trail()
-    log.outlets.append(trail)
-    try:
+    throttle = _Throttle()
+    with log.mirrors.streaming_to(throttle):
         last = plex.position.number
         while link.last_sent < last:
             await link.room_for_bulk()
@@ -49,17 +51,15 @@ async def replay(
                 if entry.position.number <= last:
                     link.forward(AppendRecord(entry.position, entry.body, log.stable), entry.data)
             progress.moved_bytes += link.sent - before
-            trail.credit = min(WINDOW, trail.credit + (link.sent - before) // 2)
-            if trail.held is None:
+            throttle.credit = min(WINDOW, throttle.credit + (link.sent - before) // 2)
+            if throttle.held is None:
                 if link.last_sent == last:
-                    trail.held = []
+                    throttle.held = []
                 last = plex.position.number
             progress.reach((link.last_sent - shared) / (last - shared))
             log.advance()
-    finally:
-        log.outlets.remove(trail)
-    for message, data in trail.held or ():
+    for message, data in throttle.held or ():
         link.forward(message, data)
-    log.outlets.append(link)
+    log.mirrors.stream_to(link)
     log.reconsider()
     return True

@@ -9,7 +9,7 @@ from goldrush.volume.repair.degraded_view import DegradedView
 
 
 class InterimLog:
-    """A `Log` whose only records are the front's own, which end with the epoch.
+    """A `Log` whose only records are the server's own, which end with the epoch.
 
     Its leases are those of the epoch's real log, as another plex could be promoted and rebuilt.
     """

@@ -1,14 +1,23 @@
-"""The mirror's end of one connection from a primary: it takes records, and gives read leases."""
+"""The mirror's end of one connection from a primary: it takes records and gives read leases.
 
+`TRANSITIONS`, at the end of this file, says for each message in which states it is allowed, when
+it is handled, and which state follows. Any other message closes the connection.
+
+    NEW --MirrorHello--> UNALIGNED --Resume--------------------------------> FOLLOWING
+                         UNALIGNED --BeginCopy--> RESYNCING --FinishCopy--> FOLLOWING
+
+When the node stops, FOLLOWING leads to STOPPING, and every other state to CLOSED.
+"""
+
+import enum
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import msgspec
 import trio
 
-from fom.base.buffer import Buffer
 from fom.base.wakeup import Wakeup
 from fom.model.host import Host
 from fom.rpc.connection import Connection, Request
@@ -17,315 +26,336 @@ from goldrush.om.mirroring import read_repair, rules
 from goldrush.om.mirroring.history import report_of
 from goldrush.om.mirroring.status import LocalStatus
 from goldrush.om.resync import comparison
+from goldrush.om.roles.acks import AckSender
+from goldrush.om.roles.lease_promises import LeasePromises
 from goldrush.protocol import mirroring as wire
 from goldrush.protocol.records import Position, Record
 from goldrush.protocol.view import PlexFailure
 from goldrush.volume.plex import Plex, PlexState
 
-MAX_QUEUED = 4 * wire.WINDOW  # a primary keeps to one window, but for its bookkeeping
-BURST = 64  # queued messages that are taken before other tasks get a turn
+MAX_QUEUED = 4 * wire.WINDOW  # A primary keeps to one window, apart from its bookkeeping records.
+BURST = 64  # This many queued messages are handled before other tasks get a turn.
 
 _decode_record = msgspec.msgpack.Decoder(Record).decode
 
 
-class LeasePromises:
-    """Until when some primary, or a mount under it, may rely on this plex's word."""
+class MirrorState(enum.Enum):
+    NEW = enum.auto()  # No handshake has been accepted.
+    UNALIGNED = enum.auto()  # The plex's last records may be another primary's.
+    RESYNCING = enum.auto()  # It takes this primary's records, and patches for all the rest.
+    FOLLOWING = enum.auto()  # It is intact, and its records are this primary's.
+    STOPPING = enum.auto()  # It takes nothing more, and waits to hear that all is stable.
+    CLOSED = enum.auto()
 
-    def __init__(self, host: Host) -> None:
-        self._now = host.machine.clock.now
-        self._longest = host.timings.lease
-        self.given_until = rules.leases_at_start(self._now(), self._longest)
 
-    def give(self, seconds: float) -> float:
-        seconds = min(seconds, self._longest)
-        self.given_until = max(self.given_until, rules.lease_given_until(self._now(), seconds))
-        return seconds
+class Handling(enum.Enum):
+    AT_ONCE = enum.auto()  # On arrival, ahead of the queue.
+    IN_ORDER = enum.auto()  # After all earlier messages, by a handler that does not wait.
+    BLOCKING = enum.auto()  # After all earlier messages. Later ones wait for its coroutine.
+    BACKGROUND = enum.auto()  # After all earlier messages. Later ones do not wait for it.
+
+
+class Transition(NamedTuple):
+    allowed_in: Collection[MirrorState]
+    handling: Handling
+    handler: Callable[["MirrorRole", Any, Request[Any]], Any]
+    during: MirrorState | None = None  # the state while a blocking handler runs
+    after: MirrorState | None = None  # the state once it has succeeded
 
 
 class MirrorRole:
-    """A connection's Handler. Once its greeting is accepted, it is also the plex's role.
+    """Handles one connection. Once its handshake is accepted, it is also the plex's role.
 
-    Records are taken in the reader while nothing is ahead of them. All else that depends on its
-    place in the stream queues for `run`, which is never cancelled in the middle of a change.
+    Invariant: the plex takes messages in the order in which the primary sent them, and it
+    acknowledges record numbers only while they name this primary's records. `run` is never
+    cancelled in the middle of a change to the plex.
     """
 
     def __init__(
         self,
         host: Host,
         plex: Plex,
-        board: LocalStatus,
+        status: LocalStatus,
         leases: LeasePromises,
         connection: Connection,
-        on_greeted: Callable[["MirrorRole"], int | None],
+        make_way: Callable[["MirrorRole"], int | None],
     ) -> None:
         self.epoch = 0
+        self.state = MirrorState.NEW
         self._host = host
         self._plex = plex
-        self._board = board
+        self._status = status
         self._leases = leases
         self._connection = connection
-        self._on_greeted = on_greeted
-        self._queue: deque[tuple[Request[Any], bytes]] = deque()
-        self._queued = 0  # bytes of data
-        self._aligned = False  # whether our records are known to be this primary's
-        self._stopping = False
-        self._pressed = False
-        self._owes_ack = False
+        self._make_way = make_way
+        self._acks = AckSender(plex, connection)
+        self._hello: Request[wire.MirrorReport] | None = None
+        self._queue: deque[Request[Any]] = deque()
+        self._queued_weight = 0
         self._stable = 0
-        self._acked_sync = 0
-        self._taken = 0
-        self._bell = Wakeup()
+        self._changed = Wakeup()
 
     def end(self) -> None:
-        self._connection.close("the plex no longer follows this primary")
-        self._bell.notify()
+        self._close("the plex no longer follows this primary")
 
     def stop(self) -> None:
-        self._stopping = True
-        if self._plex.state is not PlexState.WHOLE:
+        """The node is stopping cleanly."""
+        if self.state is MirrorState.FOLLOWING:
+            self.state = MirrorState.STOPPING
+            self._changed.notify()
+        elif self.state is not MirrorState.STOPPING:
             self.end()
-        self._bell.notify()
-
-    def synced(self) -> None:
-        if self._aligned and self._plex.synced > self._acked_sync:
-            self._ack()
 
     def closed(self, why: ConnectionLost) -> None:
-        self._bell.notify()
+        self.state = MirrorState.CLOSED
+        self._changed.notify()
+
+    def synced(self) -> None:
+        if self.state in ALIGNED and self._plex.synced > self._acks.last_synced:
+            self._acks.send()
 
     def handle(self, request: Request[Any]) -> None:
-        try:
-            self._dispatch(request)
-        except PlexFailure as failure:
-            self._connection.close(str(failure))
-
-    def _dispatch(self, request: Request[Any]) -> None:
+        """A message has arrived. It skips the queue if nothing is ahead of it."""
         message = request.message
-        if isinstance(message, wire.AppendRecord) and self._can_take_now():
-            self._append(message, request.data)
-        elif isinstance(message, wire.SyncJournal) and self._can_take_now():
-            self._plex.when_synced(self.synced)
-        elif isinstance(message, wire.Probe):
-            self._ack()
-        elif isinstance(message, wire.MirrorHello) and not self.epoch:
-            self._greet(message, request)
-        elif not self.epoch:
-            self._connection.close("a primary must greet first")
-        elif isinstance(message, wire.RenewLease):
-            request.reply(self._leases.give(message.seconds))
-        elif isinstance(message, wire.Stable):
-            self._note_stable(message.number)
-            self._bell.notify()
-        elif self._queued > MAX_QUEUED:
-            self._connection.close("the primary sends more than the plex can take")
-        else:
-            if isinstance(message, wire.AppendRecord):
-                self._note_stable(message.stable)  # the records ahead may be waiting for it
-            self._enqueue(request)
-
-    def _can_take_now(self) -> bool:
-        return self._aligned and not (self._queue or self._stopping) and self._plex.has_room()
-
-    def _enqueue(self, request: Request[Any]) -> None:
-        data = bytes(request.data)
-        self._queue.append((request, data))
-        self._queued += wire.weight(b"", data)
-        self._bell.notify()
-
-    def _greet(self, message: wire.MirrorHello, request: Request[Any]) -> None:
-        self.epoch = message.epoch
-        if self._host.stopping:
-            self._connection.close("the plex is stopping")
-        elif (later := self._on_greeted(self)) is None:
-            self._enqueue(request)
-        else:
-            self.epoch = 0
-            request.reply(wire.MirrorReport(wire.Standing.USELESS, later, Position(0, 0)))
+        transition = TRANSITIONS[type(message)]
+        is_allowed = self.state in transition.allowed_in
+        try:
+            if is_allowed and self._can_handle_now(transition.handling):
+                transition.handler(self, message, request)
+            elif self.state is MirrorState.NEW or transition.handling is Handling.AT_ONCE:
+                self._refuse(request)
+            else:
+                self._enqueue(request)
+        except PlexFailure as failure:
+            self._close(str(failure))
 
     async def run(self) -> None:
-        async with trio.open_nursery() as chores:
+        """Answer the handshake, and then handle the queue until the role is over."""
+        async with trio.open_nursery() as background:
+            if self._hello is not None and not self._is_over():
+                await self._plex.promise(self.epoch)
+                self._status.show_mirror(self.epoch)
+                self._hello.reply(report_of(self._plex))
             while not self._is_over():
                 if self._queue:
-                    await self._take_next(chores)
+                    await self._handle_next(background)
                     if len(self._queue) % BURST == 1:
                         await trio.lowlevel.checkpoint()
-                elif self._owes_ack:
-                    self._ack()
+                elif self._acks.is_owed:
+                    self._acknowledge()
                 else:
-                    await self._bell.wait()
-            if self._connection.is_open and self._aligned:
-                await self._settle()
-            chores.cancel_scope.cancel()
+                    await self._changed.wait()
+            if self.state is MirrorState.STOPPING:  # What is stable can all be checkpointed.
+                with trio.move_on_after(self._host.timings.failure):
+                    await self._wait_until_stable()
+            background.cancel_scope.cancel()
 
-    async def _take_next(self, chores: trio.Nursery) -> None:
-        request, data = self._queue[0]
-        if (
-            isinstance(request.message, wire.AppendRecord | wire.Patch)
-            and not self._plex.has_room()
-        ):
+    def _can_handle_now(self, handling: Handling) -> bool:
+        if handling is Handling.IN_ORDER:
+            return not self._queue and self._plex.has_room()
+        return handling is Handling.AT_ONCE
+
+    def _enqueue(self, request: Request[Any]) -> None:
+        if self._queued_weight > MAX_QUEUED:
+            return self._close("the primary sends more than the plex can take")
+        if isinstance(request.message, wire.AppendRecord):
+            self._note_stable(request.message.stable)  # The records ahead may be waiting for it.
+        request.data = memoryview(bytes(request.data))  # The connection reuses its buffer.
+        self._queue.append(request)
+        self._queued_weight += wire.weight(b"", request.data)
+        return self._changed.notify()
+
+    async def _handle_next(self, background: trio.Nursery) -> None:
+        request = self._queue[0]
+        transition = TRANSITIONS[type(request.message)]
+        needs_room = isinstance(request.message, wire.AppendRecord | wire.Patch)
+        if self.state not in transition.allowed_in:
+            self._refuse(request)
+        elif needs_room and not self._plex.has_room():
             await self._wait_for_room()
             return
-        if isinstance(request.message, wire.Fetch):  # aligned or not: its checksum vouches for it
-            chores.start_soon(self._send_block, request)
-        elif isinstance(request.message, wire.BeginCopy) or not self._aligned:
-            await self._align(request)
-        elif isinstance(request.message, wire.FinishCopy):
-            await self._finish_copy(request)
+        elif transition.handling is Handling.BLOCKING:
+            await self._change_state(transition, request)
+        elif transition.handling is Handling.BACKGROUND:
+            background.start_soon(transition.handler, self, request.message, request)
         else:
-            self._take(request, data, chores)
+            transition.handler(self, request.message, request)
         self._queue.popleft()
-        self._queued -= wire.weight(b"", data)
+        self._queued_weight -= wire.weight(b"", request.data)
 
-    async def _align(self, request: Request[Any]) -> None:
-        plex = self._plex
-        match request.message:
-            case wire.MirrorHello():
-                await plex.promise(self.epoch)
-                self._board.show_mirror(self.epoch)
-                request.reply(report_of(plex))
-            case wire.Resume(number) if self._can_resume(number):
-                try:
-                    await plex.cut_back(number)
-                except ValueError as error:  # a checkpoint began just now
-                    self._connection.close(str(error))
-                else:
-                    self._begin(request)
-            case wire.BeginCopy(position):
-                self._aligned = False
-                self._acked_sync = 0
-                await plex.begin_copy(position)
-                self._begin(request)
-            case _:
-                self._connection.close("the primary and the plex are not aligned")
+    async def _change_state(self, transition: Transition, request: Request[None]) -> None:
+        self.state = before = transition.during or self.state
+        await transition.handler(self, request.message, request)
+        if not self._is_over():
+            self.state = transition.after or before
+            if before is MirrorState.UNALIGNED:
+                self._status.show_mirror(self.epoch)
+                self._acks.send()
+            request.reply(None)
 
-    def _can_resume(self, number: int) -> bool:
-        plex = self._plex
-        return plex.state is PlexState.WHOLE and plex.checkpointed <= number <= plex.position.number
+    def _on_hello(self, message: wire.MirrorHello, request: Request[Any]) -> None:
+        self.epoch = message.epoch
+        if self._host.stopping:
+            self._close("the plex is stopping")
+        elif (later_epoch := self._make_way(self)) is None:
+            self.state, self._hello = MirrorState.UNALIGNED, request
+        else:
+            request.reply(wire.MirrorReport(wire.Standing.USELESS, later_epoch, Position(0, 0)))
 
-    def _begin(self, request: Request[None]) -> None:
-        self._aligned = True
-        self._board.show_mirror(self.epoch)
-        self._ack()
-        request.reply(None)
+    def _on_probe(self, message: wire.Probe, request: Request[Any]) -> None:
+        self._acknowledge()
 
-    def _take(self, request: Request[Any], data: bytes, chores: trio.Nursery) -> None:
-        plex = self._plex
-        match request.message:
-            case wire.AppendRecord() as message:
-                self._append(message, data)
-            case wire.Patch(body) if plex.state is PlexState.COPYING:
-                if record := self._decode(body):
-                    plex.patch(record, data)
-                    self._taken += wire.weight(body, data)
-                    self._owes_ack = True
-            case wire.SyncJournal():
-                plex.when_synced(self.synced)
-            case wire.Compare() as message:
-                request.reply(comparison.is_equal(plex, message))
-            case wire.Contrast() as message:
-                request.reply(comparison.contrast(plex, message))
-            case wire.RepairBlocks(ino, block):
-                request.reply(plex.repair(ino, block, data))
-            case wire.Verify() if plex.state is PlexState.WHOLE:
-                chores.start_soon(self._verify, request)
-            case wire.Trust() if plex.state is PlexState.WHOLE:
-                chores.start_soon(self._trust, request)
-            case _:
-                self._connection.close(f"{type(request.message).__name__} came out of turn")
+    def _on_renew(self, message: wire.RenewLease, request: Request[Any]) -> None:
+        request.reply(self._leases.give(message.seconds))
 
-    def _append(self, message: wire.AppendRecord, data: Buffer) -> None:
-        plex = self._plex
+    def _on_stable(self, message: wire.Stable, request: Request[Any]) -> None:
+        self._note_stable(message.number)
+        self._changed.notify()
+
+    def _on_append(self, message: wire.AppendRecord, request: Request[Any]) -> None:
+        plex, data = self._plex, request.data
         if message.position.number != plex.position.number + 1:
-            self._connection.close(f"record {message.position.number} came out of turn")
+            self._close(f"record {message.position.number} came out of turn")
         elif record := self._decode(message.body):
             plex.append(message.position, record, message.body, data)
-            self._taken += wire.weight(message.body, data)
+            self._acks.taken += wire.weight(message.body, data)
             if message.sync:
                 plex.when_synced(self.synced)
             elif message.alone:
-                self._ack()
-            elif not self._owes_ack:  # one for all that the reader finds in this batch
-                self._owes_ack = True
-                self._bell.notify()
+                self._acks.send()
+            else:
+                self._owe_ack()
             self._note_stable(message.stable)
+
+    def _on_patch(self, message: wire.Patch, request: Request[Any]) -> None:
+        if record := self._decode(message.body):
+            self._plex.patch(record, bytes(request.data))
+            self._acks.taken += wire.weight(message.body, request.data)
+            self._owe_ack()
+
+    def _on_sync(self, message: wire.SyncJournal, request: Request[Any]) -> None:
+        self._plex.when_synced(self.synced)
+
+    def _on_compare(self, message: wire.Compare, request: Request[Any]) -> None:
+        request.reply(comparison.is_equal(self._plex, message))
+
+    def _on_contrast(self, message: wire.Contrast, request: Request[Any]) -> None:
+        request.reply(comparison.contrast(self._plex, message))
+
+    def _on_repair(self, message: wire.RepairBlocks, request: Request[Any]) -> None:
+        request.reply(self._plex.repair(message.ino, message.block, bytes(request.data)))
+
+    async def _on_resume(self, message: wire.Resume, request: Request[Any]) -> None:
+        plex, number = self._plex, message.number
+        if plex.state is not PlexState.WHOLE or number > plex.position.number:
+            return self._close("the primary and the plex are not aligned")
+        try:
+            return await plex.cut_back(number)
+        except ValueError as error:  # A checkpoint has passed that record.
+            return self._close(str(error))
+
+    async def _on_begin_copy(self, message: wire.BeginCopy, request: Request[Any]) -> None:
+        await self._plex.begin_copy(message.position)
+
+    async def _on_finish_copy(self, message: wire.FinishCopy, request: Request[Any]) -> None:
+        """A full resync cannot be truncated, so no later primary may lack any record in it."""
+        await self._wait_until_stable()
+        if not self._is_over():
+            await self._plex.finish_copy()
+
+    async def _on_trust(self, message: wire.Trust, request: Request[Any]) -> None:
+        await self._plex.sync()
+        await self._plex.trust()
+        self._status.show_mirror(self.epoch)
+        self._acknowledge()
+        request.reply(None)
+
+    async def _on_verify(self, message: wire.Verify, request: Request[Any]) -> None:
+        request.reply(await read_repair.verify(self._plex, message.start, message.max_bytes))
+
+    async def _on_fetch(self, message: wire.Fetch, request: Request[Any]) -> None:
+        """Any plex may give a block, however stale it is, because the primary has the checksum."""
+        block = None
+        with suppress(PlexFailure):  # An empty or damaged plex has no rows to read.
+            block = await read_repair.intact_block(self._plex, message.ino, message.block)
+        request.reply(block is not None, block or b"")
 
     def _decode(self, body: bytes) -> Record | None:
         try:
             return _decode_record(body)
         except msgspec.DecodeError as error:
-            self._connection.close(f"a record does not decode: {error}")
+            self._close(f"a record does not decode: {error}")
             return None
+
+    def _acknowledge(self) -> None:
+        if self.state in ALIGNED:
+            self._acks.send()
+        else:
+            self._acks.send_unaligned()
+
+    def _owe_ack(self) -> None:
+        """`run` sends one acknowledgement for all the messages that arrived together."""
+        if not self._acks.is_owed:
+            self._acks.is_owed = True
+            self._changed.notify()
 
     def _note_stable(self, number: int) -> None:
         self._stable = max(self._stable, number)
-        if self._aligned:
-            self._plex.allow_checkpoint(self._allowed())
+        if self.state in ALIGNED:
+            self._plex.allow_checkpoint(self._last_stable())
 
-    def _allowed(self) -> int:
+    def _last_stable(self) -> int:
         return rules.may_checkpoint(self._plex.position.number, self._stable)
 
-    def _ack(self) -> None:
-        plex = self._plex
-        self._owes_ack = False
-        if self._aligned:
-            self._acked_sync = plex.synced
-            figures = (plex.position.number, plex.synced, self._taken, *plex.space())
-            self._connection.send(wire.Ack(*figures, self._pressed))
-        else:  # its numbers may name another primary's records
-            self._connection.send(wire.Ack(-1, -1, 0, 0, 0))
-
     async def _wait_for_room(self) -> None:
+        """Only a checkpoint makes room, and only stable records can be checkpointed."""
         plex = self._plex
-        self._press()
-        plex.when_room(self._bell.notify)
-        await self._bell.until(lambda: plex.has_room() or self._is_over())
-        self._pressed = False
+        with self._acks.awaiting_stable():
+            plex.when_synced(self.synced)
+            plex.when_room(self._changed.notify)
+            await self._changed.until(lambda: plex.has_room() or self._is_over())
 
-    async def _settle(self) -> None:
-        """Before a clean stop, learn that all is stable, so that it can all be checkpointed."""
-        with trio.move_on_after(self._host.timings.failure):
-            await self._wait_until_stable()
-
-    async def _finish_copy(self, request: Request[None]) -> None:
-        """What a copy has taken cannot be cut back, so no later primary may lack any of it."""
-        if self._plex.state is PlexState.COPYING and await self._wait_until_stable():
-            await self._plex.finish_copy()
-            request.reply(None)
-        else:
-            self._connection.close("the copy cannot be finished")
-
-    async def _wait_until_stable(self) -> bool:
-        self._press()
-        while self._connection.is_open and self._allowed() < self._plex.position.number:
-            await self._bell.wait()
-        self._pressed = False
-        return self._connection.is_open
-
-    def _press(self) -> None:
-        self._pressed = True
-        self._ack()
-        self._plex.when_synced(self.synced)
+    async def _wait_until_stable(self) -> None:
+        with self._acks.awaiting_stable():
+            self._plex.when_synced(self.synced)
+            while self._connection.is_open and self._last_stable() < self._plex.position.number:
+                await self._changed.wait()
 
     def _is_over(self) -> bool:
-        return self._stopping or not self._connection.is_open
+        return self.state is MirrorState.STOPPING or not self._connection.is_open
 
-    async def _trust(self, request: Request[None]) -> None:
-        await self._plex.sync()
-        await self._plex.trust()
-        self._board.show_mirror(self.epoch)
-        self._ack()
-        request.reply(None)
+    def _refuse(self, request: Request[Any]) -> None:
+        self._close(f"{type(request.message).__name__} came out of turn, in {self.state.name}")
 
-    async def _verify(self, request: Request[wire.Checked]) -> None:
-        message = request.message
-        assert isinstance(message, wire.Verify)
-        request.reply(await read_repair.verify(self._plex, message.start, message.max_bytes))
+    def _close(self, reason: str) -> None:
+        self.state = MirrorState.CLOSED
+        self._connection.close(reason)
+        self._changed.notify()
 
-    async def _send_block(self, request: Request[bool]) -> None:
-        assert isinstance(request.message, wire.Fetch)
-        data = None
-        with suppress(PlexFailure):  # it has no rows while it is empty, damaged or being sifted
-            data = await read_repair.sound_block(
-                self._plex, request.message.ino, request.message.block
-            )
-        request.reply(data is not None, data or b"")
+
+NEW, UNALIGNED, RESYNCING, FOLLOWING, STOPPING, _ = MirrorState
+AT_ONCE, IN_ORDER, BLOCKING, BACKGROUND = Handling
+TAKING = (FOLLOWING, RESYNCING)
+ALIGNED = (*TAKING, STOPPING)
+ACCEPTED = (*ALIGNED, UNALIGNED)
+
+TRANSITIONS: dict[type, Transition] = {
+    wire.MirrorHello: Transition([NEW], AT_ONCE, MirrorRole._on_hello),
+    wire.Probe: Transition([NEW, *ACCEPTED], AT_ONCE, MirrorRole._on_probe),
+    wire.RenewLease: Transition(ACCEPTED, AT_ONCE, MirrorRole._on_renew),
+    wire.Stable: Transition(ACCEPTED, AT_ONCE, MirrorRole._on_stable),
+    wire.Resume: Transition([UNALIGNED], BLOCKING, MirrorRole._on_resume, after=FOLLOWING),
+    wire.BeginCopy: Transition(
+        [UNALIGNED, *TAKING], BLOCKING, MirrorRole._on_begin_copy, during=UNALIGNED, after=RESYNCING
+    ),
+    wire.FinishCopy: Transition([RESYNCING], BLOCKING, MirrorRole._on_finish_copy, after=FOLLOWING),
+    wire.AppendRecord: Transition(TAKING, IN_ORDER, MirrorRole._on_append),
+    wire.Patch: Transition([RESYNCING], IN_ORDER, MirrorRole._on_patch),
+    wire.SyncJournal: Transition(TAKING, IN_ORDER, MirrorRole._on_sync),
+    wire.Compare: Transition(TAKING, IN_ORDER, MirrorRole._on_compare),
+    wire.Contrast: Transition(TAKING, IN_ORDER, MirrorRole._on_contrast),
+    wire.RepairBlocks: Transition(TAKING, IN_ORDER, MirrorRole._on_repair),
+    wire.Trust: Transition([FOLLOWING], BACKGROUND, MirrorRole._on_trust),
+    wire.Verify: Transition([FOLLOWING], BACKGROUND, MirrorRole._on_verify),
+    wire.Fetch: Transition([UNALIGNED, *TAKING], BACKGROUND, MirrorRole._on_fetch),
+}

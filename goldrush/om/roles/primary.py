@@ -1,4 +1,4 @@
-"""One epoch as the primary: make sure of the right to lead, bring the mirrors level, and serve."""
+"""One epoch as the primary: check that this plex may lead, resync the mirrors, and serve."""
 
 from collections.abc import Mapping
 from contextlib import closing
@@ -23,16 +23,22 @@ from goldrush.protocol.scrub import LAST_SCRUB
 from goldrush.volume.plex import Plex, PlexState
 
 EPOCHS_KEPT = 64
-SHORT_REBUILD = 1.0  # seconds: for so long, calls had better wait than be refused
+SHORT_REBUILD_SECONDS = 1.0  # For this long, calls wait for a rebuild instead of being refused.
 
 
 class PrimaryRole:
+    """`run` lists the steps of an epoch.
+
+    Invariant: no mount is served before the epoch is recorded on this plex's disk, and the
+    epoch's first record is committed. By then every in-sync mirror refuses earlier primaries.
+    """
+
     def __init__(
-        self, host: Host, plex: Plex, board: LocalStatus, server: Server, given_until: float
+        self, host: Host, plex: Plex, status: LocalStatus, server: Server, given_until: float
     ) -> None:
         service = host.service
         self.epoch = service.epoch
-        self.keepers: dict[str, MirrorSync] = {}
+        self.syncs: dict[str, MirrorSync] = {}
         self.has_served = False
         self.scrubber: Scrubber | None = None
         whole = plex.state is PlexState.WHOLE
@@ -40,7 +46,7 @@ class PrimaryRole:
         now, lease = host.machine.clock.now(), host.timings.lease
         old_leases_end = rules.old_leases_end(given_until, now, lease, forced=self._forced)
         self.log = MirroredLog(host, plex, self.epoch, old_leases_end)
-        self.term = EpochContext(host, plex, board, self.log, service)
+        self.context = EpochContext(host, plex, status, self.log, service)
         self._server = server
         self._scope = trio.CancelScope()
         self._serving = trio.CancelScope()
@@ -53,20 +59,20 @@ class PrimaryRole:
 
     def stop(self) -> None:
         """Like `end`, but first let every plex checkpoint all that it has."""
-        if self.has_served and self.term.begun:
+        if self.has_served and self.context.begun:
             self._serving.cancel()
         else:
             self.end()
 
     def has_successor(self) -> bool:
         """Whether a mirror is at hand that could take over."""
-        return any(keeper.level and keeper.mirror.staying for keeper in self.keepers.values())
+        return any(sync.caught_up and sync.mirror.confirmed_in_sync for sync in self.syncs.values())
 
     def synced(self) -> None:
         self.log.advance()
 
     def host_changed(self) -> None:
-        self.term.refresh()
+        self.context.refresh()
 
     async def run(self) -> None:
         began = trio.current_time()
@@ -74,12 +80,12 @@ class PrimaryRole:
             await self._claim_epoch()
             async with trio.open_nursery() as nursery:
                 try:
-                    self._hire_keepers(nursery)
-                    nursery.start_soon(self._keep_hiring, nursery)
-                    await self._begin_epoch(after_loss=await self._earn_lead())
+                    self._start_syncs(nursery)
+                    nursery.start_soon(self._follow_plex_list, nursery)
+                    await self._begin_epoch(after_loss=await self._wait_until_fit_to_lead())
                     await called_back(self.log.when_committed)
                     self.has_served = True
-                    self.term.board.show(Condition.SERVING, self.epoch)
+                    self.context.status.show(Condition.SERVING, self.epoch)
                     with self._serving:
                         await self._serve_and_scrub({"levelling": trio.current_time() - began})
                     await self._settle()
@@ -87,82 +93,88 @@ class PrimaryRole:
                     self.end()
 
     async def _claim_epoch(self) -> None:
-        term, plex = self.term, self.term.plex
+        context, plex = self.context, self.context.plex
         if not rules.epoch_is_unused(self.epoch, plex.promised):
             await self._give_up_epoch("it restarted")
-        term.board.show(Condition.STARTING, self.epoch)
-        if term.service.blank and plex.state is PlexState.EMPTY:
+        context.status.show(Condition.STARTING, self.epoch)
+        if context.service.blank and plex.state is PlexState.EMPTY:
             await plex.format()
-        plex.when_synced(self.synced)  # a drop will need it, so let it overlap
+        plex.when_synced(self.synced)  # Start the sync that dropping a mirror will need.
         await plex.promise(self.epoch)
-        while term.service.blank:
-            await term.ask(Formatted(self.epoch))
-        term.may_drop = standing_of(plex) is Standing.TRUSTED
+        while context.service.blank:
+            await context.ask(Formatted(self.epoch))
+        context.may_drop = standing_of(plex) is Standing.TRUSTED
 
     async def _give_up_epoch(self, reason: str) -> None:
-        """Never returns: the next record ends this role."""
+        """Ask for a new epoch. It never returns, because the next service record ends this role."""
         while True:
-            await self.term.ask(NewEpoch(self.epoch, reason))
+            await self.context.ask(NewEpoch(self.epoch, reason))
 
-    def _hire_keepers(self, nursery: trio.Nursery) -> None:
-        service = self.term.service
+    def _start_syncs(self, nursery: trio.Nursery) -> None:
+        service = self.context.service
         for node in (*service.in_sync, *service.plexes):
-            if node != self.term.host.node and node not in self.keepers:
-                self.keepers[node] = MirrorSync(self.term, node)
-                nursery.start_soon(self._employ, node)
+            if node != self.context.host.node and node not in self.syncs:
+                self.syncs[node] = MirrorSync(self.context, node)
+                nursery.start_soon(self._run_sync, node)
 
-    async def _keep_hiring(self, nursery: trio.Nursery) -> None:
+    async def _follow_plex_list(self, nursery: trio.Nursery) -> None:
         while True:
-            self._hire_keepers(nursery)
-            await self.term.bell.wait()
+            self._start_syncs(nursery)
+            await self.context.changed.wait()
 
-    async def _employ(self, node: str) -> None:
-        await self.keepers[node].run()
-        del self.keepers[node]
-        self.term.bell.notify()
+    async def _run_sync(self, node: str) -> None:
+        await self.syncs[node].run()
+        del self.syncs[node]
+        self.context.changed.notify()
 
-    async def _earn_lead(self) -> bool:
+    async def _wait_until_fit_to_lead(self) -> bool:
         """Wait until this plex may lead. Returns whether acknowledged records may be lost."""
-        term = self.term
+        context = self.context
         while True:
-            own = report_of(term.plex, forced=self._forced)
-            others = {node: k.report for node, k in self.keepers.items() if k.is_member}
+            own = report_of(context.plex, forced=self._forced)
+            others = {node: sync.report for node, sync in self.syncs.items() if sync.in_ack_set}
             match rules.choose_leader(own, others):
                 case rules.Lead(after_loss):
                     return after_loss or self._forced
                 case rules.Yield(node, reason):
-                    await term.ask(HandOver(self.epoch, node, reason))
+                    await context.ask(HandOver(self.epoch, node, reason))
                 case rules.Wait(reason):
                     if own.standing is not Standing.TRUSTED or all(others.values()):
-                        term.board.show_doubt(self.epoch, reason)
-                    await term.bell.wait()
+                        context.status.show_doubt(self.epoch, reason)
+                    await context.changed.wait()
 
     async def _begin_epoch(self, *, after_loss: bool) -> None:
-        term, plex = self.term, self.term.plex
+        context, plex = self.context, self.context.plex
         if plex.state is PlexState.DAMAGED:
             await self._rebuild()
             # The damage may have taken the plex's promise, so this epoch may have been used.
             await self._give_up_epoch("it has rebuilt its metadata")
         record = _first_record(plex, self.epoch, after_loss)
         if plex.get(LAST_SCRUB) is None:  # the schedule counts from now
-            record.rows.update(scrub_row(term.host.machine.clock.wall_ns()))
+            record.rows.update(scrub_row(context.host.machine.clock.wall_ns()))
         self.log.append(record)
         if plex.suspect:  # the record that tells of the loss must outlive the suspicion
             await plex.sync()
             await plex.trust()
-        if after_loss and term.log.members:  # alone in sync, it answered nothing before its sync
-            term.host.record_event("the newest changes may be lost: no copy is known to be whole")
-        term.may_drop = term.begun = True
-        term.bell.notify()
+        if (
+            after_loss and context.log.mirrors.ack_set
+        ):  # alone in sync, it answered nothing before its sync
+            context.host.record_event(
+                "the newest changes may be lost: no copy is known to be whole"
+            )
+        context.may_drop = context.begun = True
+        context.changed.notify()
 
     async def _rebuild(self) -> None:
-        host, plex = self.term.host, self.term.plex
+        host, plex = self.context.host, self.context.plex
         host.record_event(f"rebuilding the copy on {host.node} from its objects: {plex.damage}")
-        self.term.board.show(Condition.STARTING, self.epoch, "read-only: rebuilding the metadata")
+        self.context.status.show(
+            Condition.STARTING, self.epoch, "read-only: rebuilding the metadata"
+        )
         pages = await plex.pages()
 
         async def serve_pages() -> None:
-            await trio.sleep(SHORT_REBUILD)
+            await trio.sleep(SHORT_REBUILD_SECONDS)
             self.has_served = True
             await self._server.serve(InterimLog(self.log, pages), {})
 
@@ -174,15 +186,15 @@ class PrimaryRole:
     async def _serve_and_scrub(self, steps: Mapping[str, float]) -> None:
         async with trio.open_nursery() as nursery:
             try:
-                self.scrubber = Scrubber(self.term, self.keepers, self._server, nursery)
+                self.scrubber = Scrubber(self.context, self.syncs, self._server, nursery)
                 await self._server.serve(self.log, steps)
             finally:
                 self.scrubber = None
 
     async def _settle(self) -> None:
-        with trio.move_on_after(self.term.host.timings.failure):
+        with trio.move_on_after(self.context.host.timings.failure):
             await called_back(self.log.when_synced)
-            for link in self.log.links.values():
+            for link in self.log.mirrors.links.values():
                 link.tell_stable()
 
 

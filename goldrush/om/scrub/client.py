@@ -11,9 +11,9 @@ from fom.rpc.message import ConnectionLost, Refused
 from goldrush.protocol.scrub import SCRUBBING, Look, Scrub, ScrubReport
 from goldrush.protocol.settings import KIND
 
-POLL = 0.1
-SILENCE = 5.0  # seconds, for one answer
-PATIENCE = 30.0  # seconds, for a primary that serves
+POLL_SECONDS = 0.1
+ANSWER_SECONDS = 5.0  # seconds, for one answer
+PRIMARY_WAIT_SECONDS = 30.0  # seconds, for a primary that serves
 RESTARTS = 5
 
 
@@ -21,7 +21,7 @@ async def scrub_volume(
     admin: Admin, dialer: Dialer, name: str, rate: int, show: Callable[[ScrubReport], None]
 ) -> ScrubReport:
     """A primary that finds its own metadata damaged fails over, and the scrub begins again."""
-    deadline, restarts = trio.current_time() + PATIENCE, 0
+    deadline, restarts = trio.current_time() + PRIMARY_WAIT_SECONDS, 0
     while True:
         found = await admin.service(name)
         service, begun = found.service, False
@@ -31,7 +31,7 @@ async def scrub_volume(
         address = next(n.member.address for n in nodes if n.member.name == service.primary)
         connection = None
         try:
-            with trio.fail_after(SILENCE) as patience:
+            with trio.fail_after(ANSWER_SECONDS) as timeout:
                 connection = await dialer.dial(
                     address, SCRUBBING, target=service.id, node=service.primary
                 )
@@ -39,8 +39,8 @@ async def scrub_volume(
                 begun = True
                 while not (report := await connection.call(Look())).finished:
                     show(report)
-                    patience.deadline = trio.current_time() + SILENCE
-                    await trio.sleep(POLL)
+                    timeout.deadline = trio.current_time() + ANSWER_SECONDS
+                    await trio.sleep(POLL_SECONDS)
             report.restarts = restarts
             return report
         except (ConnectionLost, Refused, trio.TooSlowError) as error:
@@ -49,7 +49,7 @@ async def scrub_volume(
             if connection is not None:
                 connection.close("the scrub is over")
         if begun:
-            deadline, restarts = trio.current_time() + PATIENCE, restarts + 1
+            deadline, restarts = trio.current_time() + PRIMARY_WAIT_SECONDS, restarts + 1
         if restarts > RESTARTS or trio.current_time() > deadline:
             raise UserError(f"cannot scrub {name}: {trouble}; see `goldrush status`")
-        await trio.sleep(POLL)
+        await trio.sleep(POLL_SECONDS)

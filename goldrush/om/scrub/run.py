@@ -23,20 +23,22 @@ STEP = 256 << 10  # what a step over rows is charged, in bytes: it takes the eve
 INODES_PER_STEP = 64
 ATTEMPTS = 3
 ROUNDS = 4  # of repairs to the tree: one can bring more damage to light
-PATIENCE = 15.0  # seconds for a mirror that is up to answer, as one that failed is run again
+MIRROR_WAIT_SECONDS = (
+    15.0  # seconds for a mirror that is up to answer, as one that failed is run again
+)
 
 
 class ScrubRun:
     def __init__(
         self,
-        term: EpochContext,
-        keepers: Mapping[str, MirrorSync],
+        context: EpochContext,
+        syncs: Mapping[str, MirrorSync],
         server: Server,
         rate: int,
         report: ScrubReport,
     ) -> None:
-        self._term = term
-        self._keepers = keepers
+        self._context = context
+        self._syncs = syncs
         self._server = server
         self._rate = rate
         self._report = report
@@ -44,9 +46,9 @@ class ScrubRun:
         self._done, self._to_do = 0, 1
 
     async def run(self) -> None:
-        term, report = self._term, self._report
-        mirrors = [node for node in term.service.plexes if node in self._keepers]
-        totals = totals_of(term.plex)
+        context, report = self._context, self._report
+        mirrors = [node for node in context.service.plexes if node in self._syncs]
+        totals = totals_of(context.plex)
         self._begin("reading", (totals.blocks + totals.inodes) * BLOCK * (1 + len(mirrors)))
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self._verify, None)
@@ -58,27 +60,27 @@ class ScrubRun:
         in_blocks = report.damage_count
         suspects = await self._check_tree()
         found = report.damage_count
-        self._begin("comparing", all_work(term.log) * len(mirrors))
+        self._begin("comparing", all_work(context.log) * len(mirrors))
         for node in mirrors:
             if node not in report.unchecked:
                 await self._with_link(node, lambda link: self._compare(link, not suspects))
         # A copy that differs, or was not seen, may have the tree that a repair could only guess at.
         if suspects and report.damage_count == found and not report.unchecked:
             await self._repair_tree(suspects, in_blocks)
-        report.checked = [term.host.node, *(n for n in mirrors if n not in report.unchecked)]
+        report.checked = [context.host.node, *(n for n in mirrors if n not in report.unchecked)]
         report.stage, report.share, report.finished = "finished", 1.0, True
 
     async def _with_link(self, node: str, work: Callable[[MirrorLink], Awaitable[None]]) -> None:
-        """A mirror that finds its metadata damaged fails, is copied, and is then checked again."""
+        """A mirror that finds its metadata damaged fails, is resynced, and is checked again."""
         report = self._report
-        if (keeper := self._keepers.get(node)) is None:
+        if (sync := self._syncs.get(node)) is None:
             return
-        copies = keeper.copies
+        resyncs = sync.full_resyncs
         for _ in range(ATTEMPTS):
-            if (link := await self._level_link(keeper)) is None:
-                report.unchecked[node] = keeper.trouble or "it does not answer"
+            if (link := await self._caught_up_link(sync)) is None:
+                report.unchecked[node] = sync.trouble or "it does not answer"
                 return
-            if keeper.copies > copies and node not in report.recopied:
+            if sync.full_resyncs > resyncs and node not in report.recopied:
                 report.recopied.append(node)
             try:
                 await work(link)
@@ -87,17 +89,20 @@ class ScrubRun:
                 continue
         report.unchecked[node] = "it keeps failing"
 
-    async def _level_link(self, keeper: MirrorSync) -> MirrorLink | None:
-        """It waits for any catching up to end, but not long for one to begin."""
-        term, node = self._term, keeper.mirror.node
+    async def _caught_up_link(self, sync: MirrorSync) -> MirrorLink | None:
+        """Waits for a resync to end however long it takes, but not long for one to begin."""
+        context, node = self._context, sync.mirror.node
 
         def linked() -> bool:
-            return node in term.log.links and term.log.links[node].connection.is_open
+            return (
+                node in context.log.mirrors.links
+                and context.log.mirrors.links[node].connection.is_open
+            )
 
-        with trio.move_on_after(PATIENCE):
-            await term.bell.until(lambda: linked() or term.host.is_down(node))
-        await term.bell.until(lambda: not linked() or keeper.level)
-        return keeper.level if linked() else None
+        with trio.move_on_after(MIRROR_WAIT_SECONDS):
+            await context.changed.until(lambda: linked() or context.host.is_down(node))
+        await context.changed.until(lambda: not linked() or sync.caught_up)
+        return sync.caught_up if linked() else None
 
     async def _verify(self, link: MirrorLink | None) -> None:
         """Of a mirror, or of the primary's own plex."""
@@ -108,7 +113,7 @@ class ScrubRun:
             checked: Checked = await (
                 link.call(Verify(start, size))
                 if link
-                else read_repair.verify(self._term.plex, start, size)
+                else read_repair.verify(self._context.plex, start, size)
             )
             self._report.read_bytes += checked.read_bytes
             self._report.repaired_other += checked.repaired
@@ -120,7 +125,7 @@ class ScrubRun:
             await trio.sleep_until(began + checked.read_bytes / self._rate)
 
     async def _repair(self, ino: int, block: int, link: MirrorLink | None) -> None:
-        plex, repairer = self._term.plex, self._term.log.repairer
+        plex, repairer = self._context.plex, self._context.log.repairer
         while not await repairer.heal(ino, block, 1):
             if link is not None:
                 try:
@@ -135,9 +140,9 @@ class ScrubRun:
 
     async def _check_tree(self) -> set[int]:
         """Returns the inodes that something is wrong with."""
-        self._begin("checking the tree", totals_of(self._term.plex).inodes // INODES_PER_STEP)
+        self._begin("checking the tree", totals_of(self._context.plex).inodes // INODES_PER_STEP)
         suspects = set()
-        for problem in check_tree(self._term.plex):
+        for problem in check_tree(self._context.plex):
             if problem is None:
                 self._advance(1)
                 await trio.sleep(STEP / self._rate)
@@ -153,7 +158,7 @@ class ScrubRun:
             self._begin("repairing the tree", 1)
             before = report.repaired_tree
             await self._server.repair_tree(suspects, self._note_repair)
-            await called_back(self._term.log.when_synced)
+            await called_back(self._context.log.when_synced)
             report.damage_count, report.damage = other_damage, report.damage[:other_damage]
             suspects = await self._check_tree()
             if not suspects or report.repaired_tree == before:
@@ -162,17 +167,17 @@ class ScrubRun:
     def _note_repair(self, ino: int, what: str) -> None:
         self._report.repaired_tree += 1
         if len(self._report.tree_repairs) < MAX_LISTED:
-            self._report.tree_repairs.append(Finding(path_of(self._term.plex, ino), what))
+            self._report.tree_repairs.append(Finding(path_of(self._context.plex, ino), what))
 
     async def _compare(self, link: MirrorLink, tree_is_sound: bool) -> None:
-        start, random = comparison.FIRST_KEY, self._term.host.machine.random
+        start, random = comparison.FIRST_KEY, self._context.host.machine.random
         while start != comparison.END_KEY:
-            found = comparison.range_from(self._term.plex, start)
+            found = comparison.range_from(self._context.plex, start)
             if not await link.call(found.compare(random.getrandbits(63))):
                 if not tree_is_sound:  # the mirror may be the better one
                     return self._note(None, f"the copy on {link.mirror.node} differs")
                 reason = "a scrub found that it differs from the primary"
-                self._keepers[link.mirror.node].distrust(reason)
+                self._syncs[link.mirror.node].distrust(reason)
                 raise ConnectionLost(reason)
             start = found.end
             self._advance(work_in(found))
@@ -190,5 +195,5 @@ class ScrubRun:
     def _note(self, ino: int | None, what: str) -> None:
         self._report.damage_count += 1
         if len(self._report.damage) < MAX_LISTED:
-            path = "/" if ino is None else path_of(self._term.plex, ino)
+            path = "/" if ino is None else path_of(self._context.plex, ino)
             self._report.damage.append(Finding(path, what))

@@ -16,7 +16,7 @@ from goldrush.protocol.scrub import LAST_SCRUB, MIN_RATE, Look, Scrub, ScrubRepo
 from goldrush.protocol.settings import Settings
 
 SCHEDULED_RATE = 20 << 20  # bytes a second, on each plex
-REST = 600.0  # seconds that an overdue scrub leaves to a new primary
+NEW_PRIMARY_DELAY_SECONDS = 600.0  # seconds that an overdue scrub leaves to a new primary
 SPREAD = 0.05  # of the period, so that volumes made together are not scrubbed together
 
 
@@ -27,13 +27,13 @@ def scrub_row(wall_ns: int) -> dict[bytes, bytes | None]:
 class Scrubber:
     def __init__(
         self,
-        term: EpochContext,
-        keepers: Mapping[str, MirrorSync],
+        context: EpochContext,
+        syncs: Mapping[str, MirrorSync],
         server: Server,
         nursery: trio.Nursery,
     ) -> None:
-        self._term = term
-        self._keepers = keepers
+        self._context = context
+        self._syncs = syncs
         self._server = server
         self._nursery = nursery
         self._turn = trio.Lock()
@@ -62,24 +62,26 @@ class Scrubber:
                 async with self._turn:  # count from the end of an operator's
                     every = self._every()
                 with trio.move_on_after(math.inf if every is None else self._wait(every)) as rest:
-                    await self._term.bell.until(lambda: self._every() != every)  # noqa: B023
+                    await self._context.changed.until(lambda: self._every() != every)  # noqa: B023
                 if rest.cancelled_caught:
                     await self._scrub(SCHEDULED_RATE, ScrubReport())
 
     def _every(self) -> float | None:
-        return Settings.decode(self._term.service.settings).scrub_every
+        return Settings.decode(self._context.service.settings).scrub_every
 
     def _wait(self, every: float) -> float:
-        machine = self._term.host.machine
-        age = (machine.clock.wall_ns() - int(self._term.plex.get(LAST_SCRUB) or 0)) / 1e9
-        return min(every, max(every - age, REST)) + machine.random.uniform(0, SPREAD * every)
+        machine = self._context.host.machine
+        age = (machine.clock.wall_ns() - int(self._context.plex.get(LAST_SCRUB) or 0)) / 1e9
+        return min(every, max(every - age, NEW_PRIMARY_DELAY_SECONDS)) + machine.random.uniform(
+            0, SPREAD * every
+        )
 
     async def _scrub(self, rate: int, report: ScrubReport) -> None:
-        term = self._term
+        context = self._context
         async with self._turn:
-            await ScrubRun(term, self._keepers, self._server, rate, report).run()
-            term.log.append(Record(scrub_row(term.host.machine.clock.wall_ns())))
-        term.host.record_event(_summary(report))
+            await ScrubRun(context, self._syncs, self._server, rate, report).run()
+            context.log.append(Record(scrub_row(context.host.machine.clock.wall_ns())))
+        context.host.record_event(_summary(report))
 
 
 class ScrubCaller:

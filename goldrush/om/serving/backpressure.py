@@ -1,4 +1,4 @@
-"""Changes that wait for room in the log, kept where a dead connection's can be forgotten."""
+"""Changes that wait for room in the log, in order of arrival."""
 
 from collections import deque
 from typing import Any

@@ -1,11 +1,16 @@
-"""A change's way from its arrival to its answer, so that it happens exactly once."""
+"""The write path: a change's way from its arrival to its answer, so that it happens exactly once.
+
+`ChangeHandler._attempt` lists the steps in order. The sections below it follow that order.
+"""
 
 import errno
 import stat
 from contextlib import suppress
+from functools import partial
 
 from goldrush.fs import changes, tree
 from goldrush.fs.edit import Edit
+from goldrush.om.log import Callback
 from goldrush.om.serving import rules
 from goldrush.om.serving.queries import refuse
 from goldrush.om.serving.session import InFlightCall
@@ -17,75 +22,121 @@ from goldrush.protocol.rows import Inode
 from goldrush.protocol.sessions import Offer
 from goldrush.protocol.view import CacheMiss, PlexFailure
 
-# After a deletion a change that lacks space waits this long, as its space is on the way back.
-SPACE_RETURNS_WITHIN = 3.0
-UNNUMBERED = (1 << 63) - 1  # stands for a new inode until an intent gives it a number
+# Deleted files are freed in the background. A change that lacks space waits this long after a
+# deletion before it fails, because that space is on its way back.
+SPACE_RETURN_SECONDS = 3.0
+SPACE_POLL_SECONDS = 0.1
+UNNUMBERED = (1 << 63) - 1  # This stands for a new inode until an intent gives it a number.
 
 
 class ChangeHandler:
-    """After every wait it starts again from the top, so each check holds when it is applied."""
+    """Carries out one call that changes the volume.
+
+    Invariant: no task runs between the checks and the append of the record. A step that has to
+    wait arranges for `attempt` to be called again, which starts from the top, so every check
+    holds at the moment when the change is applied.
+    """
 
     def __init__(self, state: EpochState, call: InFlightCall[Change]) -> None:
         self._state = state
         self._call = call
-        self._arrived = state.agenda.now()
+        self._arrived = state.timers.now()
+
+    def start(self) -> None:
+        self.attempt()
+        # The data is still in the connection's buffer, which is reused once this returns. A change
+        # that was applied has let go of it, so only a change that waits pays for this copy.
+        self._call.data = bytes(self._call.data)
 
     def attempt(self) -> None:
-        call = self._call
-        if not call.connection.is_open:
+        if not self._call.connection.is_open:
             return
         try:
             self._attempt()
         except CallError as error:
-            refuse(self._state, call, error.errno)
-        except CacheMiss as cold:
-            call.keep()
-            self._state.load(cold, self.attempt, lambda: refuse(self._state, call, errno.EIO))
+            self._refuse(error.errno)
+        except CacheMiss as miss:
+            self._state.load(miss, retry=self.attempt, fail=partial(self._refuse, errno.EIO))
         except PlexFailure:
-            pass  # the mount retries with the next primary
+            pass  # The mount sends the call again to the next primary.
 
     def _attempt(self) -> None:
         state, call = self._state, self._call
-        session, message, once = call.session, call.message, call.message.once
-        intent = once.intent
-        if not 0 <= once.number - once.floor < CHANGE_WINDOW:
-            raise CallError(errno.EINVAL)
-        if intent is None:
-            if not message.needs_intent() and session.has_applied(once.number):
-                return self._answer_again(0)
-        elif intent.ino != message.ino or not message.needs_intent():
-            raise CallError(errno.EINVAL)
-        elif not state.intents.is_outstanding(session, intent):
-            if rules.has_happened(state.log.view, session.id, intent):
-                return self._answer_again(intent.result)
-            intent = once.intent = None
+        session, message = call.session, call.message
+
+        # 1. A retry of a call that has already happened gets its answer again.
+        if (result := self._earlier_result()) is not None:
+            return self._answer_again(result)
+
+        # 2. Wait for earlier changes to the inode, and for room in the log.
         if session.read_only or state.log.read_only:
             raise CallError(errno.EROFS)
-        if message.ino in state.gates.closed:
-            return self._queue(message.ino)
+        if message.ino in state.barriers.closed:
+            return state.barriers.queue(message.ino, self.attempt)
         if not state.log.has_room():
-            call.keep()
-            return state.lobby.wait(call, self.attempt)
+            return state.backpressure.wait(call, self.attempt)
 
-        edit = state.new_edit()
-        changes.plan(edit, message, call.data, intent.result if intent else UNNUMBERED)
-        if state.settings.raw_size is not None:
-            changes.check_raw(edit, message)
+        # 3. Work out the rows and blocks that change. Nothing is changed yet.
+        edit = self._plan()
         if not self._has_space(edit):
             return self._wait_for_space()
         if not edit.after:
-            answer = Answer(state.log.position.number, value=edit.value)
-            return state.log.when_readable(lambda: call.answer(answer))
-        state.leases.recall_from_others(session, edit.before)
-        if (closed := state.gates.first_closed(edit.before)) is not None:
-            return self._queue(closed)
-        if intent is None and message.needs_intent():
-            return self._offer(state.intents.make(session, edit.before[message.ino]))
-        return self._apply(edit, intent)
+            return self._answer_unchanged(edit)
 
-    def _queue(self, ino: int) -> None:
-        self._call.keep()
-        self._state.gates.queue(ino, self.attempt)
+        # 4. Take the inodes out of other mounts' caches.
+        state.leases.recall_from_others(session, edit.before)
+        if (recalled := state.barriers.first_closed(edit.before)) is not None:
+            return state.barriers.queue(recalled, self.attempt)
+
+        # 5. Make sure that the mount holds an intent, from which a retry can be recognised.
+        if message.once.intent is None and message.needs_intent():
+            return self._offer(state.intents.make(session, edit.before[message.ino]))
+
+        # 6. Append the record, and answer once it is committed.
+        return self._apply(edit)
+
+    # Step 1: retries
+
+    def _earlier_result(self) -> int | None:
+        """The call's result if it has happened. If not, it loses an intent that is out of date."""
+        state, session, message = self._state, self._call.session, self._call.message
+        once, intent = message.once, message.once.intent
+        if not 0 <= once.number - once.floor < CHANGE_WINDOW:
+            raise CallError(errno.EINVAL)
+        if intent is None:
+            return 0 if not message.needs_intent() and session.has_applied(once.number) else None
+        if intent.ino != message.ino or not message.needs_intent():
+            raise CallError(errno.EINVAL)
+        if not state.intents.is_outstanding(session, intent):
+            if rules.has_happened(state.log.view, session.id, intent):
+                return intent.result
+            once.intent = None
+        return None
+
+    def _answer_again(self, result: int) -> None:
+        """No recall is needed: other mounts' leases were gone before the call first happened."""
+        state, call, message = self._state, self._call, self._call.message
+        subject = message.source if isinstance(message, calls.Link) else message.ino
+        ino = result if isinstance(message, calls.Create) else subject
+        inodes = [inode] if (inode := tree.find_inode(state.log.view, ino)) else []
+        number = state.log.position.number
+        answer = Answer(number, value=result, inodes=inodes, leased=[False] * len(inodes))
+        state.counts["repeats"] += 1
+
+        def reply_under_read_lease() -> None:
+            state.log.when_readable(partial(call.answer, answer))
+
+        self._when_durable(reply_under_read_lease)
+
+    # Step 3: planning
+
+    def _plan(self) -> Edit:
+        message, edit = self._call.message, self._state.new_edit()
+        intent = message.once.intent
+        changes.plan(edit, message, self._call.data, intent.result if intent else UNNUMBERED)
+        if self._state.settings.raw_size is not None:
+            changes.check_raw(edit, message)
+        return edit
 
     def _has_space(self, edit: Edit) -> bool:
         state, new_data = self._state, max(edit.new_blocks, 0) * BLOCK
@@ -96,65 +147,90 @@ class ChangeHandler:
         return new_data + edit.new_bytes <= state.log.space().free
 
     def _wait_for_space(self) -> None:
-        since = min(self._state.orphans.stirred_at, self._arrived)
-        if self._state.agenda.now() - since > SPACE_RETURNS_WITHIN:
+        since = min(self._state.orphans.last_activity, self._arrived)
+        if self._state.timers.now() - since > SPACE_RETURN_SECONDS:
             raise CallError(errno.ENOSPC)
-        self._call.keep()
-        self._state.agenda.after(0.1, self.attempt)
+        self._state.timers.after(SPACE_POLL_SECONDS, self.attempt)
+
+    def _answer_unchanged(self, edit: Edit) -> None:
+        """A call that changes nothing only shows the volume's state, so it waits as a read does."""
+        answer = Answer(self._state.log.position.number, value=edit.value)
+        self._state.log.when_readable(partial(self._call.answer, answer))
+
+    # Step 5: intents
 
     def _offer(self, intent: Intent) -> None:
-        """Go on only once the mount holds the intent. Meanwhile other changes to the inode queue.
+        """Send the mount an intent, and try again once the mount has said that it holds it.
 
-        If it is late they go ahead, and the first of them voids the intent.
+        Meanwhile other changes to the inode queue. If the mount is late they go ahead, and the
+        first of them voids the intent.
         """
-        state, call = self._state, self._call
-        session = call.session
-        call.keep()
-        gated = [] if session.silent else [intent.ino]
+        state, call, session = self._state, self._call, self._call.session
+        closed = [] if session.unresponsive else [intent.ino]
 
         def acknowledged(*_: object) -> None:
             call.message.once.intent = intent
-            state.gates.open([gated.pop()] if gated else [], self.attempt)
+            state.barriers.open([closed.pop()] if closed else [], first=self.attempt)
 
-        def late() -> None:
-            if gated:
-                session.silent = True
-                state.gates.open([gated.pop()])
+        def stop_waiting() -> None:
+            if closed:
+                session.unresponsive = True
+                state.barriers.open([closed.pop()])
 
-        if gated:
-            state.gates.close(intent.ino)
-            state.agenda.after(state.host.timings.failure, late)
+        if closed:
+            state.barriers.close(intent.ino)
+            state.timers.after(state.host.timings.failure, stop_waiting)
         state.counts["intents"] += 1
         call.connection.start(Offer(call.message.once.number, intent), acknowledged)
 
-    def _apply(self, edit: Edit, intent: Intent | None) -> None:
-        state, call = self._state, self._call
-        session = call.session
-        if intent is None:
-            edit.rows.update(session.mark_applied(call.message.once))
-        told = state.append(edit, session, intent)
+    # Step 6: the record and the answer
+
+    def _apply(self, edit: Edit) -> None:
+        state, call, session = self._state, self._call, self._call.session
+        once = call.message.once
+        if once.intent is None:
+            edit.rows.update(session.mark_applied(once))
+        invalidations = state.append(edit, session, once.intent)
         call.data = b""
-        inodes = list(edit.after.values())
-        answer = Answer(state.log.position.number, 0, edit.value, inodes, [], edit.names, True)
+        answer = Answer(
+            state.log.position.number,
+            value=edit.value,
+            inodes=list(edit.after.values()),
+            names=edit.names,
+            changed=True,
+        )
         grants = [(ino, state.leases.grant(session, ino)) for ino in edit.after]
+        reply = partial(self._reply, answer, grants)
+        if invalidations is None:
+            return self._when_durable(reply)
+        # The reply goes through the log again after the invalidations, because the epoch may
+        # have ended meanwhile, and then `_reply` must make no intent.
+        reply_if_epoch_lasts = partial(self._when_durable, reply)
+        return self._when_durable(partial(invalidations.then, reply_if_epoch_lasts))
 
-        def reply() -> None:
-            if call.connection.is_open:
-                answer.leased = state.leases.still_hold(session, grants)
-                with suppress(PlexFailure):
-                    self._add_standing_intents(answer)
-                call.answer(answer)
+    def _when_durable(self, callback: Callback) -> None:
+        """Once all records so far are as safe as this call asks: synced, or else committed."""
+        if self._call.message.wants_sync():
+            self._state.log.when_synced(callback)
+        else:
+            self._state.log.when_committed(callback)
 
-        when_safe = state.log.when_synced if call.message.wants_sync() else state.log.when_committed
-        # Only from the log's callback: once the log has ended, `reply` must make no intent.
-        when_safe(reply if told is None else lambda: told.then(lambda: when_safe(reply)))
+    def _reply(self, answer: Answer, grants: list[tuple[int, int]]) -> None:
+        call = self._call
+        if call.connection.is_open:
+            answer.leased = self._state.leases.still_hold(call.session, grants)
+            with suppress(PlexFailure):
+                self._add_standing_intents(answer)
+            call.answer(answer)
 
     def _add_standing_intents(self, answer: Answer) -> None:
+        """An intent that comes with this answer saves the mount's next change a round trip."""
         state, session = self._state, self._call.session
+        is_current = state.log.position.number == answer.number
         for inode, leased in zip(answer.inodes, answer.leased, strict=True):
             if leased and self._expects_more(inode):
-                moved_on = state.log.position.number != answer.number
-                if current := tree.find_inode(state.log.view, inode.ino) if moved_on else inode:
+                current = inode if is_current else tree.find_inode(state.log.view, inode.ino)
+                if current is not None:
                     answer.intents.append(state.intents.make(session, current))
 
     def _expects_more(self, inode: Inode) -> bool:
@@ -166,15 +242,5 @@ class ChangeHandler:
             return message.append
         return inode.ino == message.ino and message.needs_intent()
 
-    def _answer_again(self, result: int) -> None:
-        """The call has happened. Other mounts' leases were gone before it did."""
-        state, call, message = self._state, self._call, self._call.message
-        subject = message.source if isinstance(message, calls.Link) else message.ino
-        inode = tree.find_inode(
-            state.log.view, result if isinstance(message, calls.Create) else subject
-        )
-        inodes = [inode] if inode else []
-        answer = Answer(state.log.position.number, 0, result, inodes, [False] * len(inodes))
-        state.counts["repeats"] += 1
-        when_safe = state.log.when_synced if message.wants_sync() else state.log.when_committed
-        when_safe(lambda: state.log.when_readable(lambda: call.answer(answer)))
+    def _refuse(self, error: int) -> None:
+        refuse(self._state, self._call, error)

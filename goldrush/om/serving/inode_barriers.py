@@ -4,8 +4,10 @@ from collections.abc import Callable, Iterable
 
 
 class InodeBarriers:
+    """A barrier is closed during a recall, while an intent is on offer, and during a repair."""
+
     def __init__(self) -> None:
-        self.closed: dict[int, int] = {}  # ino -> by how many
+        self.closed: dict[int, int] = {}  # ino -> the number of reasons why it is closed
         self._queues: dict[int, list[Callable[[], None]]] = {}
 
     def close(self, ino: int) -> None:

@@ -28,15 +28,23 @@ class _Account:
 
 
 class Intents:
-    def __init__(self, log: Log, agenda: Timers, sessions: list[Session], counts: Counter[str]):
+    """An intent records an inode's counter before a change, so that a retry can be recognised.
+
+    Invariant: the first record that changes an inode after an intent was made on it either is
+    the call that carries the intent, or holds a void row for it. `rules.py` relies on that.
+    """
+
+    def __init__(self, log: Log, timers: Timers, sessions: list[Session], counts: Counter[str]):
         self.serial = 0
         self._log = log
         self._counts = counts
         self._accounts = {session.id: _Account() for session in sessions}
         self._on_inode: dict[int, dict[int, int]] = {}  # ino -> serial -> session
-        self._doubters = set(self._accounts)  # who may hold an intent of an earlier epoch
+        self._with_old_intents = set(
+            self._accounts
+        )  # sessions that may hold earlier epochs' intents
         self._next_ino = max(totals_of(log.view).next_ino, rows.RAW_DISK + 1)
-        self._sweep = CoalescedTimer(agenda, 0.0, self._sweep_endings)
+        self._sweep = CoalescedTimer(timers, 0.0, self._sweep_endings)
         self._sweep.ask()
         for (session, epoch, serial), _ in client_rows.rows_in(log.view, VOIDS):
             self._accounts.setdefault(session, _Account()).voids[epoch, serial] = None
@@ -81,7 +89,7 @@ class Intents:
                     self._counts["voids"] += 1
                 for serial, session in outstanding.items():
                     del self._accounts[session].outstanding[serial]
-            if self._doubters:
+            if self._with_old_intents:  # Their retries need the counter as the old epoch left it.
                 key = client_rows.key(ENDINGS, ino, self._log.epoch)
                 if edit.view.get(key) is None:
                     edit.rows[key] = rows.encode(before.counter)
@@ -101,7 +109,7 @@ class Intents:
                 del account.voids[name]
             self._log.append(Record(_deletions(session, gone)))
         if all(intent.epoch == epoch for intent in held):
-            self._stop_doubting(session)
+            self._has_no_old_intents(session)
         return [name[1] for name in account.voids if name[0] == epoch and name in kept]
 
     def open_account(self, session: Session) -> None:
@@ -112,7 +120,7 @@ class Intents:
         account = self._accounts.pop(session.id)
         for intent in account.outstanding.values():
             self._withdraw(intent)
-        self._stop_doubting(session)
+        self._has_no_old_intents(session)
         return _deletions(session, list(account.voids))
 
     def _withdraw(self, intent: Intent) -> None:
@@ -120,13 +128,13 @@ class Intents:
         if not self._on_inode[intent.ino]:
             del self._on_inode[intent.ino]
 
-    def _stop_doubting(self, session: Session) -> None:
-        if session.id in self._doubters:
-            self._doubters.remove(session.id)
+    def _has_no_old_intents(self, session: Session) -> None:
+        if session.id in self._with_old_intents:
+            self._with_old_intents.remove(session.id)
             self._sweep.ask()
 
     def _sweep_endings(self) -> None:
-        if self._doubters:
+        if self._with_old_intents:
             return
         if found := self._log.view.scan(*client_rows.span(ENDINGS), SWEEP):
             self._log.append(Record({key: None for key, _ in found}))

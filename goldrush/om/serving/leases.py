@@ -13,10 +13,12 @@ from goldrush.om.serving.session import Session
 from goldrush.om.serving.timers import CoalescedTimer, Timers
 from goldrush.protocol.sessions import Recall
 
-QUIET = 0.25  # seconds without a change, after which others may cache an inode again
-COURTESY = 0.1  # the wait for a mount that has no lease, but may have pages mapped
+QUIET_SECONDS = 0.25  # seconds without a change, after which others may cache an inode again
+RECALL_GRACE_SECONDS = (
+    0.1  # How long to wait for a mount that has no lease, but may have pages mapped
+)
 MAX_RECALL = 4096  # inodes
-MAX_UNHEEDED = 1 << 14  # recalls that one connection has not acknowledged
+MAX_UNACKNOWLEDGED = 1 << 14  # recalls that one connection has not acknowledged
 # A program that changes file after file of another mount's making usually goes on to the next.
 STREAK_GAP, STREAK_START, NEIGHBOURS = 0.05, 3, 128
 
@@ -28,21 +30,26 @@ class _Holder:
         self.held: dict[int, int] = {}  # ino -> the grant's token; least recently asked for first
         self.watched: dict[int, None] = {}  # files that it has read without a lease
         self.recalls: dict[int, Callable[[], None]] = {}  # not yet acknowledged
-        self.unheeded = 0  # those, and the ones given up on, which the connection still remembers
+        self.unacknowledged = 0  # those, and the ones that have timed out
         self.streak = 0
         self.recalled_at = 0.0
 
 
 class CacheLeases:
-    def __init__(self, agenda: Timers, gates: InodeBarriers, counts: Counter[str]) -> None:
-        self._agenda = agenda
-        self._gates = gates
+    """Invariant: when a change is appended, no other mount can answer from a copy of its inodes.
+
+    Each has either acknowledged the recall, or its lease has run out.
+    """
+
+    def __init__(self, timers: Timers, barriers: InodeBarriers, counts: Counter[str]) -> None:
+        self._timers = timers
+        self._barriers = barriers
         self._counts = counts
         self._holders: dict[int, _Holder] = {}
         self._tokens = itertools.count(1)
         # ino -> until when, and the one session that is changing it (None if several are).
         self._contended: dict[int, tuple[float, Session | None]] = {}
-        self._calm = CoalescedTimer(agenda, 4 * QUIET, self._forget_quiet_inodes)
+        self._quiet_sweep = CoalescedTimer(timers, 4 * QUIET_SECONDS, self._forget_quiet_inodes)
 
     def reset(self, session: Session) -> None:
         """The mount says that it has no copies."""
@@ -52,11 +59,11 @@ class CacheLeases:
     def forget(self, session: Session) -> None:
         if holder := self._holders.pop(session.id, None):
             for token in list(holder.recalls):
-                self._agenda.after(0, holder.recalls.pop(token))
+                self._timers.after(0, holder.recalls.pop(token))
 
     def extend(self, session: Session, seconds: float) -> None:
         holder = self._holders[session.id]
-        holder.until = max(holder.until, self._agenda.now() + seconds)
+        holder.until = max(holder.until, self._timers.now() + seconds)
 
     def until(self, session: Session) -> float:
         holder = self._holders.get(session.id)
@@ -67,7 +74,7 @@ class CacheLeases:
         holder = self._holders[session.id]
         token = holder.held.pop(ino, 0)
         if not token:
-            if ino in self._gates.closed or self.is_contended(session, ino):
+            if ino in self._barriers.closed or self.is_contended(session, ino):
                 return 0
             if len(holder.held) >= session.cache_inodes:
                 if not holder.held:
@@ -93,10 +100,10 @@ class CacheLeases:
 
     def is_contended(self, session: Session, ino: int) -> bool:
         until, changer = self._contended.get(ino, (0.0, session))
-        return changer is not session and until > self._agenda.now()
+        return changer is not session and until > self._timers.now()
 
     def recall_from_others(self, changer: Session | None, inos: Collection[int]) -> None:
-        """Close the gates of these inodes until nobody but the changer can answer from a copy."""
+        """Close these inodes' barriers until nobody but the changer can answer from a copy."""
         for holder in self._holders.values():
             if holder.session is not changer and (held := [i for i in inos if i in holder.held]):
                 for ino in held:
@@ -109,16 +116,16 @@ class CacheLeases:
             for ino in inos:
                 if ino in self._contended:
                     self._contend(changer, ino)
-        told = None
+        invalidations = None
         for holder in self._holders.values():
             if holder.watched and holder.session is not changer:
                 stale = [ino for ino in inos if ino in holder.watched]
                 for ino in stale:
                     del holder.watched[ino]
                 if stale:
-                    told = told or Countdown()
-                    self._notify(holder, stale, 0.0, told.add())
-        return told
+                    invalidations = invalidations or Countdown()
+                    self._notify(holder, stale, 0.0, invalidations.add())
+        return invalidations
 
     def freed(self, inos: Collection[int]) -> None:
         for holder in self._holders.values():
@@ -129,8 +136,8 @@ class CacheLeases:
     def _recall(self, holder: _Holder, inos: list[int]) -> None:
         for ino in inos:
             del holder.held[ino]
-            self._gates.close(ino)
-        self._notify(holder, inos, holder.until, lambda: self._gates.open(inos))
+            self._barriers.close(ino)
+        self._notify(holder, inos, holder.until, lambda: self._barriers.open(inos))
 
     def _notify(
         self, holder: _Holder, inos: list[int], deadline: float, done: Callable[[], None]
@@ -145,27 +152,27 @@ class CacheLeases:
                 done()
 
         def acknowledged(*_: object) -> None:
-            holder.unheeded -= 1
+            holder.unacknowledged -= 1
             finish()
 
         def give_up() -> None:
-            session.silent |= token in holder.recalls
+            session.unresponsive |= token in holder.recalls
             finish()
 
         self._counts["recalls"] += 1
-        holder.unheeded += 1
-        if holder.unheeded > MAX_UNHEEDED:
+        holder.unacknowledged += 1
+        if holder.unacknowledged > MAX_UNACKNOWLEDGED:
             session.connection.close("it does not acknowledge recalls")
         session.connection.start(Recall(inos), acknowledged)
-        if session.connection.is_open and not session.silent:
-            deadline = max(deadline, self._agenda.now() + COURTESY)
-        self._agenda.at(deadline, give_up)
+        if session.connection.is_open and not session.unresponsive:
+            deadline = max(deadline, self._timers.now() + RECALL_GRACE_SECONDS)
+        self._timers.at(deadline, give_up)
 
     def _neighbours(self, holder: _Holder, inos: list[int]) -> list[int]:
-        now = self._agenda.now()
+        now = self._timers.now()
         holder.streak = holder.streak + 1 if now - holder.recalled_at < STREAK_GAP else 0
         holder.recalled_at = now
-        if holder.session.silent or (
+        if holder.session.unresponsive or (
             holder.session.connection and not holder.session.connection.is_open
         ):
             return list(itertools.islice(holder.held, MAX_RECALL))
@@ -176,14 +183,14 @@ class CacheLeases:
 
     def _contend(self, changer: Session | None, ino: int) -> None:
         alone = changer is not None and not self.is_contended(changer, ino)
-        self._contended[ino] = self._agenda.now() + QUIET, changer if alone else None
-        self._calm.ask()
+        self._contended[ino] = self._timers.now() + QUIET_SECONDS, changer if alone else None
+        self._quiet_sweep.ask()
 
     def _forget_quiet_inodes(self) -> None:
-        now = self._agenda.now()
+        now = self._timers.now()
         self._contended = {ino: state for ino, state in self._contended.items() if state[0] > now}
         if self._contended:
-            self._calm.ask()
+            self._quiet_sweep.ask()
 
 
 class Countdown:

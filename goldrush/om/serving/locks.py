@@ -33,7 +33,7 @@ from goldrush.protocol.records import Record
 
 MAX_WAITERS = 1 << 12  # per mount, so that none can use up another's
 MAX_PIECES = 2 * MAX_LOCKS  # unlocks, which cannot be refused, may split locks
-UNMARK_AFTER = 1.0  # seconds, so that a program which locks over and over costs few records
+UNMARK_SECONDS = 1.0  # seconds, so that a program which locks over and over costs few records
 
 
 class _Waiter(NamedTuple):
@@ -44,7 +44,12 @@ class _Waiter(NamedTuple):
 
 
 class Locks:
-    def __init__(self, log: Log, agenda: Timers) -> None:
+    """Invariant: a lock is granted only after the log marks its session and inode.
+
+    So a new primary knows which inodes to keep reserved for the mounts that have yet to report.
+    """
+
+    def __init__(self, log: Log, timers: Timers) -> None:
         self._log = log
         self._table = LockTable()
         self._waiters: dict[int, list[_Waiter]] = {}  # by inode, in order of arrival
@@ -52,7 +57,7 @@ class Locks:
         self._waiter_counts: Counter[int] = Counter()  # by session
         self._marks: dict[tuple[int, int], bool] = {}  # session and ino -> used lately
         self._reserved: dict[int, set[int]] = {}  # ino -> the absent sessions that have marked it
-        self._unmark = CoalescedTimer(agenda, UNMARK_AFTER, self._unmark_unused)
+        self._unmark = CoalescedTimer(timers, UNMARK_SECONDS, self._unmark_unused)
         for (session, ino), _ in client_rows.rows_in(log.view, LOCK_MARKS):
             self._marks[session, ino] = False
             self._reserved.setdefault(ino, set()).add(session)
@@ -98,7 +103,7 @@ class Locks:
                 self._dequeue(waiter)
                 self._answer(session, waiter.request, errno.EINTR)
                 return
-        if message.restore is not None and is_tidy(message.restore):
+        if message.restore is not None and is_well_formed(message.restore):
             held = self._table.held(owner, ino)
             if all(
                 (owner_of(session.id, lock), lock.ino) == (owner, ino) and covers(held, lock)
@@ -246,7 +251,7 @@ def is_report(peer: Identity, locks: list[Lock]) -> bool:
     return (
         len(locks) <= MAX_PIECES
         and all(may_hold(peer, lock) for lock in locks)
-        and all(map(is_tidy, by_holder(0, locks).values()))
+        and all(map(is_well_formed, by_holder(0, locks).values()))
     )
 
 
@@ -257,7 +262,7 @@ def by_holder(session: int, locks: list[Lock]) -> dict[tuple[Owner, int], list[L
     return found
 
 
-def is_tidy(held: list[Lock]) -> bool:
+def is_well_formed(held: list[Lock]) -> bool:
     """Whether these can be one owner's locks on one inode: real ones, in order, and apart."""
     return all(is_valid(lock) and lock.mode != LockMode.NONE for lock in held) and all(
         one.end < other.start for one, other in pairwise(held)

@@ -17,30 +17,32 @@ MAX_NOTICE = 1 << 16
 
 
 class Orphans:
+    """Invariant: an unlinked inode stays until every session has released it, or has ended."""
+
     def __init__(
         self,
         log: Log,
-        agenda: Timers,
+        timers: Timers,
         sessions: dict[int, Session],
         new_edit: Callable[[], Edit],
         append: Callable[[Edit], None],
     ) -> None:
-        self.stirred_at = -math.inf  # when one was last made or freed, so that space may follow
+        self.last_activity = -math.inf  # when one was last made or freed, so that space may follow
         self._log = log
-        self._agenda = agenda
+        self._timers = timers
         self._sessions = sessions
         self._new_edit = new_edit
         self._append = append
         self._holders: dict[int, set[int]] = {}  # ino -> the sessions that have not released it
         self._untold: list[int] = []
         self._released: list[int] = []
-        self._tell = CoalescedTimer(agenda, 0.05, self._tell_when_committed)
-        self._free = CoalescedTimer(agenda, 0.0, self._free_some)
+        self._tell = CoalescedTimer(timers, 0.05, self._tell_when_committed)
+        self._free = CoalescedTimer(timers, 0.0, self._free_some)
         for key, _ in scan_all(log.view, *rows.span(rows.ORPHANS)):
             self._await(rows.number_in(key))
 
     def add(self, ino: int) -> None:
-        self.stirred_at = self._agenda.now()
+        self.last_activity = self._timers.now()
         self._untold.append(ino)
         self._tell.ask()
 
@@ -86,7 +88,7 @@ class Orphans:
             changes.free_orphan(edit, ino)
         del self._released[-BATCH:]
         self._append(edit)
-        self.stirred_at = self._agenda.now()
+        self.last_activity = self._timers.now()
         self._log.when_committed(self._free.ask)
 
 

@@ -30,8 +30,8 @@ def query(state: EpochState, call: InFlightCall[Any]) -> None:
             data = _look(log.view, message, answer)
     except CallError as error:
         answer.error = error.errno
-    except CacheMiss as cold:
-        state.load(cold, lambda: query(state, call), lambda: refuse(state, call, errno.EIO))
+    except CacheMiss as miss:
+        state.load(miss, lambda: query(state, call), lambda: refuse(state, call, errno.EIO))
         return
     grants = [(inode.ino, state.leases.grant(session, inode.ino)) for inode in answer.inodes]
     if isinstance(message, calls.Read) and grants and not grants[0][1] and not message.direct:
@@ -95,10 +95,14 @@ def _small_contents(view: View, inode: Inode) -> Buffer:
 
 def _expect_create(state: EpochState, call: InFlightCall[Any], answer: Answer) -> None:
     """A lookup that finds nothing is often followed by a create, which a standing intent speeds."""
-    session, folder = call.session, answer.inodes[0].ino
-    if answer.leased[0] and not session.read_only and not state.intents.has_one_on(session, folder):
+    session, directory = call.session, answer.inodes[0].ino
+    if (
+        answer.leased[0]
+        and not session.read_only
+        and not state.intents.has_one_on(session, directory)
+    ):
         with suppress(PlexFailure):
-            if inode := tree.find_inode(state.log.view, folder):
+            if inode := tree.find_inode(state.log.view, directory):
                 answer.intents.append(state.intents.make(session, inode))
 
 

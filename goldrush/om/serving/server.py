@@ -1,4 +1,4 @@
-"""Where mounts' connections arrive. It outlives epochs, and holds mounts until theirs begins."""
+"""Accepts mounts' connections, and passes each call to the code that answers it."""
 
 from collections import Counter
 from collections.abc import Callable, Collection, Mapping
@@ -29,6 +29,11 @@ MAX_ATTACHES = 2  # on one connection: the second follows the news of an expiry
 
 
 class FileServer:
+    """Lives as long as the plex. A mount that arrives early waits here until its epoch begins.
+
+    Invariant: a call is answered only in the epoch to which its connection was attached.
+    """
+
     def __init__(self, host: Host) -> None:
         self.serving: tuple[EpochState, SessionTable] | None = None
         self.counts: Counter[str] = Counter()
@@ -51,17 +56,17 @@ class FileServer:
                     edit = state.new_edit()
                     changes.make_root(edit, state.settings)
                     state.append(edit)
-                roster = SessionTable(state)
-                self.serving = state, roster
-                nursery.start_soon(state.agenda.run)
+                session_table = SessionTable(state)
+                self.serving = state, session_table
+                nursery.start_soon(state.timers.run)
                 for link in list(self.links):
                     link.attach()
-                await roster.resumed.wait()
+                await session_table.resumed.wait()
                 step = "lease wait" if began < log.old_leases_end <= clock.now() else "rebinding"
                 self._host.record_resumed(log.epoch, {**steps, step: clock.now() - began})
                 await self._follow_settings(state)
         except* PlexFailure:
-            pass  # whoever runs this hears of it from the plex
+            pass  # The plex itself reports its failure to whoever runs this.
         finally:
             self.serving = None
             for link in list(self.links):
@@ -70,8 +75,10 @@ class FileServer:
 
     async def repair_tree(self, inos: Collection[int], note: Callable[[int, str], None]) -> None:
         if self.serving is not None:
-            state, roster = self.serving
-            await roster.resumed.wait()  # until then there may be leases that it cannot recall
+            state, session_table = self.serving
+            await (
+                session_table.resumed.wait()
+            )  # until then there may be leases that it cannot recall
             await TreeRepairer(state, note).repair(inos)
 
     async def _follow_settings(self, state: EpochState) -> None:
@@ -89,12 +96,12 @@ async def _grow_disk(state: EpochState, size: int) -> None:
         edit = state.new_edit()
         try:
             changes.grow_disk(edit, size)
-        except CacheMiss as cold:
+        except CacheMiss as miss:
             with suppress(Unreadable):
-                await state.log.load(cold.ino, cold.first, cold.count)
+                await state.log.load(miss.ino, miss.first, miss.count)
         else:
             state.leases.recall_from_others(None, edit.before)
-            if state.gates.first_closed(edit.before) is None:
+            if state.barriers.first_closed(edit.before) is None:
                 if edit.after:
                     state.append(edit)
                 return
@@ -104,17 +111,17 @@ async def _grow_disk(state: EpochState, size: int) -> None:
 class _MountConnection:
     """One mount's connection."""
 
-    def __init__(self, front: FileServer, connection: Connection) -> None:
-        self._front = front
+    def __init__(self, server: FileServer, connection: Connection) -> None:
+        self._server = server
         self._connection = connection
         self._held: tuple[Request[Any], Attach] | None = None
         self._session: Session | None = None
         self._attaches = 0
-        front.links[self] = None
+        server.links[self] = None
 
     def handle(self, request: Request[Any]) -> None:
-        message, session, serving = request.message, self._session, self._front.serving
-        self._front.counts[type(message).__name__] += 1
+        message, session, serving = request.message, self._session, self._server.serving
+        self._server.counts[type(message).__name__] += 1
         if isinstance(message, KeepAlive):
             request.reply(None)
         elif isinstance(message, Attach) and session is None and self._attaches < MAX_ATTACHES:
@@ -129,42 +136,44 @@ class _MountConnection:
         ):
             self._connection.close("a call came before the mount was attached")
         else:
-            session.silent = False
+            session.unresponsive = False
             with suppress(PlexFailure):  # the mount retries with the next primary
                 self._dispatch(*serving, session, request)
 
     def closed(self, why: ConnectionLost) -> None:
-        del self._front.links[self]
+        del self._server.links[self]
 
     def attach(self) -> None:
         """An Attach counts only in the epoch that it names, as its locks may have changed since."""
-        if self._held is None or self._front.serving is None or not self._connection.is_open:
+        if self._held is None or self._server.serving is None or not self._connection.is_open:
             return
-        (request, message), (state, roster) = self._held, self._front.serving
+        (request, message), (state, session_table) = self._held, self._server.serving
         if message.epoch < state.log.epoch:
             self._connection.close("its epoch is over")
         elif message.epoch == state.log.epoch:
             self._held = None
             with suppress(PlexFailure):
-                self._session = roster.attach(request, message)
+                self._session = session_table.attach(request, message)
 
     def end_epoch(self, epoch: int) -> None:
         if self._held is None or self._held[1].epoch <= epoch:
             self._connection.close("its epoch is over")
 
     def _dispatch(
-        self, state: EpochState, roster: SessionTable, session: Session, request: Request[Any]
+        self,
+        state: EpochState,
+        session_table: SessionTable,
+        session: Session,
+        request: Request[Any],
     ) -> None:
         message = request.message
         if isinstance(message, calls.Change):
-            ChangeHandler(state, InFlightCall(session, request, message)).attempt()
+            ChangeHandler(state, InFlightCall(session, request, message)).start()
         elif isinstance(message, calls.Query):
             query(state, InFlightCall(session, request, message, message.longest_reply()))
         elif isinstance(message, calls.Sync):
-            call, answer = (
-                InFlightCall(session, request, message),
-                Answer(state.log.position.number),
-            )
+            call = InFlightCall(session, request, message)
+            answer = Answer(state.log.position.number)
             state.log.when_synced(lambda: call.answer(answer))
         elif isinstance(message, calls.SetLock | calls.TestLock):
             state.locks.request(session, request, message)
@@ -173,8 +182,8 @@ class _MountConnection:
         elif isinstance(message, calls.CancelLock):
             state.locks.cancel(session, message)
         elif isinstance(message, Renew):
-            roster.renew(session, request, message)
+            session_table.renew(session, request, message)
         elif isinstance(message, Detach):
-            roster.end(session)
+            session_table.end(session)
         else:
             self._connection.close("it is attached already")

@@ -21,6 +21,8 @@ MAX_ABANDONED = 2 * WINDOW
 
 
 class Session:
+    """One mount. Its row is in the log and survives a failover, and the rest lasts one epoch."""
+
     def __init__(self, id: int, row: SessionRow) -> None:
         self.id = id
         self.row = row
@@ -30,8 +32,8 @@ class Session:
         self.cache_inodes = 0
         self.load = 0  # the weight of its unanswered calls
         self.abandoned = 0  # and of those of earlier connections, which the log may still hold
-        self.greetings = 0  # its Attach calls that are yet to be answered
-        self.silent = False  # it has let a deadline pass, so nobody waits for it out of courtesy
+        self.unanswered_attaches = 0  # its Attach calls that are yet to be answered
+        self.unresponsive = False  # It has missed a deadline, so it gets no more grace periods.
         self._owed = 0
 
     @property
@@ -39,11 +41,11 @@ class Session:
         """Whether it may make no more calls until the log has let go of its abandoned ones."""
         return self.abandoned > MAX_ABANDONED
 
-    def greet(self, log: Log, reply: Callable[[], None]) -> None:
-        """Answer one of its `greetings`, after which the mount sends its calls again."""
+    def answer_attach(self, log: Log, reply: Callable[[], None]) -> None:
+        """Answer an `Attach`, after which the mount sends its calls again."""
 
         def run() -> None:
-            self.greetings -= 1
+            self.unanswered_attaches -= 1
             reply()
 
         def drained() -> None:
@@ -96,10 +98,6 @@ class InFlightCall(Generic[M]):
         session.load += self.weight
         if session.load > 2 * WINDOW:
             self.connection.close("too many calls at once")
-
-    def keep(self) -> None:
-        """Must be called before waiting, while the data is still in the connection's buffer."""
-        self.data = bytes(self.data)
 
     def answer(self, answer: Answer, data: Buffer = b"") -> None:
         if self.connection.is_open:

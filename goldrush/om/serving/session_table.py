@@ -29,26 +29,31 @@ from goldrush.protocol.view import View
 MAX_SESSIONS = 1024
 MAX_CACHE_INODES = 1 << 20
 MAX_HOST = 255
-MAX_GREETINGS = 64  # one session's Attach calls that wait for the log
+MAX_UNANSWERED_ATTACHES = 64  # one session's Attach calls that wait for the log
 
 
 class SessionTable:
+    """Invariant: no mount is answered while an earlier primary's read lease may still be used.
+
+    That is over once every session has attached to this primary, or the lease has run out.
+    """
+
     def __init__(self, state: EpochState) -> None:
         self.resumed = trio.Event()  # until then no mount is answered
         self._state = state
         self._unanswered: list[Callable[[], None]] = []
-        self._beat = state.host.timings.session / KEEP_ALIVES / 4
-        self._missed: dict[int, int] = dict.fromkeys(state.sessions, 0)  # beats in silence
+        self._tick = state.host.timings.session / KEEP_ALIVES / 4
+        self._missed: dict[int, int] = dict.fromkeys(state.sessions, 0)  # ticks without a message
         self._heard_at: dict[int, float] = {}
         # Until then a holder of a raw volume that was forced out may answer from its cache.
-        self._ousted_until = state.log.old_leases_end
-        self._watch = CoalescedTimer(state.agenda, self._beat, self._look_for_silence)
+        self._evicted_lease_end = state.log.old_leases_end
+        self._watch = CoalescedTimer(state.timers, self._tick, self._look_for_silence)
         self._watch.ask()
         start = state.log.view.get(rows.key_of(rows.EPOCHS, state.log.epoch))
         # After a loss an earlier primary may have sessions that the log does not show.
         self._knows_all = start is None or not rows.decode_epoch(start).after_loss
         self._resume_if_safe()
-        state.agenda.at(state.log.old_leases_end, self._resume_if_safe)
+        state.timers.at(state.log.old_leases_end, self._resume_if_safe)
 
     def attach(self, request: Request[Any], message: Attach) -> Session | None:
         state, connection = self._state, request.connection
@@ -56,7 +61,7 @@ class SessionTable:
         if session is not None and message.attempt <= session.attempt:
             connection.close("a later connection has replaced this one")
             return None
-        if session is not None and session.greetings >= MAX_GREETINGS:
+        if session is not None and session.unanswered_attaches >= MAX_UNANSWERED_ATTACHES:
             connection.close("too many calls at once")
             return None
         if turned_away := self._objection(connection.peer, message, session):
@@ -66,18 +71,18 @@ class SessionTable:
             return None
         if session is None:
             for rival in self._rivals(message):
-                self._ousted_until = max(self._ousted_until, state.leases.until(rival))
+                self._evicted_lease_end = max(self._evicted_lease_end, state.leases.until(rival))
                 state.host.record_event(f"{message.host} took over from {rival.row.host} by force")
                 self.end(rival)
             session = self._begin(message)
         self._connect(session, request, message)
         attached = Attached(AttachResult.ATTACHED, "", session.row.born, state.intents.serial)
-        answer = partial(session.greet, state.log, partial(request.reply, attached))
-        session.greetings += 1
+        answer = partial(session.answer_attach, state.log, partial(request.reply, attached))
+        session.unanswered_attaches += 1
         # A holder that knows its `born` has been answered before, and so has waited already.
         is_new_holder = message.claim != Claim.NONE and not message.born
-        if is_new_holder and self._ousted_until > state.agenda.now():
-            state.agenda.at(self._ousted_until, lambda: self._once_resumed(answer))
+        if is_new_holder and self._evicted_lease_end > state.timers.now():
+            state.timers.at(self._evicted_lease_end, lambda: self._once_resumed(answer))
         else:
             self._once_resumed(answer)
         self._resume_if_safe()
@@ -106,7 +111,7 @@ class SessionTable:
         state = self._state
         if session.connection is not None:
             session.connection.close("the session has ended")
-        state.lobby.dismiss(session)
+        state.backpressure.dismiss(session)
         del state.sessions[session.id], self._missed[session.id]
         self._heard_at.pop(session.id, None)
         gone = state.intents.close_account(session) | state.locks.marks_of(session)
@@ -170,10 +175,10 @@ class SessionTable:
     def _connect(self, session: Session, request: Request[Any], message: Attach) -> None:
         if session.connection is not None:
             session.connection.close("a later connection has replaced this one")
-        self._state.lobby.dismiss(session)
+        self._state.backpressure.dismiss(session)
         session.abandoned += session.load
         session.connection, session.attempt = request.connection, message.attempt
-        session.read_only, session.load, session.silent = message.read_only, 0, False
+        session.read_only, session.load, session.unresponsive = message.read_only, 0, False
         session.cache_inodes = min(message.cache_inodes, MAX_CACHE_INODES)
         self._missed[session.id] = 0
         self._state.leases.reset(session)
@@ -189,13 +194,17 @@ class SessionTable:
     def _resume_if_safe(self) -> None:
         state = self._state
         reported = self._knows_all and all(s.connection for s in state.sessions.values())
-        if may_resume(reported, state.agenda.now(), state.log.old_leases_end):
+        if may_resume(reported, state.timers.now(), state.log.old_leases_end):
             self.resumed.set()
             while self._unanswered:
                 self._unanswered.pop(0)()
 
     def _look_for_silence(self) -> None:
-        """Counts beats, not seconds, and the later ones only while this primary can serve."""
+        """Expire the sessions that have been silent for too long.
+
+        It counts ticks and not seconds, so that a primary that was itself stopped blames nobody.
+        Once a keep-alive is overdue, it ticks only while this primary is able to serve.
+        """
         state, overdue = self._state, False
         for id, session in state.sessions.items():
             heard_at = session.connection.heard_at if session.connection else 0.0
@@ -203,9 +212,9 @@ class SessionTable:
                 self._heard_at[id], self._missed[id] = heard_at, 0
             else:
                 self._missed[id] += 1
-                overdue |= self._missed[id] * self._beat > 1.5 * self._keep_alive
+                overdue |= self._missed[id] * self._tick > 1.5 * self._keep_alive
         for session in list(state.sessions.values()):
-            if self._missed[session.id] * self._beat >= state.host.timings.session:
+            if self._missed[session.id] * self._tick >= state.host.timings.session:
                 state.host.record_event(f"the session of the mount on {session.row.host} expired")
                 self.end(session)
         if overdue:

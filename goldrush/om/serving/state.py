@@ -22,10 +22,16 @@ from goldrush.protocol.records import BLOCK
 from goldrush.protocol.settings import Settings
 from goldrush.protocol.view import CacheMiss, Unreadable, path_of, totals_of
 
-REPORT_DAMAGE_EVERY = 60.0  # seconds, for one file
+DAMAGE_REPORT_SECONDS = 60.0  # seconds, for one file
 
 
 class EpochState:
+    """Everything that a primary keeps in memory about mounts. A new epoch starts it afresh.
+
+    Invariant: each change to an inode goes through `append`, which adds the rows that keep
+    retries decidable to the very record that makes the change.
+    """
+
     def __init__(self, host: Host, log: Log, nursery: trio.Nursery, counts: Counter[str]) -> None:
         self.host = host
         self.log = log
@@ -35,13 +41,13 @@ class EpochState:
             id: Session(id, client_rows.decode_session(row))
             for (id,), row in client_rows.rows_in(log.view, client_rows.SESSIONS)
         }
-        self.agenda = Timers(host.machine.clock)
-        self.gates = InodeBarriers()
-        self.lobby = Backpressure(log)
-        self.intents = Intents(log, self.agenda, list(self.sessions.values()), counts)
-        self.leases = CacheLeases(self.agenda, self.gates, counts)
-        self.locks = Locks(log, self.agenda)
-        self.orphans = Orphans(log, self.agenda, self.sessions, self.new_edit, self._append_freeing)
+        self.timers = Timers(host.machine.clock)
+        self.barriers = InodeBarriers()
+        self.backpressure = Backpressure(log)
+        self.intents = Intents(log, self.timers, list(self.sessions.values()), counts)
+        self.leases = CacheLeases(self.timers, self.barriers, counts)
+        self.locks = Locks(log, self.timers)
+        self.orphans = Orphans(log, self.timers, self.sessions, self.new_edit, self._append_freeing)
         self._nursery = nursery
         self._reported: set[int] = set()
 
@@ -51,11 +57,15 @@ class EpochState:
     def append(
         self, edit: Edit, changer: Session | None = None, carried: Intent | None = None
     ) -> Countdown | None:
-        """The other sessions' leases on what it changes must have been recalled."""
+        """Turn an edit into a record. Other sessions' leases on its inodes must be recalled first.
+
+        `carried` is the intent that came with the call. The result counts the mounts that still
+        have to drop pages that they read without a lease, if there are any.
+        """
         self.intents.account_for(edit, carried)
         self.log.append(*edit.record())
         if edit.new_blocks < 0:
-            self.orphans.stirred_at = self.agenda.now()
+            self.orphans.last_activity = self.timers.now()
         for ino, inode in edit.after.items():
             if inode.nlink == 0 and edit.before[ino].nlink:
                 self.orphans.add(ino)
@@ -67,25 +77,25 @@ class EpochState:
         assert limit is not None
         return max(limit - totals_of(self.log.view).blocks * BLOCK, 0)
 
-    def load(self, cold: CacheMiss, retry: Callable[[], None], fail: Callable[[], None]) -> None:
+    def load(self, miss: CacheMiss, retry: Callable[[], None], fail: Callable[[], None]) -> None:
         async def load() -> None:
             try:
-                await self.log.load(cold.ino, cold.first, cold.count)
+                await self.log.load(miss.ino, miss.first, miss.count)
             except Unreadable:
-                self._report_damage(cold)
+                self._report_damage(miss)
                 fail()
             else:
                 retry()
 
         self._nursery.start_soon(load)
 
-    def _report_damage(self, cold: CacheMiss) -> None:
-        if cold.ino not in self._reported:
-            self._reported.add(cold.ino)
-            self.agenda.after(REPORT_DAMAGE_EVERY, lambda: self._reported.discard(cold.ino))
-            start, end = cold.first * BLOCK, (cold.first + cold.count) * BLOCK
+    def _report_damage(self, miss: CacheMiss) -> None:
+        if miss.ino not in self._reported:
+            self._reported.add(miss.ino)
+            self.timers.after(DAMAGE_REPORT_SECONDS, lambda: self._reported.discard(miss.ino))
+            start, end = miss.first * BLOCK, (miss.first + miss.count) * BLOCK
             self.host.record_event(
-                f"{path_of(self.log.view, cold.ino)} is damaged on every copy, between bytes "
+                f"{path_of(self.log.view, miss.ino)} is damaged on every copy, between bytes "
                 f"{start} and {end}; restore it from a backup, or overwrite or delete it"
             )
 

@@ -1,4 +1,4 @@
-"""Things to do at a later time, on one task however many there are."""
+"""Runs callbacks at later times. All share one task, which is much cheaper than one each."""
 
 import heapq
 import itertools
@@ -9,7 +9,7 @@ import trio
 
 from fom.machine.clock import Clock
 
-GRAIN = 0.02  # what falls due within this many seconds shares one wake-up
+GRAIN_SECONDS = 0.02  # what falls due within this many seconds shares one wake-up
 
 
 class Timers:
@@ -22,7 +22,7 @@ class Timers:
 
     def at(self, when: float, action: Callable[[], None]) -> None:
         heapq.heappush(self._heap, (when, next(self._order), action))
-        if when + GRAIN < self._wakes_at:
+        if when + GRAIN_SECONDS < self._wakes_at:
             self._wakes_at = -math.inf
             self._sleep.cancel()
 
@@ -34,7 +34,7 @@ class Timers:
             now = self.now()
             while self._heap and self._heap[0][0] <= now:
                 heapq.heappop(self._heap)[2]()
-            self._wakes_at = self._heap[0][0] + GRAIN if self._heap else math.inf
+            self._wakes_at = self._heap[0][0] + GRAIN_SECONDS if self._heap else math.inf
             with trio.CancelScope() as self._sleep:
                 await trio.sleep(max(self._wakes_at - self.now(), 0))
             self._wakes_at = -math.inf
@@ -43,14 +43,14 @@ class Timers:
 class CoalescedTimer:
     """An action that runs a little after it is first asked for, however often that was."""
 
-    def __init__(self, agenda: Timers, delay: float, action: Callable[[], None]) -> None:
-        self._agenda, self._delay, self._action = agenda, delay, action
+    def __init__(self, timers: Timers, delay: float, action: Callable[[], None]) -> None:
+        self._timers, self._delay, self._action = timers, delay, action
         self._due = False
 
     def ask(self) -> None:
         if not self._due:
             self._due = True
-            self._agenda.after(self._delay, self._run)
+            self._timers.after(self._delay, self._run)
 
     def _run(self) -> None:
         self._due = False

@@ -1,4 +1,4 @@
-"""Real nodes in the simulator, with the test in place of the front: it holds the primary's Log."""
+"""Real nodes in the simulator. The test takes the file server's place, and holds the Log."""
 
 from pathlib import Path
 from unittest import mock
@@ -30,7 +30,7 @@ def run(scenario, *, seed=0, copies=2, nodes=3, settings=None, limits=TINY, crit
 
     async def main(world):
         rig = Rig(world)
-        with mock.patch.multiple(kind, FileServer=rig.make_front, RoleRunner=rig.make_replica):
+        with mock.patch.multiple(kind, FileServer=rig.make_server, RoleRunner=rig.make_runner):
             rig.cluster = await start_cluster(world, nodes, limits=limits)
             rig.cluster.store_needs_quorum = False
             await rig.cluster.create_volume(NAME, settings, copies=copies, critical=critical)
@@ -68,16 +68,16 @@ class Rig:
         self.served = []  # every (node, log, time), in order
         self.logs = {}  # by node, while it serves
         self.plexes = {}
-        self.replicas = {}
+        self.runners = {}
 
-    def make_front(self, host):
-        return _Front(self, host)
+    def make_server(self, host):
+        return _Server(self, host)
 
-    def make_replica(self, host, plex, server):
-        replica = RoleRunner(host, plex, server)
+    def make_runner(self, host, plex, server):
+        runner = RoleRunner(host, plex, server)
         if host.service.name == NAME:
-            self.plexes[host.node], self.replicas[host.node] = plex, replica
-        return replica
+            self.plexes[host.node], self.runners[host.node] = plex, runner
+        return runner
 
     @property
     def service(self):
@@ -261,7 +261,7 @@ class Rig:
             assert await self.contents(node) == ours
 
 
-class _Front:
+class _Server:
     def __init__(self, rig, host):
         self._rig, self._host = rig, host
 

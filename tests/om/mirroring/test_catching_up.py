@@ -136,7 +136,7 @@ def test_a_plex_that_is_in_sync_is_dropped_before_it_is_copied_over():
     async def scenario(rig):
         rig.cluster.store.down = True
         frames = rig.record_frames()
-        rig.replicas[rig.primary].role.keepers[rig.mirror].distrust("the test says so")
+        rig.runners[rig.primary].role.syncs[rig.mirror].distrust("the test says so")
         await trio.sleep(2)
         assert "Greet" in names(frames) and "BeginCopy" not in names(frames)
         rig.cluster.store.down = False

@@ -23,7 +23,7 @@ def test_a_read_that_meets_damage_is_answered_from_another_plex_and_repairs_it()
     async def scenario(rig):
         ino = await rig.make_tree()
         rig.spoil(rig.primary, ino, 1)
-        rig.spoil(next(iter((await rig.log()).links)), ino, 1)  # the first to be asked
+        rig.spoil(next(iter((await rig.log()).mirrors.links)), ino, 1)  # the first to be asked
         assert await rig.read(ino, 0, 3) == DATA
         await rig.assert_alike()
         assert any("/folder/file was damaged" in text for text in await rig.events())
@@ -61,10 +61,10 @@ def test_a_repair_outlasts_a_broken_connection():
 def test_a_mirror_that_waits_to_be_copied_afresh_still_gives_its_good_blocks():
     async def scenario(rig):
         ino, log = await rig.make_tree(), await rig.log()
-        old = log.links[rig.mirror]
+        old = log.mirrors.links[rig.mirror]
         rig.cluster.store.down = True  # so it stays in sync, greeted but not aligned
-        rig.replicas[rig.primary].role.keepers[rig.mirror].distrust("it differs")
-        await rig.until(lambda: log.links.get(rig.mirror, old) is not old)
+        rig.runners[rig.primary].role.syncs[rig.mirror].distrust("it differs")
+        await rig.until(lambda: log.mirrors.links.get(rig.mirror, old) is not old)
         rig.spoil(rig.primary, ino, 1)
         assert await rig.read(ino, 0, 3) == DATA
 

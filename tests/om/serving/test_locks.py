@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fom.base.identity import Identity, Role
-from goldrush.om.serving.locks import is_tidy
+from goldrush.om.serving.locks import is_well_formed
 from goldrush.protocol.locks import Lock, LockMode, covers, lowered_to, raised_to
 from goldrush.protocol.sessions import Attach
 from tests.om.serving.stage import errno_of, make, play, staged
@@ -159,4 +159,4 @@ def test_raising_and_then_lowering_replaces_a_range(steps):
         assert modes(raised) == list(map(max, before, wanted))
         assert not mode or covers(held, lock) == (modes(raised) == before)
         held = lowered_to(raised, lock)
-        assert modes(held) == wanted and is_tidy(held)
+        assert modes(held) == wanted and is_well_formed(held)

@@ -195,7 +195,7 @@ def test_a_mount_that_acknowledges_no_recall_loses_its_connection(monkeypatch):
         assert not rogue.link.is_open
         assert stage.b.counters()["attaches"] == 1
 
-    monkeypatch.setattr(leases, "MAX_UNHEEDED", 4, raising=False)
+    monkeypatch.setattr(leases, "MAX_UNACKNOWLEDGED", 4, raising=False)
     play(scenario)
 
 

@@ -259,7 +259,7 @@ def test_calls_of_dead_connections_do_not_pile_up_in_a_stall(lacking):
 async def test_attaches_do_not_pile_up_while_nothing_commits(stage):
     file, mount = await make(stage.a, b"file"), await stage.cluster.mount(host="c")
     with (
-        mock.patch.object(session_table, "MAX_GREETINGS", 3),
+        mock.patch.object(session_table, "MAX_UNANSWERED_ATTACHES", 3),
         mock.patch.object(rules, "committed", return_value=0),
     ):
         job = stage.start(mount.pm.write, file, 0, b"late")

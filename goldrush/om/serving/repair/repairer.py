@@ -13,7 +13,7 @@ from goldrush.protocol.rows import ROOT
 from goldrush.protocol.view import totals_of
 
 NO_INODE = 0
-PAUSE = 0.01  # seconds between two looks at the gates, or for room
+POLL_SECONDS = 0.01  # seconds between two looks at the barriers, or for room
 MAX_RECORDS = 1 << 12  # for one step on one inode
 
 
@@ -22,7 +22,7 @@ class TreeRepairer:
         self._state = state
         self._note = note
         self._suspects: set[int] = set()
-        self._held: list[int] = []  # the inodes whose gates it has closed
+        self._held: list[int] = []  # the inodes whose barriers it has closed
 
     async def repair(self, suspects: Collection[int]) -> None:
         """It looks at each afresh, so one that is sound by now is left alone."""
@@ -41,7 +41,7 @@ class TreeRepairer:
                         return
                 finally:
                     held, self._held = self._held, []
-                    self._state.gates.open(held)
+                    self._state.barriers.open(held)
 
     async def _take(self, step: Step, ino: int) -> bool:
         """Returns whether there may be more to do."""
@@ -60,12 +60,12 @@ class TreeRepairer:
             for each in sorted(changed.difference(self._held)):
                 self._hold(each)
             state.leases.recall_from_others(None, sorted(changed))
-            if log.has_room() and all(state.gates.closed[each] == 1 for each in changed):
+            if log.has_room() and all(state.barriers.closed[each] == 1 for each in changed):
                 state.append(edit)
                 self._suspects.update(edit.after)
                 self._note(ino or ROOT, done)
                 return True
-            await trio.sleep(PAUSE)
+            await trio.sleep(POLL_SECONDS)
         return True
 
     async def _survey(self, step: Step, ino: int, is_unchanged: Callable[[], bool]) -> Fix | None:
@@ -82,4 +82,4 @@ class TreeRepairer:
     def _hold(self, ino: int) -> None:
         """Changes to it queue, and it is leased to nobody new."""
         self._held.append(ino)
-        self._state.gates.close(ino)
+        self._state.barriers.close(ino)

@@ -45,7 +45,7 @@ def adopt_rows(view: View, ino: int) -> Survey:
     def fix(edit: Repair) -> str:
         if (inode := tree.find_inode(view, ino)) is not None:
             stray = not _is_folder(inode) and _drop_rows(edit, rows.ENTRIES, ino)
-            return "dropped its entries, as it is not a folder" if stray else ""
+            return "dropped its entries, as it is not a directory" if stray else ""
         start, stop = rows.span(rows.XATTRS, ino)
         xattrs = sum(len(k) - len(start) + len(v) for k, v in scan_all(view, start, stop))
         times = edit.now, edit.now, edit.now
@@ -65,7 +65,7 @@ def adopt_rows(view: View, ino: int) -> Survey:
 
 
 def match_entries(view: View, ino: int) -> Survey:
-    """Each of a folder's entries leads to an inode that has that name."""
+    """Each of a directory's entries leads to an inode that has that name."""
     odd: list[bytes] = []
     for key in paged_keys(view, *rows.span(rows.ENTRIES, ino)):
         if key is None:
@@ -88,21 +88,27 @@ def match_entries(view: View, ino: int) -> Survey:
 
 
 def match_names(view: View, ino: int) -> Survey:
-    """A name that its folder lacks is put back if the inode is short of names, or else dropped."""
+    """A name that its directory lacks is put back if the inode is short of names, else dropped."""
     listed, unlisted = yield from _names_of(view, ino)
 
     def fix(edit: Repair) -> str:
         if not unlisted or (inode := tree.find_inode(view, ino)) is None:
             return ""
         wanted = int(inode.nlink > 0 and ino != ROOT) if _is_folder(inode) else inode.nlink
-        name, folder = unlisted[0], tree.find_inode(view, unlisted[0].folder)
+        name, directory = unlisted[0], tree.find_inode(view, unlisted[0].folder)
         edit.change(inode)
         is_free = view.get(rows.entry_key(name.folder, name.name)) is None
-        if len(listed) < wanted and is_free and folder and _is_folder(folder) and folder.nlink:
+        if (
+            len(listed) < wanted
+            and is_free
+            and directory
+            and _is_folder(directory)
+            and directory.nlink
+        ):
             _enter(edit, name, inode)
             return f"listed it again as {name.name!r}"
         edit.rows[rows.name_key(ino, name.folder, name.name)] = None
-        return f"dropped the name {name.name!r}, which no folder listed"
+        return f"dropped the name {name.name!r}, which no directory listed"
 
     return fix
 
@@ -189,7 +195,7 @@ def retotal(view: View, _: int) -> Survey:
     return fix
 
 
-# Each relies on those before it having been taken for every inode. They may leave a folder's
+# Each relies on those before it having been taken for every inode. They may leave a directory's
 # counts too high until `recount`, but never too low, which would let it be removed while in use.
 STEPS: tuple[Step, ...] = (adopt_rows, match_entries, match_names, place, recount)
 
@@ -217,10 +223,10 @@ def _variants(name: bytes) -> Generator[bytes, None, None]:
 
 
 def _enter(edit: Edit, name: ScannedName, inode: Inode) -> None:
-    folder = edit.inode(name.folder)
-    edit.bind(folder.ino, name.name, inode.ino)
-    nlink = folder.nlink + _is_folder(inode)
-    edit.change(folder, mtime=edit.now, entries=folder.entries + 1, nlink=nlink)
+    directory = edit.inode(name.folder)
+    edit.bind(directory.ino, name.name, inode.ino)
+    nlink = directory.nlink + _is_folder(inode)
+    edit.change(directory, mtime=edit.now, entries=directory.entries + 1, nlink=nlink)
 
 
 def _drop_rows(edit: Edit, table: bytes, ino: int) -> bool:
@@ -232,7 +238,7 @@ def _drop_rows(edit: Edit, table: bytes, ino: int) -> bool:
 def _names_of(
     view: View, ino: int
 ) -> Generator[None, None, tuple[list[ScannedName], list[ScannedName]]]:
-    """Those that their folders list, and the others."""
+    """Those that their directories list, and the others."""
     listed: list[ScannedName] = []
     unlisted: list[ScannedName] = []
     for key in paged_keys(view, *rows.span(rows.NAMES, ino)):
@@ -245,7 +251,7 @@ def _names_of(
 
 
 def _count_entries(view: View, ino: int) -> Generator[None, None, tuple[int, int]]:
-    """All of them, and those that are folders."""
+    """All of them, and those that are directories."""
     entries = subfolders = 0
     for key in paged_keys(view, *rows.span(rows.ENTRIES, ino)):
         if key is None:
@@ -264,13 +270,13 @@ def _end_of_data(view: View, ino: int, end: int) -> Generator[None, None, int]:
     return end
 
 
-def _is_above(view: View, ino: int, folder: int) -> bool:
+def _is_above(view: View, ino: int, directory: int) -> bool:
     seen = {ROOT}
-    while folder != ino and folder not in seen:
-        seen.add(folder)
-        found = view.scan(*rows.span(rows.NAMES, folder), 1)
-        folder = rows.split_key(found[0][0])[0] if found else ROOT
-    return folder == ino
+    while directory != ino and directory not in seen:
+        seen.add(directory)
+        found = view.scan(*rows.span(rows.NAMES, directory), 1)
+        directory = rows.split_key(found[0][0])[0] if found else ROOT
+    return directory == ino
 
 
 def _child(view: View, entry_key: bytes) -> int:

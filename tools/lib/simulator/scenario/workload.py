@@ -8,7 +8,7 @@ from functools import partial
 import trio
 
 from fom.base.wakeup import Wakeup
-from goldrush.om.serving.leases import QUIET
+from goldrush.om.serving.leases import QUIET_SECONDS
 from tools.lib.simulator.checker import ops
 from tools.lib.simulator.checker.history import History, RecordedCall, Span
 from tools.lib.simulator.checker.ops import ROOT, FileId
@@ -61,8 +61,8 @@ class SimWorkload:
 
     async def warm_caches(self) -> None:
         """Keep the programs quiet until all may be cached, and then have every mount look."""
-        self._quiet_until = trio.current_time() + QUIET + 0.05
-        await trio.sleep(QUIET + 0.02)
+        self._quiet_until = trio.current_time() + QUIET_SECONDS + 0.05
+        await trio.sleep(QUIET_SECONDS + 0.02)
         for mount in self.mounts:
             for name in self._habits.names:
                 mount.process.start_soon(mount.call, ops.LookupOp(ROOT, name))
