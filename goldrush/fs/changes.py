@@ -1,4 +1,4 @@
-"""Which rule a change follows, and the changes that a volume makes by itself."""
+"""Passes each change to its rule, and plans the changes that a volume makes without a call."""
 
 import errno
 import stat
@@ -14,7 +14,7 @@ from goldrush.protocol.settings import Settings
 
 
 def plan(edit: Edit, call: calls.Change, data: Buffer, new_ino: int) -> None:
-    """Work out a change, or raise its CallError. `new_ino` is for an inode that it makes."""
+    """Write a call's effect into `edit`, or raise CallError. A new inode is numbered `new_ino`."""
     if isinstance(call, calls.Write | calls.Append):
         contents.write(edit, call, data)
     elif isinstance(call, calls.Create):
@@ -35,7 +35,7 @@ def plan(edit: Edit, call: calls.Change, data: Buffer, new_ino: int) -> None:
 
 
 def check_raw(edit: Edit, call: calls.Change) -> None:
-    """A raw volume's mounts may change the bytes of its disk, and nothing else."""
+    """Refuse anything but a change to the bytes of a raw volume's disk, within its present size."""
     if not isinstance(call, calls.Write | calls.Fallocate):
         raise CallError(errno.EPERM)
     if any(inode.size != edit.before[ino].size for ino, inode in edit.after.items()):
@@ -43,7 +43,7 @@ def check_raw(edit: Edit, call: calls.Change) -> None:
 
 
 def make_root(edit: Edit, settings: Settings) -> None:
-    """Give a new volume its root directory, and a raw one its disk."""
+    """Give a new volume its root directory, and a raw volume its one file too."""
     uid, gid = settings.owner
     times = edit.now, edit.now, edit.now
     raw = settings.raw_size is not None
@@ -62,6 +62,7 @@ def grow_disk(edit: Edit, size: int) -> None:
 
 
 def free_orphan(edit: Edit, ino: int) -> None:
+    """Delete an inode that has no name and that no mount uses any more, with all that it holds."""
     edit.rows[rows.key_of(rows.ORPHANS, ino)] = None
     inode = tree.find_inode(edit.view, ino)
     if inode is None or inode.nlink:

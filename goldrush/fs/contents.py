@@ -1,4 +1,8 @@
-"""The rules for changing a file's bytes. Whatever lies past its size in its last block is zero."""
+"""The rules for changing a file's bytes.
+
+They keep one invariant: the bytes of a file's last block that lie past its size are zero. A file
+can therefore grow without rewriting that block.
+"""
 
 import errno
 import stat
@@ -70,7 +74,10 @@ def fallocate(edit: Edit, call: Fallocate) -> None:
 
 
 def _zero(edit: Edit, inode: Inode, start: int, end: int) -> int:
-    """Make a range read as zeros, and its whole blocks holes. Returns the blocks gained."""
+    """Make a range read as zeros, and its whole blocks holes.
+
+    Returns the change in the block count.
+    """
     if start >= min(end, inode.size):
         return 0
     if end >= inode.size:

@@ -1,4 +1,4 @@
-"""The effect of one call, gathered on the way to becoming a record."""
+"""Collects the effect of one call, and turns it into a journal record."""
 
 from typing import Any
 
@@ -14,20 +14,25 @@ from goldrush.protocol.view import View, totals_of
 
 
 class Edit:
-    """Nothing happens until its record is appended, so an edit can be dropped at any point."""
+    """The rows, blocks and result of one planned call.
+
+    Nothing happens until its record is appended, so an edit can be dropped at any point. The record
+    raises the counter of each inode that it changes by exactly one, which intents rely on, and it
+    keeps the volume's totals equal to the sum over its inodes.
+    """
 
     def __init__(self, view: View, now: int) -> None:
         self.view = view
         self.now = now
-        self.before: dict[int, Inode] = {}  # of the inodes that existed, and are changed or freed
+        self.before: dict[int, Inode] = {}  # the old state of each inode that is changed or freed
         self.after: dict[int, Inode] = {}
         self.names: list[Named] = []
         self.rows: dict[bytes, bytes | None] = {}
         self.extents: list[Extent] = []
         self.data: list[Buffer] = []
         self.value = 0  # the call's result
-        self.new_blocks = 0  # that must be free, by the volume's size limit too
-        self.new_bytes = 0  # that its other rows will take on disk
+        self.new_blocks = 0  # data blocks that it needs, within the volume's size limit too
+        self.new_bytes = 0  # disk space that its new rows need
 
     def inode(self, ino: int) -> Inode:
         return self.after.get(ino) or tree.inode_at(self.view, ino)
@@ -37,7 +42,10 @@ class Edit:
         self.new_bytes += 2 * BLOCK
 
     def change(self, inode: Inode, **fields: Any) -> Inode:
-        """However often an edit changes an inode, its counter grows by exactly one."""
+        """Set some fields of an inode, and its ctime.
+
+        Only the first change in an edit raises its counter.
+        """
         if inode.ino not in self.after:
             self.before[inode.ino] = inode
             fields["counter"] = inode.counter + 1
@@ -59,7 +67,10 @@ class Edit:
         self.names.append(Named(directory, name, 0))
 
     def put_blocks(self, ino: int, first: int, count: int, data: Buffer = b"") -> int:
-        """Replace blocks with data and then holes. Returns how many more the file now has."""
+        """Replace blocks with `data`, and any beyond it with holes.
+
+        Returns the change in their count.
+        """
         self.extents.append(Extent(ino, first, count, len(data)))
         if data:
             self.data.append(data)

@@ -1,11 +1,11 @@
-"""What the process manager needs from whoever caches on top of it: on a real mount, the kernel."""
+"""What the process manager needs from the cache above it, which on a real mount is the kernel."""
 
 from collections.abc import Callable, Sequence
 from typing import Protocol
 
 
 class Kernel(Protocol):
-    """None of these may block. `done` may be called at once, and must be called in the end."""
+    """No method may block. Each must call its `done` in the end, and may call it at once."""
 
     def drop(self, inos: Sequence[int], done: Callable[[], None]) -> None:
         """Stop answering from these inodes' attributes, names and pages.
@@ -15,10 +15,10 @@ class Kernel(Protocol):
         """
 
     def drop_all(self, done: Callable[[], None]) -> None:
-        """The same for all attributes and names. Pages are judged by `data_version` later."""
+        """Stop answering from any attribute or name. Pages are checked later, by their version."""
 
     def unlinked(self, ino: int) -> None:
-        """A held inode has no name left: let go of it as soon as no program uses it."""
+        """A held inode has lost its last name. Release it as soon as no program uses it."""
 
     def session_lost(self, inos: frozenset[int] | None) -> None:
         """Descriptors now open on these inodes, or on all if None, must give EIO from now on."""

@@ -1,7 +1,7 @@
-"""The process manager: a volume's calls as one mount makes them, whichever node is the primary.
+"""The file system calls of one mount, sent to whichever node is the volume's primary.
 
-Every call raises CallError, and can be cancelled: a change that was sent may then still happen,
-but is never sent again.
+Every call may raise CallError, and can be cancelled. A cancelled change that was already sent may
+still happen, but it is never sent again.
 """
 
 import errno
@@ -42,7 +42,7 @@ __all__ = ["Options", "ProcessManager", "open_manager"]
 async def open_manager(
     machine: Machine, config: Config, volume: str, kernel: Kernel, options: Options
 ) -> AsyncIterator["ProcessManager"]:
-    """A normal exit ends the session at once. After any other, it expires."""
+    """Run a process manager. A normal exit ends its session; after any other, it expires."""
     async with trio.open_nursery() as nursery:
         dialer = Dialer(machine, nursery)
         locator = ServiceLocator(machine, config, dialer, volume)
@@ -60,12 +60,20 @@ async def open_manager(
 
 
 async def _relay(locator: ServiceLocator, session: MountSession) -> None:
+    """Wake whoever waits on the session each time that the locator learns something."""
     while True:
         session.changed.notify()
         await locator.changed()
 
 
 class ProcessManager:
+    """Answers each call from the cache if it may, and otherwise asks the primary.
+
+    Its invariant is that a result includes every change that had returned, on any mount, before the
+    call began. So a cached inode is used only while the lease is valid, and is fetched from the
+    cache again after every await.
+    """
+
     def __init__(self, locator: ServiceLocator, session: MountSession, options: Options) -> None:
         self._locator = locator
         self._session = session
@@ -91,7 +99,7 @@ class ProcessManager:
             await self._session.changed.wait()
 
     def counters(self) -> dict[str, int]:
-        """How many of each call were made, and of each upcall taken."""
+        """How many of each call this mount has made, and of each message it has received."""
         return dict(self._session.counts)
 
     async def statfs(self) -> Usage:
@@ -110,11 +118,15 @@ class ProcessManager:
         return self._lease.left() if cached and cached.inode.counter == inode.counter else 0.0
 
     def name_lease(self, directory: int, name: bytes, ino: int | None) -> float:
+        """For how many seconds from now this name surely leads to `ino`, unless it is recalled."""
         cached = self._cache.get(directory)
         return self._lease.left() if cached and cached.ino_named(name) == (ino or 0) else 0.0
 
     def hold(self, ino: int) -> None:
-        """Keep an inode alive without a name. No await may come between its call and this."""
+        """Keep an inode alive even if it loses its last name, until `release`.
+
+        No await may come between the call that returned the inode and this.
+        """
         self._session.inode_refs.held.add(ino)
 
     def release(self, ino: int) -> None:
@@ -249,7 +261,7 @@ class ProcessManager:
     async def append(
         self, ino: int, data: Buffer, *, sync: bool = False, drop_setuid: bool = False
     ) -> int:
-        """Returns the offset at which the data went."""
+        """Write at the end of the file, and return the offset at which the data went."""
         return (await self._change(calls.Append(Once(), ino, sync, drop_setuid), data)).value
 
     async def fallocate(self, ino: int, mode: int, offset: int, length: int) -> None:
@@ -264,11 +276,15 @@ class ProcessManager:
     # Locks
 
     async def lock(self, lock: Lock, wait: bool) -> None:
-        """Wins what it lacks before it gives anything up, so a refusal changes nothing."""
+        """Set a lock.
+
+        It takes what it lacks before it gives anything up, so a refusal changes nothing.
+        """
         session, locks, key = self._session, self._session.locks, key_of(lock)
         held = locks.held.get(key, [])
         if lock.flock and held and held[0].mode < lock.mode:
-            # As on Linux. Otherwise two that upgrade would wait for each other for ever.
+            # Linux also unlocks before it upgrades an flock. Otherwise two holders that both
+            # upgrade would wait for each other for ever.
             await self.lock(replace(lock, mode=LockMode.NONE), False)
         elif lock.mode == LockMode.NONE or (stronger_than(held, lock) and covers(held, lock)):
             await ask(session, LowerLockCall(locks, lock, session.apply_answer))
@@ -283,12 +299,12 @@ class ProcessManager:
         return (await self._ask(calls.TestLock(lock))).lock
 
     def holds_locks(self, ino: int, owner: int, flock: bool) -> bool:
-        """Whether it does, or may once its calls are answered."""
+        """Whether the owner holds a lock on the inode, or may do so once its calls are answered."""
         key, locks = (ino, owner, flock), self._session.locks
         return key in locks.held or key in locks.asking
 
     async def _cached(self, ino: int) -> CachedInode | None:
-        """The cached cached, if it may be used now. A lapsed lease is renewed first."""
+        """The cached inode, if it may be used now. If the lease has lapsed, it is renewed first."""
         self._lease.note_use()
         cached = self._cache.get(ino)
         if cached is None or self._lease.left():
@@ -300,7 +316,7 @@ class ProcessManager:
         try:
             self._small_files.listed((await self._ask(calls.List(directory, 0))).inodes)
         except CallError as error:
-            if error.errno != errno.ESTALE:  # which may concern some other name, in a damaged tree
+            if error.errno != errno.ESTALE:  # in a damaged tree, that may be about another name
                 raise
 
     async def _xattrs(self, ino: int) -> dict[bytes, bytes]:

@@ -12,5 +12,5 @@ class Options:
     read_only: bool = False
     timeout: float | None = None  # seconds after which a waiting call gives EIO
     cache_inodes: int = 1 << 16
-    cache_bytes: int = 16 << 20  # of data that the kernel has not asked for yet
+    cache_bytes: int = 16 << 20  # for file data that the kernel has not asked for yet
     claim: Claim = Claim.NONE

@@ -14,15 +14,16 @@ Number = Annotated[int, msgspec.Meta(ge=0, le=(1 << 63) - 1)]
 Word = Annotated[int, msgspec.Meta(ge=0, le=(1 << 32) - 1)]
 Time = Annotated[int, msgspec.Meta(ge=-(1 << 63), le=(1 << 63) - 1)]
 Length = Annotated[int, msgspec.Meta(ge=0, le=MAX_IO)]
-# Above what any kernel sends, so that too long a name still gets its own errno.
+# These limits exceed what any kernel sends, so that too long a name or value reaches the rules
+# and gets its proper errno.
 Name = Annotated[bytes, msgspec.Meta(max_length=8 << 10)]
 Value = Annotated[bytes, msgspec.Meta(max_length=128 << 10)]
 
-NOW = -(1 << 63)  # as a time to set: the primary's time of day
+NOW = -(1 << 63)  # in place of a time to set, this means the primary's time of day
 MAX_TIME = (1 << 63) - 1
 CHANGE_WINDOW = 1 << 15  # how far a change's number may run ahead of the lowest unanswered one
 LISTING_PAGE = 256  # names in one answer
-SMALL_FILE = 16 << 10  # the contents of a file up to this size come with its lookup
+SMALL_FILE = 16 << 10  # the contents of a file of up to this many bytes come with its lookup
 MAX_SMALL_FILES = MAX_IO // SMALL_FILE  # in one answer
 
 RENAME_NOREPLACE, RENAME_EXCHANGE = 1, 2
@@ -40,7 +41,10 @@ class CallError(Exception):
 
 
 class Intent(msgspec.Struct, array_like=True, frozen=True, gc=False):
-    """The primary's word: the next change to `ino` is the call that carries this, or voids it."""
+    """The primary's promise that lets any later primary tell whether a retried call has happened.
+
+    The next record that changes `ino` is either the call that carries this intent, or voids it.
+    """
 
     epoch: Number
     serial: Number  # unique within the epoch, and rising in the order of sending
@@ -50,12 +54,16 @@ class Intent(msgspec.Struct, array_like=True, frozen=True, gc=False):
 
 
 class Named(msgspec.Struct, array_like=True, frozen=True, gc=False):
+    """A name in a directory, and the inode that it leads to."""
+
     directory: int = msgspec.field(name="folder")
     name: bytes
     ino: int  # 0 if there is no such name
 
 
 class Listed(msgspec.Struct, frozen=True, gc=False):
+    """One entry of a listing. A listing resumes after the cookie of the last entry that it gave."""
+
     cookie: int
     name: bytes
     inode: Inode
@@ -68,14 +76,16 @@ class Usage(msgspec.Struct, array_like=True, frozen=True):
 
 
 class Answer(msgspec.Struct, array_like=True, omit_defaults=True, gc=False):
-    number: int = 0  # of the newest record that it may show
+    """The reply to every call. Each kind of call fills in only the fields that it needs."""
+
+    number: int = 0  # the newest record whose effect the answer may show
     error: int = 0
     value: int = 0  # a new inode's number, or an offset
     inodes: list[Inode] = []  # every inode that the call read or changed
     leased: list[bool] = []  # for each of those, whether it may be cached
     names: list[Named] = []
-    changed: bool = False  # the inodes are the very ones that this call's record wrote
-    intents: list[Intent] = []  # standing ones, for the mount's next calls
+    changed: bool = False  # whether `inodes` are exactly as this call's record wrote them
+    intents: list[Intent] = []  # standing intents, for the mount's next calls
     xattrs: dict[bytes, bytes] | None = None
     lock: Lock | None = None
     usage: Usage | None = None
@@ -88,10 +98,10 @@ class Answer(msgspec.Struct, array_like=True, omit_defaults=True, gc=False):
 
 
 class Query(Message[Answer]):
-    """Changes nothing, so it can simply be repeated."""
+    """A call that changes nothing, so that it can simply be repeated after a failover."""
 
     def longest_reply(self) -> int:
-        """In bytes of data, if that can be much."""
+        """The most bytes of file data that the reply can carry, or 0 if it is always small."""
         return 0
 
 
@@ -100,7 +110,7 @@ class GetAttr(Query):
 
 
 class Lookup(Query):
-    """A small file's contents come with the answer."""
+    """Find a name in a directory. If it leads to a small file, the file's contents come too."""
 
     ino: Number
     name: Name
@@ -115,14 +125,18 @@ class Read(Query):
     ino: Number
     offset: Number
     length: Length
-    direct: bool = False  # the kernel keeps no pages of it
+    direct: bool = False  # the kernel will not cache the data
 
     def longest_reply(self) -> int:
         return self.length
 
 
 class ReadSmall(Query):
-    """The answer has those that are small files and at hand, with their contents end to end."""
+    """Read several small files at once.
+
+    The answer lists those that are small and can be read without waiting for the disk. Its data is
+    their contents, one after another.
+    """
 
     inos: Annotated[list[Number], msgspec.Meta(max_length=MAX_SMALL_FILES)]
 
@@ -145,11 +159,11 @@ class StatFs(Query):
 
 
 class Sync(Message[Answer]):
-    """Answered once all that the volume has accepted so far is on every in-sync disk."""
+    """The answer comes once all that the volume has accepted so far is on every in-sync disk."""
 
 
 class Once(msgspec.Struct, array_like=True, gc=False):
-    """What lets the primary tell whether a change has happened already."""
+    """The part of a change that lets the primary tell whether the change has happened already."""
 
     number: Number = 0
     floor: Number = 0  # the session's lowest unanswered number
@@ -157,11 +171,13 @@ class Once(msgspec.Struct, array_like=True, gc=False):
 
 
 class Change(Message[Answer]):
+    """A call that changes the volume. However often it is sent, it happens exactly once."""
+
     once: Once
     ino: Number  # the file; or the directory, if the call is about a name
 
     def needs_intent(self) -> bool:
-        """Whether the mount cannot work out the result alone, once the call has happened."""
+        """Whether a retry needs an intent, because the mount cannot work out the result alone."""
         return True
 
     def wants_sync(self) -> bool:
@@ -175,7 +191,7 @@ class Create(Change):
     gid: Word
     rdev: Number = 0
     target: Name = b""
-    append: bool = False  # appends will follow
+    append: bool = False  # appends will follow, so a standing intent is worth sending
 
 
 class Link(Change):
@@ -249,15 +265,15 @@ class SetXattr(Change):
 
 
 class SetLock(Message[Answer]):
-    """Only ever adds to what its owner holds, so a mount may wait for the answer to note it."""
+    """Take a lock. That only adds to what its owner holds, so the mount notes it when answered."""
 
     lock: Lock
     wait: bool
-    number: Number  # names it to CancelLock
+    number: Number  # identifies this call in a CancelLock
 
 
 class LowerLock(Message[Answer]):
-    """An unlock or a downgrade. It never waits or fails, so a mount notes it before sending it."""
+    """Unlock or downgrade. It never waits or fails, so the mount notes it before sending it."""
 
     lock: Lock
 

@@ -1,4 +1,4 @@
-"""The rows about a volume's mounts: their sessions, and what decides their retries."""
+"""The rows about a volume's mounts: their sessions, and the facts that decide their retries."""
 
 import struct
 from collections.abc import Iterator
@@ -32,12 +32,12 @@ def key(table: bytes, *numbers: int) -> bytes:
 
 
 def span(table: bytes, *numbers: int) -> tuple[bytes, bytes]:
-    """The keys from which, and below which, lie the rows whose keys begin with these numbers."""
+    """The key range, with its end excluded, of the rows whose keys begin with these numbers."""
     start = key(table, *numbers)
     return start, start + b"\xff"  # no number in a key has its top bit set
 
 
 def rows_in(view: View, table: bytes) -> Iterator[tuple[tuple[int, ...], bytes]]:
-    """The numbers in the key, and the value, of each of a table's rows."""
+    """Yield each row of a table as the numbers in its key, and its value."""
     for found, value in scan_all(view, *span(table)):
         yield struct.unpack_from(f">{len(found) // 8}Q", found, len(table)), value

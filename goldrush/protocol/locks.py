@@ -1,4 +1,4 @@
-"""A file lock, as mounts and primaries both see it."""
+"""File locks, and the arithmetic on one owner's locks that mounts and primaries share."""
 
 import enum
 from bisect import bisect_right
@@ -6,7 +6,7 @@ from bisect import bisect_right
 import msgspec
 
 TO_THE_END = (1 << 63) - 1
-MAX_LOCKS = 1 << 16  # that one mount may hold
+MAX_LOCKS = 1 << 16  # the most that one mount may hold
 
 
 class LockMode(enum.IntEnum):
@@ -21,7 +21,7 @@ class Lock(msgspec.Struct, array_like=True, frozen=True, gc=False):
     mode: LockMode
     start: int = 0
     end: int = TO_THE_END  # the last byte
-    flock: bool = False  # flock locks and byte ranges never meet
+    flock: bool = False  # flock locks and byte ranges never conflict with each other
     pid: int = 0
 
     def overlaps(self, other: "Lock") -> bool:
@@ -52,7 +52,7 @@ def with_lock(held: list[Lock], new: Lock) -> list[Lock]:
 
 
 def raised_to(held: list[Lock], new: Lock) -> list[Lock]:
-    """The same, but no byte is held less strongly than before."""
+    """Like `with_lock`, but no byte ends up held less strongly than before."""
     stronger = stronger_than(held, new)
     if not stronger:
         return with_lock(held, new)
@@ -65,7 +65,7 @@ def raised_to(held: list[Lock], new: Lock) -> list[Lock]:
 
 
 def lowered_to(held: list[Lock], new: Lock) -> list[Lock]:
-    """The same, but no byte is held more strongly than before."""
+    """Like `with_lock`, but no byte ends up held more strongly than before."""
     if new.mode == LockMode.NONE:
         return with_lock(held, new)
     for old in stronger_than(held, new):
@@ -75,11 +75,12 @@ def lowered_to(held: list[Lock], new: Lock) -> list[Lock]:
 
 
 def stronger_than(held: list[Lock], lock: Lock) -> list[Lock]:
+    """The held locks that overlap `lock` and have a stronger mode."""
     return [old for old in held if old.mode > lock.mode and old.overlaps(lock)]
 
 
 def covers(held: list[Lock], lock: Lock) -> bool:
-    """Whether each of its bytes is held at least as strongly already."""
+    """Whether every byte of `lock` is already held at least as strongly."""
     start = lock.start
     first = max(bisect_right(held, start, key=lambda old: old.start) - 1, 0)
     for index in range(first, len(held)):

@@ -22,11 +22,11 @@ def weight(body: bytes, data: Buffer) -> int:
 
 
 class Standing(enum.IntEnum):
-    """How fit a plex is to lead."""
+    """How fit a plex is to become the primary."""
 
     USELESS = 0
     REBUILDABLE = 1  # it has its objects, but no metadata
-    SUSPECT = 2  # whole, but it may have lost its tail
+    SUSPECT = 2  # it is intact, but may have lost its last records
     TRUSTED = 3
 
 
@@ -43,33 +43,33 @@ class MirrorReport(msgspec.Struct, frozen=True, array_like=True):
 
 
 class MirrorHello(Message[MirrorReport], tag="Greet"):
-    """The first message. If the report has promised a later epoch, the mirror takes no more."""
+    """The first message. A mirror that has promised a later epoch accepts no further ones."""
 
     epoch: int
 
 
 class Resume(Message[None]):
-    """Drop the records after this one, which both plexes have. The next ones follow."""
+    """Truncate your journal after this record, which both plexes have. The later records follow."""
 
     number: int
 
 
 class BeginCopy(Message[None]):
-    """Become unusable until FinishCopy, and take the records after this one."""
+    """Begin a full resync: be unusable until FinishCopy, and accept the records after this one."""
 
     position: Position
 
 
 class FinishCopy(Message[None]):
-    """Every range was found equal. Become whole, once all that you have is stable."""
+    """End the full resync, as every range is equal. Become intact once all you have is stable."""
 
 
 class Trust(Message[None]):
-    """You have been sent all that was ever acknowledged. Answer once it is on your disk."""
+    """You have been sent every record that was ever acknowledged. Answer once all are on disk."""
 
 
 class AppendRecord(Message[None], gc=False, tag="Append"):
-    """One-way, with the record's data."""
+    """One journal record, with its data. It has no reply; the mirror sends an Ack."""
 
     position: Position
     body: bytes
@@ -79,27 +79,27 @@ class AppendRecord(Message[None], gc=False, tag="Append"):
 
 
 class Patch(Message[None]):
-    """One-way, with data: a record without a position, for a plex that is being copied."""
+    """Rows and blocks for a plex in full resync: a record without a position. It has no reply."""
 
     body: bytes
 
 
 class SyncJournal(Message[None], tag="Sync"):
-    """One-way: sync now, and acknowledge."""
+    """Sync your journal now, and then send an Ack."""
 
 
 class Stable(Message[None]):
-    """One-way: as `AppendRecord.stable`, when no record is there to carry it."""
+    """Carries `AppendRecord.stable` when there is no record to send. It has no reply."""
 
     number: int
 
 
 class Probe(Message[None]):
-    """One-way: acknowledge at once, whatever is queued."""
+    """Send an Ack at once, whatever is queued."""
 
 
 class RenewLease(Message[float], tag="Renew"):
-    """Give a read lease. The answer is its length, which may be shorter."""
+    """Grant the primary a read lease. The answer is its length, which may be less than asked."""
 
     seconds: float
 
@@ -157,7 +157,7 @@ class Verify(Message[Checked]):
 
 
 class Ack(Message[None], gc=False):
-    """One-way, from the mirror."""
+    """A mirror's progress. It has no reply."""
 
     received: int
     synced: int

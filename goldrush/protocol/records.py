@@ -9,14 +9,14 @@ from typing import NamedTuple
 
 import msgspec
 
-BLOCK = 4096
+BLOCK = 4096  # bytes
 MAX_FILE_SIZE = 1 << 43  # 8 TiB: with its attributes page an object still fits on ext4
 MAX_BLOCKS = MAX_FILE_SIZE // BLOCK
-MAX_IO = 1 << 20  # the most that one call reads or writes
+MAX_IO = 1 << 20  # the most bytes that one call reads or writes
 
 
 class Position(NamedTuple):
-    """The name of a record. Numbers run on from one epoch to the next, without gaps."""
+    """Identifies a journal record. Numbers run on from one epoch to the next, without gaps."""
 
     epoch: int
     number: int
@@ -35,7 +35,11 @@ class Extent(msgspec.Struct, array_like=True, frozen=True, gc=False):
 
 
 class Record(msgspec.Struct, array_like=True, gc=False):
-    """Its data travels beside it. A record with extents also writes or deletes their inode."""
+    """The rows and blocks that one call overwrites.
+
+    The blocks' data travels beside the record. A record that has extents also writes or deletes the
+    row of their inode.
+    """
 
     rows: dict[bytes, bytes | None]  # None deletes the row
     extents: list[Extent] = []

@@ -12,7 +12,7 @@ from goldrush.protocol.records import Position
 
 INODES = b"i"  # ino -> Inode
 ENTRIES = b"e"  # directory, cookie, name -> Entry
-NAMES = b"n"  # ino, directory, name -> nothing: the entries seen from their inode
+NAMES = b"n"  # ino, directory, name -> nothing: the entries again, ordered by inode
 XATTRS = b"x"  # ino, name -> the value itself
 ORPHANS = b"o"  # ino -> nothing: inodes that have no name left, and may still be open
 EPOCHS = b"p"  # epoch -> EpochStart
@@ -37,14 +37,14 @@ class Inode(msgspec.Struct, array_like=True, frozen=True, gc=False):
     mtime: int
     ctime: int
     size: int = 0
-    blocks: int = 0  # that are not holes
+    blocks: int = 0  # how many of its blocks hold data
     counter: int = 0  # the modification counter: every record that changes the inode adds one
     data_version: int = 0  # the counter when the contents last changed
     rdev: int = 0
-    parent: int = 0  # of a directory
-    entries: int = 0  # how many a directory has
+    parent: int = 0  # a directory's parent; 0 for other inodes
+    entries: int = 0  # how many names a directory holds
     xattrs: int = 0  # the bytes that its extended attributes take, names included
-    target: bytes = b""  # of a symlink
+    target: bytes = b""  # a symlink's target
 
 
 class Entry(msgspec.Struct, array_like=True, frozen=True, gc=False):
@@ -58,7 +58,7 @@ class Totals(msgspec.Struct, array_like=True, frozen=True, gc=False):
 
 
 class EpochStart(msgspec.Struct, array_like=True, frozen=True):
-    """Written by the first record of every epoch."""
+    """The row that the first record of every epoch writes."""
 
     epoch: int
     previous: Position  # the last record before it
@@ -73,7 +73,10 @@ decode_epoch = msgspec.msgpack.Decoder(EpochStart).decode
 
 
 def key_of(table: bytes, number: int) -> bytes:
-    """The key of an inode, orphan or epoch; in the other tables, where that inode's rows begin."""
+    """The key of an inode, orphan or epoch.
+
+    In other tables, the key at which an inode's rows begin.
+    """
     return _ONE.pack(table, number)
 
 
@@ -82,14 +85,14 @@ def number_in(key: bytes) -> int:
 
 
 def span(table: bytes, number: int | None = None) -> tuple[bytes, bytes]:
-    """The keys from which, and below which, lie a table's rows, or those of one inode in it."""
+    """The key range, with its end excluded, of a whole table or of one inode's rows in it."""
     if number is None:
         return table, bytes([table[0] + 1])
     return _ONE.pack(table, number), _ONE.pack(table, number + 1)
 
 
 def cookie_of(name: bytes) -> int:
-    """A name's place in listings. It depends on nothing else, so it outlives any change."""
+    """A name's position in listings. It depends on the name alone, so no other change moves it."""
     digest = hashlib.blake2b(name, digest_size=8).digest()
     return (int.from_bytes(digest) >> 2) + 3  # a positive offset, after those of . and ..
 

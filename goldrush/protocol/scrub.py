@@ -1,4 +1,4 @@
-"""How an operator has a volume's primary scrub it, and what comes of that."""
+"""The messages with which an operator has a primary scrub its volume, and the scrub's report."""
 
 import msgspec
 
@@ -20,15 +20,15 @@ class Finding(msgspec.Struct, frozen=True):
 class ScrubReport(msgspec.Struct):
     finished: bool = False
     stage: str = "waiting for another scrub"
-    share: float = 0.0  # of the stage
+    share: float = 0.0  # how much of the stage is done
     read_bytes: int = 0
     checked: list[str] = []  # nodes
-    unchecked: dict[str, str] = {}  # and why
+    unchecked: dict[str, str] = {}  # nodes, each with the reason
     repaired_blocks: int = 0
     repaired_other: int = 0  # attributes pages, and stretches of a journal
     recopied: list[str] = []  # nodes whose rows were damaged, or differed
     restarts: int = 0  # how often the primary changed meanwhile
-    damage_count: int = 0  # that remains
+    damage_count: int = 0  # how much damage remains
     damage: list[Finding] = []
     repaired_tree: int = 0  # records
     tree_repairs: list[Finding] = []
@@ -39,13 +39,13 @@ class ScrubReport(msgspec.Struct):
 
 
 class Scrub(Message[None]):
-    """Begin one. It ends with the connection. Refused by any plex but a serving primary."""
+    """Begin a scrub, which ends with the connection. Only a serving primary accepts it."""
 
     rate: int
 
 
 class Look(Message[ScrubReport]):
-    """How far it is."""
+    """Ask for the scrub's report so far."""
 
 
 SCRUBBING = Endpoint("scrubbing", frozenset({Role.ADMIN}), to_server=(Scrub, Look))

@@ -12,7 +12,7 @@ from goldrush.protocol.calls import Intent, Number
 from goldrush.protocol.locks import Lock
 from goldrush.protocol.records import Position
 
-KEEP_ALIVES = 5  # how often an idle mount speaks within the session timeout
+KEEP_ALIVES = 5  # how many renewals an idle mount sends within the session timeout
 
 
 class Claim(enum.IntEnum):
@@ -39,7 +39,10 @@ class Attached(msgspec.Struct, array_like=True):
 
 
 class Attach(Message[Attached]):
-    """A mount's whole state. It has dropped its cached copies, and ignores older epochs."""
+    """The first call on each connection, in which a mount reports its whole state.
+
+    By now the mount has dropped everything that it had cached, and it ignores older epochs.
+    """
 
     epoch: Number
     session: Number
@@ -59,33 +62,39 @@ class Renewed(msgspec.Struct, array_like=True):
 
 
 class Renew(Message[Renewed]):
-    """Keeps the session alive, and says what the primary may forget."""
+    """Keep the session alive, ask for the cache lease, and tell the primary what it may forget."""
 
     lease: bool
-    serial: Number  # of the last intent that arrived
-    intents: list[Intent]  # all that the mount still holds
-    released: list[Number]  # orphans that it has no handle on, and can get none on
+    serial: Number  # the serial of the last intent that arrived
+    intents: list[Intent]  # all the intents that the mount still holds
+    released: list[Number]  # orphans that the mount does not use, and cannot come to use
 
 
 class Detach(Message[None]):
-    """Ends the session, and so the connection."""
+    """End the session. The primary then closes the connection."""
 
 
 class Offer(Message[None]):
-    """An intent for one call. The reply acknowledges that any retry will carry it."""
+    """Gives the mount an intent for one call.
+
+    By replying, it promises that any retry will carry it.
+    """
 
     number: int
     intent: Intent
 
 
 class Recall(Message[None]):
-    """The reply says that neither the mount nor its kernel answers from these any more."""
+    """Takes inodes out of the mount's lease.
+
+    It replies once neither it nor its kernel uses its copies.
+    """
 
     inos: list[int]
 
 
 class Orphaned(Message[None]):
-    """These inodes have no name left. One-way; a later Renew releases them."""
+    """Tells the mount that these inodes have no name left. A later `Renew` releases them."""
 
     inos: list[int]
 

@@ -20,7 +20,10 @@ EXIT_WAIT_SECONDS = 10.0
 
 
 class Attachment(NamedTuple):
-    """Its directory is PRIVATE/VOLUME/NETWORK-RANDOM: the hosts of a lab differ only in NETWORK."""
+    """One attachment, which is identified by its directory, PRIVATE/VOLUME/NETWORK-RANDOM.
+
+    NETWORK names the network namespace, because that is all in which the hosts of a lab differ.
+    """
 
     directory: Path
 
@@ -34,7 +37,10 @@ class Attachment(NamedTuple):
 
     @classmethod
     def all_of(cls, volume: str) -> list["Attachment"]:
-        """Those made on this host; or, in a lab where it has none, on any."""
+        """The attachments of a volume on this host.
+
+        If a lab's host has none, those of all its hosts.
+        """
         directories = sorted((PRIVATE / volume).resolve().glob("*"))
         own = [directory for directory in directories if directory.name.startswith(_network())]
         return [cls(directory) for directory in own or directories]
@@ -69,7 +75,7 @@ class Attachment(NamedTuple):
         return False
 
     def is_abandoned(self) -> bool:
-        """Its server was killed."""
+        """Whether it is still mounted though the process that served it was killed."""
         return mountpoint.mounted_at(self.mount) is not None and not self.is_occupied()
 
     def show(self, volume_number: int) -> int:

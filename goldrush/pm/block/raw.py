@@ -30,7 +30,7 @@ def serve_raw(
     options: MountOptions,
     ready: Callable[[str], None],
 ) -> None:
-    """`ready` gets the volume's number."""
+    """Serve the attachment's private mount. `ready` is called with the volume's number."""
     attachment.occupy()
     # Short of memory, the kernel must not wait for this device in order to give us some.
     ctypes.CDLL(None).prctl(_PR_SET_IO_FLUSHER, *map(ctypes.c_ulong, (1, 0, 0, 0)))

@@ -8,7 +8,11 @@ OVERHEAD_BYTES = 256  # bytes that keeping a chunk costs
 
 
 class Chunks:
-    """A chunk bears its file's data version, so it needs no lease of its own."""
+    """File data in pieces of CHUNK_BYTES, of which the oldest are dropped when there are too many.
+
+    A chunk is returned only for the `data_version` that it was read at, so it needs no lease of its
+    own.
+    """
 
     def __init__(self, max_bytes: int) -> None:
         self._chunks: dict[tuple[int, int], tuple[int, bytes]] = {}  # oldest first
@@ -30,7 +34,10 @@ class Chunks:
         return data if version == inode.data_version else None
 
     def read(self, inode: Inode, offset: int, length: int) -> bytes | None:
-        """The bytes, if all are here. A whole chunk goes once it is read to its end."""
+        """The bytes, or None unless all are here.
+
+        A full chunk is dropped once it is read to its end.
+        """
         end = min(offset + length, inode.size)
         if end <= offset:
             return b""

@@ -1,8 +1,4 @@
-"""A mount's copies of inodes and names. Each is true for as long as the mount's lease lasts.
-
-Only the primary takes inodes away, by recalling them, so an own change always finds the cached
-that it follows. Answers must be taken in here in the order in which they arrive.
-"""
+"""A mount's cache of inodes, names and extended attributes."""
 
 from collections.abc import Iterable
 
@@ -11,47 +7,63 @@ from sortedcontainers import SortedList
 from goldrush.protocol.calls import LISTING_PAGE, Answer, Listed, Named
 from goldrush.protocol.rows import Inode, cookie_of
 
-NAMES_PER_INODE = 8  # of the cache's size, so that one huge directory fits whole
-MAX_CACHED_XATTR_BYTES = 1024  # bytes of one inode's, to be kept
+NAMES_PER_INODE = 8  # names allowed for each inode allowed, so that one huge directory fits
+MAX_CACHED_XATTR_BYTES = 1024  # an inode's extended attributes are cached only up to this size
 # A directory is listed once its lookups have cost about as much as that will.
 MIN_LOOKUPS, LISTED_PER_LOOKUP = 4, 16
 
 
 class CachedInode:
+    """One inode, and what is known of its names if it is a directory."""
+
     __slots__ = ("inode", "missing", "names", "order", "xattrs")
 
     def __init__(self, inode: Inode) -> None:
         self.inode = inode
         self.names: dict[bytes, int] | None = None  # 0 for a name that is known not to exist
-        self.missing = 0  # how many of those there are
-        self.order: SortedList[tuple[int, bytes]] | None = None  # once a whole directory is listed
+        self.missing = 0  # how many names are known not to exist
+        self.order: SortedList[tuple[int, bytes]] | None = None  # by cookie, once it is listed
         self.xattrs: dict[bytes, bytes] | None = None
 
     def is_complete(self) -> bool:
+        """Whether every name in the directory is known, so that any other name does not exist."""
         return len(self.names or ()) - self.missing == self.inode.entries
 
     def ino_named(self, name: bytes) -> int | None:
-        """0 if there is no such name, and None if that is not known."""
+        """The inode with this name: 0 if there is no such name, and None if that is not known."""
         ino = self.names.get(name) if self.names else None
         return 0 if ino is None and self.is_complete() else ino
 
 
 class Removal:
-    """An own call that takes a name away from an inode, whichever that turns out to be."""
+    """An unanswered call of this mount that takes a name away from an inode.
+
+    While it is not certain which inode that will be, the whole cache is hidden.
+    """
 
     def __init__(self, directory: CachedInode | None) -> None:
-        """`directory` is the cached that showed which inode it will be, if one did."""
+        """`directory` is the cached directory that showed which inode has the name, if one did."""
         self.directory = directory
         self.counter = directory.inode.counter if directory else 0
 
 
 class Cache:
+    """The inodes that the primary has leased to this mount.
+
+    Its invariant is that whatever `get` returns is the inode's present state, provided that the
+    lease is valid. That needs answers and recalls to be applied in the order in which they arrive.
+    Only a recall removes an inode, so the answer to this mount's own change finds the state that it
+    follows.
+    """
+
     def __init__(self, size: int) -> None:
         self._inodes: dict[int, CachedInode] = {}
         self._max_names = size * NAMES_PER_INODE
-        self._max_listed = min(LISTING_PAGE, size // 8)  # unasked, so it must not crowd others out
+        # A listing that no program asked for must not push much else out of the cache.
+        self._max_listed = min(LISTING_PAGE, size // 8)
         self._names = 0
-        # Other mounts can see an own change before its answer is here. So it hides the copies.
+        # Other mounts can see this mount's change before its answer arrives here. So the inodes
+        # that unanswered changes touch are counted here, and hidden until then.
         self._changing: dict[int, int] = {}
         self._removals: list[Removal] = []
 
@@ -67,11 +79,12 @@ class Cache:
         return self._inodes.get(ino)
 
     def is_worth_listing(self, directory: CachedInode) -> bool:
-        """Whether to fetch all its names and inodes, in place of looking up one more."""
+        """Whether to fetch the whole directory, instead of looking up one more name."""
         entries, known = directory.inode.entries, len(directory.names or ())
         return entries <= self._max_listed and known >= MIN_LOOKUPS + entries // LISTED_PER_LOOKUP
 
     def listing(self, directory: CachedInode, after: int, limit: int) -> list[Listed] | None:
+        """A page of a listing, or None if any of its names or inodes is not cached."""
         if not directory.is_complete():
             return None
         names = directory.names or {}
@@ -110,13 +123,14 @@ class Cache:
             self._removals.remove(removal)
 
     def apply_answer(self, answer: Answer) -> None:
+        """Cache an answer's leased inodes, with their names and extended attributes."""
         current = {}
         for inode, leased in zip(answer.inodes, answer.leased, strict=True):
             if not leased:
                 continue
             cached = self._inodes.get(inode.ino)
             ahead = inode.counter - cached.inode.counter if cached else 2
-            if cached is not None and ahead == answer.changed:  # it is the same, or follows at once
+            if cached is not None and ahead == answer.changed:  # the same state, or the very next
                 cached.inode = inode
                 if answer.changed:
                     cached.xattrs = None

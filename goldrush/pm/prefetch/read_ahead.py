@@ -1,4 +1,4 @@
-"""Fetching the next chunks of a leased file that is being read from start to end."""
+"""Fetches the next chunks of a leased file that is being read from start to end."""
 
 import trio
 
@@ -8,7 +8,7 @@ from goldrush.pm.session.session import MountSession
 from goldrush.protocol.calls import Answer, Read
 from goldrush.protocol.rows import Inode
 
-CHUNKS_AHEAD = 4  # chunks
+CHUNKS_AHEAD = 4
 MIN_READ_BYTES = 64 << 10  # smaller reads are not the kernel reading ahead
 MAX_STREAMS = 64
 
@@ -21,11 +21,12 @@ class ReadAhead:
         self._fetches: dict[tuple[int, int], trio.Event] = {}
 
     def note(self, inode: Inode, offset: int, length: int) -> None:
+        """Note a read by the kernel. If it continues the last one, fetch what follows."""
         if length < MIN_READ_BYTES or inode.size <= CHUNK_BYTES:
             return
         expected, index = self._streams.pop(inode.ino, (0, 0))
         end = offset + length
-        if offset and abs(offset - expected) <= 2 * CHUNK_BYTES:  # the kernel's reads can overtake
+        if offset and abs(offset - expected) <= 2 * CHUNK_BYTES:  # reads may arrive out of order
             index = max(index, -(-end // CHUNK_BYTES))
             last = min(end // CHUNK_BYTES + CHUNKS_AHEAD, (inode.size - 1) // CHUNK_BYTES)
             while index <= last and len(self._fetches) < self._max_fetches:
@@ -38,7 +39,7 @@ class ReadAhead:
             del self._streams[next(iter(self._streams))]
 
     def arriving(self, ino: int, offset: int, length: int) -> trio.Event | None:
-        """Set when a chunk of this range, which is on its way, has come or will not."""
+        """If a chunk of this range is being fetched, an event that is set when that ends."""
         first, last = offset // CHUNK_BYTES, (offset + length - 1) // CHUNK_BYTES
         return self._fetches.get((ino, first), self._fetches.get((ino, last)))
 

@@ -9,11 +9,13 @@ from goldrush.pm.session.session import MountSession
 from goldrush.protocol.calls import MAX_SMALL_FILES, SMALL_FILE, Answer, ReadSmall
 from goldrush.protocol.rows import Inode
 
-MISSES_BEFORE_PREFETCH = 3  # files of one listing that are read singly first
+MISSES_BEFORE_PREFETCH = 3  # this many files of a listing are first read one by one
 MAX_REMEMBERED_FILES = 4096
 
 
 class _Page:
+    """The small files of one page of a listing."""
+
     def __init__(self, inos: list[int]) -> None:
         self.unread = dict.fromkeys(inos)
         self.misses = 0
@@ -30,7 +32,7 @@ class SmallFilePrefetch:
         self._pages.update(dict.fromkeys(page.unread, page))
 
     def to_fetch_with(self, ino: int) -> list[int]:
-        """Given a file whose data is not here, the others that are worth asking for too."""
+        """Given a file whose data is not cached, the others that are worth fetching with it."""
         page = self._pages.pop(ino, None)
         if page is None or ino not in page.unread:
             return []

@@ -12,7 +12,7 @@ from goldrush.protocol.calls import Answer, CallError, Change
 
 
 async def ask(session: MountSession, call: Call[Any]) -> Answer:
-    """Wait for a call's answer, and raise its error. One that cannot be had is EIO."""
+    """Make a call and wait for its answer. Raises the answer's error, or EIO if none can be had."""
     session.lease.note_use()
     session.counts[type(call.message).__name__] += 1
     try:
@@ -25,6 +25,8 @@ async def ask(session: MountSession, call: Call[Any]) -> Answer:
 
 
 class QueryCall(Call[Answer]):
+    """A call whose answer goes into the cache as it arrives, before its caller runs again."""
+
     def __init__(self, session: MountSession, message: Message[Answer], data: Buffer = b"") -> None:
         super().__init__(message, data)
         self.session = session
@@ -53,6 +55,8 @@ class ReadCall(QueryCall):
 
 
 class ChangeCall(QueryCall):
+    """A change. It is numbered when first sent, and it hides the cached inodes that it touches."""
+
     def __init__(self, session: MountSession, message: Change, data: Buffer = b"") -> None:
         super().__init__(session, message, data)
         self._change = message

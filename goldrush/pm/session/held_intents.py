@@ -6,8 +6,15 @@ MAX_STANDING = 64
 
 
 class HeldIntents:
+    """Numbers a mount's changes, and pairs them with intents.
+
+    Its invariant is that an intent goes with at most one call, and stays with that call through
+    every retry. A standing intent is one that the primary sent in advance, for the next change to
+    an inode.
+    """
+
     def __init__(self) -> None:
-        self.serial = 0  # of the last to arrive
+        self.serial = 0  # the serial of the last intent that arrived
         self._standing: dict[int, Intent] = {}  # by inode, oldest first
         self._changes: dict[int, Change] = {}  # sent and unanswered, by number, lowest first
         self._next = 0
@@ -16,25 +23,27 @@ class HeldIntents:
         return not self._changes or self._next - next(iter(self._changes)) < CHANGE_WINDOW
 
     def enter(self, change: Change) -> None:
-        """Number a change as it is first sent. A standing intent goes with one call only."""
+        """Number a change as it is first sent, and give it the inode's standing intent, if any."""
         change.once.number, self._next = self._next, self._next + 1
         self._changes[change.once.number] = change
         if change.needs_intent():
             change.once.intent = self._standing.pop(change.ino, None)
 
     def floor(self) -> int:
+        """The lowest number of a change that is not answered yet."""
         return next(iter(self._changes))
 
     def leave(self, change: Change) -> None:
         del self._changes[change.once.number]
 
     def accept(self, number: int, intent: Intent) -> None:
-        """The primary offers one only if the call has not happened under an earlier one."""
+        """Take an offered intent. The primary offers one only if the call has not happened yet."""
         self.serial = intent.serial
         if change := self._changes.get(number):
             change.once.intent = intent
 
     def keep(self, intents: list[Intent]) -> None:
+        """Take the standing intents that came with an answer."""
         for intent in intents:
             self.serial = intent.serial
             self._standing.pop(intent.ino, None)

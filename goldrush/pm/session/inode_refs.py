@@ -1,4 +1,4 @@
-"""Which inodes a mount may still use, so that those with no name left are freed after it."""
+"""Tracks the inodes that a mount may still use, so that an unlinked file is not freed under it."""
 
 from typing import Any
 
@@ -8,15 +8,24 @@ from goldrush.protocol.calls import Create, Link, List, Lookup
 
 
 class InodeRefs:
+    """An orphan is an inode that has lost its last name. It is freed once all mounts release it.
+
+    The invariant is that an orphan is released only when the kernel does not hold it, and no
+    unanswered call can still hand it to the kernel.
+    """
+
     def __init__(self, kernel: Kernel) -> None:
         self.held: set[int] = set()
         self._kernel = kernel
-        self._orphans: set[int] = set()  # the held ones that have no name
+        self._orphans: set[int] = set()  # the held inodes that have no name
         self._noticed: list[tuple[list[Call[Any]], list[int]]] = []
         self._released: list[int] = []
 
     def release(self, ino: int) -> bool:
-        """Returns whether the primary is waiting to hear of it."""
+        """The kernel has forgotten an inode.
+
+        Returns whether the primary is waiting to hear of that.
+        """
         self.held.discard(ino)
         if ino not in self._orphans:
             return False
@@ -25,7 +34,7 @@ class InodeRefs:
         return True
 
     def notice(self, inos: list[int], calls: Calls) -> None:
-        """They wait for the calls under way that may yet give the kernel one of them."""
+        """Note new orphans. They are judged once the calls that may still return one have ended."""
         orphans = set(inos)
         self._noticed.append(([c for c in calls.waited_for if _may_return(c, orphans)], inos))
 
@@ -33,6 +42,7 @@ class InodeRefs:
         return bool(self._noticed or self._released)
 
     def take_released(self, calls: Calls) -> list[int]:
+        """The orphans to release in the next renewal. The kernel is asked to forget the others."""
         while self._noticed and not any(call in calls.waited_for for call in self._noticed[0][0]):
             for ino in self._noticed.pop(0)[1]:
                 if ino in self.held:
@@ -51,7 +61,10 @@ class InodeRefs:
 
 
 def _may_return(call: Call[Any], inos: set[int]) -> bool:
-    """No other call may hold them up: it could be waiting for their space."""
+    """Whether a call may return one of these orphans.
+
+    No other call may delay their release, because it could be waiting for the space that they take.
+    """
     message = call.message
     if isinstance(message, Create):
         return message.once.intent is not None and message.once.intent.result in inos

@@ -15,11 +15,17 @@ from goldrush.pm.session.inode_refs import InodeRefs
 from goldrush.protocol.calls import Answer
 from goldrush.protocol.sessions import KEEP_ALIVES, Renew, Renewed
 
-RENEWALS_PER_LEASE = 4  # within one lease
-RENEWALS_AFTER_LAST_CALL = 8  # renewals after the mount's last call
+RENEWALS_PER_LEASE = 4
+RENEWALS_AFTER_LAST_CALL = 8
 
 
 class Lease:
+    """The time until which a mount may answer from its cache.
+
+    Its invariant is that the lease ends here no later than it does on the primary. So it counts
+    from when the renewal was sent, and allows for the drift of both clocks.
+    """
+
     def __init__(
         self,
         clock: Clock,
@@ -42,21 +48,25 @@ class Lease:
         self._wakeup = Wakeup()
 
     def left(self) -> float:
+        """The seconds that are left of the lease."""
         return max(self._until - self._now(), 0.0)
 
     def note_use(self) -> None:
-        """The mount is in use, so keep the lease up for a while."""
+        """The mount is in use, so keep renewing the lease for a while."""
         if not self._renewals_left:
             self._wakeup.notify()
         self._renewals_left = RENEWALS_AFTER_LAST_CALL
 
     def renew_soon(self) -> None:
-        """There is news for the primary."""
+        """Send a renewal even if the mount is idle, because there is news for the primary."""
         self._due = True
         self._wakeup.notify()
 
     def end(self) -> bool:
-        """Returns whether there was one, so that the kernel may hold copies."""
+        """Give the lease up.
+
+        Returns whether there was one, in which case the kernel may hold copies.
+        """
         had_one, self._until = self._until > -math.inf, -math.inf
         return had_one
 
@@ -75,7 +85,7 @@ class Lease:
             await trio.sleep(self._timings.lease / RENEWALS_PER_LEASE)
 
     def fill_in(self, message: Renew) -> float:
-        """Returns the time from which the lease will count."""
+        """Complete a renewal as it is sent, and return the time from which its lease will count."""
         self._due = False
         message.serial, message.intents = self._intents.serial, self._intents.all()
         message.released = self._inode_refs.take_released(self._binding.calls)

@@ -15,7 +15,11 @@ def key_of(lock: Lock) -> Key:
 
 
 class HeldLocks:
-    """It never shows more than the primary's table, so no report can conflict with another's."""
+    """The locks that this mount holds, by inode and owner.
+
+    Its invariant is that it never shows more than the primary's table does. So the reports of two
+    mounts to a new primary cannot conflict.
+    """
 
     def __init__(self) -> None:
         self.held: dict[Key, list[Lock]] = {}
@@ -39,7 +43,7 @@ class HeldLocks:
 
 
 class _LockCall(Call[Answer]):
-    """Lock calls pass all others but never each other, so both tables change in one order."""
+    """A lock call may overtake other calls but no lock call, so both tables change in one order."""
 
     def __init__(
         self, locks: HeldLocks, message: SetLock | LowerLock, note: Callable[[Answer], None]
@@ -86,8 +90,8 @@ class SetLockCall(_LockCall):
 
     def on_abandon(self) -> None:
         if connection := self._calls.connection:
-            # A late win is kept, until the file is closed, where going back could wrong another
-            # call of this owner.
+            # The lock may have been granted meanwhile. Undoing that could take away what another
+            # unanswered call of this owner wins, so in that case it stays until the file is closed.
             self._undone = len(self._locks.asking[self._key]) == 1
             restore = self._locks.held.get(self._key, []) if self._undone else None
             connection.send(CancelLock(self._request.lock, self._request.number, restore))

@@ -1,4 +1,4 @@
-"""A mount's session: all that it must report to a new primary, and its part in the upcalls."""
+"""A mount's session: its report to each new primary, and its answers to the primary's messages."""
 
 from collections import Counter
 from typing import Any
@@ -28,6 +28,13 @@ from goldrush.protocol.sessions import FILES, Attach, AttachResult, Claim, Offer
 
 
 class MountSession(Client):
+    """Owns the state of one mount, and attaches it on each new connection.
+
+    Its invariant is that nothing which was cached under one connection is used under the next. The
+    caches are emptied when a connection ends, the kernel's too, and `Attach` is sent only after
+    that.
+    """
+
     def __init__(
         self,
         machine: Machine,
@@ -49,7 +56,7 @@ class MountSession(Client):
         self.counts: Counter[str] = Counter()
         self.was_attached = False
         self.refusal = ""  # why the volume will never serve this mount
-        self.changed = Wakeup()  # one of those two, or what the locator knows
+        self.changed = Wakeup()  # notified when those two change, or the locator learns something
         self._random = machine.random
         self._kernel = kernel
         self._options = options
@@ -63,7 +70,7 @@ class MountSession(Client):
         self._stopping = False
 
     async def run(self) -> None:
-        """Returns only if the volume refuses the mount. From then on its calls fail."""
+        """Keep the session up. Returns only if the mount is refused, and then its calls fail."""
         with self._serving:
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(self.lease.run)
@@ -147,7 +154,12 @@ class MountSession(Client):
         await trio.sleep_forever()
 
     def _start_new_session(self, *, lost: bool) -> None:
-        """What the old session held is gone, and nobody can tell which of its changes happened."""
+        """After an expiry, fail what depended on the old session, and take a new identity.
+
+        The old session's locks and unlinked files are gone, and nobody can tell which of its
+        unanswered changes happened. If `lost`, the volume has also lost records that this mount has
+        seen.
+        """
         inos = {ino for ino, _, _ in self.locks.held} | self.inode_refs.take_orphans()
         calls = self.binding.calls
         for call in calls.unanswered():

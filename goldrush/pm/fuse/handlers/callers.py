@@ -37,7 +37,7 @@ def is_dying(pid: int) -> bool:
 
 
 def is_renaming(pid: int) -> bool:
-    """False if we may not look, which takes the right to trace the thread."""
+    """Whether the thread is inside rename(2). False if we lack the right to trace it."""
     for _ in range(20):
         try:
             call = Path(f"/proc/{pid}/syscall").read_bytes().split()[0]

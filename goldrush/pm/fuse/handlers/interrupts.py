@@ -1,4 +1,4 @@
-"""Requests that wait for a server, and when to give them up."""
+"""Decides when a request that waits for a server is given up."""
 
 import errno
 import logging
@@ -22,7 +22,11 @@ RawWork = Callable[[], Awaitable[bytes | None]]  # returns the body of the reply
 
 
 class Interrupts:
-    """A program that got EINTR would repeat its change, so only the dying and lock waits get it."""
+    """Tracks the running requests, and cancels those that a signal should end.
+
+    A program that got EINTR would repeat a change that may have happened. So the invariant is that
+    a request gets EINTR only if its caller is dying, or if it is a wait for a lock.
+    """
 
     def __init__(
         self,
@@ -31,7 +35,7 @@ class Interrupts:
         nursery: trio.Nursery,
         in_doubt: Callable[[], None],
     ) -> None:
-        """`in_doubt` runs when a call is given up: it may yet happen, unknown to the kernel."""
+        """`in_doubt` runs when a call is given up, since its change may still happen."""
         self._in_doubt = in_doubt
         self._channel = channel
         self.dispatcher = dispatcher
@@ -41,7 +45,7 @@ class Interrupts:
         self._watched: set[int] = set()
 
     def start(self, request: FuseRequest, work: RawWork, *, any_signal: bool = False) -> None:
-        """Answer the current, screened request by `work`. If `eager`, any signal ends the wait."""
+        """Answer a raw request with the result of `work`. With `any_signal`, any signal ends it."""
         unique = request.unique
         self.scopes[unique] = self.dispatcher.scope
         if not any_signal:
@@ -56,7 +60,10 @@ class Interrupts:
             self.scopes[unique].cancel()
 
     def watch(self, unique: int) -> None:
-        """The kernel tells of one signal only, and the fatal one may come later."""
+        """Poll for the caller's death.
+
+        The kernel reports one signal only, and a fatal one may follow.
+        """
         if not self._watched:
             self._nursery.start_soon(self._end_the_dying)
         self._watched.add(unique)
@@ -71,7 +78,10 @@ class Interrupts:
                     self._in_doubt()
 
     def errno_of(self, error: Exception) -> int:
-        """A bug costs one call, where pyfuse3 would end the mount."""
+        """The error number for an exception.
+
+        A bug fails one call, where pyfuse3 would end the mount.
+        """
         if isinstance(error, CallError) and error.errno == errno.EIO:
             self._in_doubt()
         if isinstance(error, CallError | FUSEError):

@@ -40,6 +40,12 @@ Context = pyfuse3.RequestContext  # unused, since the parsed request names the c
 
 
 class Operations(pyfuse3.Operations):
+    """The handlers that pyfuse3 calls.
+
+    No await may come between getting a result and noting it in the kernel cache. A recall could
+    pass in between, and the kernel would then cache stale state.
+    """
+
     supports_dot_lookup = False
 
     def __init__(self, cache: KernelCache, interrupts: Interrupts) -> None:
@@ -48,9 +54,8 @@ class Operations(pyfuse3.Operations):
         self._pm = cache.pm
         self._nodes = cache.nodes
         self._handles = cache.handles
-        self._lost_create_races: dict[
-            int, tuple[int, bytes]
-        ] = {}  # by thread: a create that another won
+        # By thread, the directory and name of its last create, if another mount made that first.
+        self._lost_create_races: dict[int, tuple[int, bytes]] = {}
 
     @handler(FuseRequest)
     async def lookup(
@@ -252,7 +257,7 @@ class Operations(pyfuse3.Operations):
         await self._pm.fsync()
 
     async def opendir(self, inode: int, _: Context) -> int:
-        """From now on the kernel opens directories without asking, and caches their listings."""
+        """Refuse, after which the kernel opens directories without asking, and caches listings."""
         raise FUSEError(errno.ENOSYS)
 
     @handler(TransferRequest)
@@ -329,7 +334,7 @@ class Operations(pyfuse3.Operations):
     async def _open_existing(
         self, directory: DirectoryNode, name: bytes, flags: int, request: FuseRequest
     ) -> Inode | None:
-        """Do what the kernel does for an existing file: it skips that for one that we create."""
+        """Open a file that another mount created first, with the checks that the kernel skips."""
         inode = await self._pm.lookup(directory.ino, name)
         if inode is None:
             return None

@@ -34,7 +34,7 @@ _TYPES = {mode: kind for kind, mode in _MODES.items()}
 
 
 class RawHandlers:
-    """Each handler reads the current request at once, and answers now or leaves work to do."""
+    """The shim calls these, so they cannot await. Each replies at once, or defers its work."""
 
     def __init__(
         self, channel: Channel, cache: KernelCache, interrupts: Interrupts, dispatcher: Dispatcher
@@ -73,7 +73,7 @@ class RawHandlers:
             self._channel.reply(request.unique)
 
     def _release(self, request: ReleaseRequest) -> None:
-        """No flush has removed the owners of flock and OFD locks, or of one won after a close."""
+        """The last close ends a file's flock and OFD locks, and any lock won after its FLUSH."""
         handle = self._handles.remove(request.handle)
         self._channel.reply(request.unique)
         if handles := self._locking.get(handle.node.ino):
@@ -90,7 +90,7 @@ class RawHandlers:
             if any((owner, flock) in other.lockers for other in self._locking.get(ino, ())):
                 continue  # the process has locked through that one too, and has yet to close it
             if self._pm.holds_locks(ino, owner, flock):
-                with contextlib.suppress(CallError):  # nobody is left to hear of it
+                with contextlib.suppress(CallError):  # the file is closed, so no caller is left
                     await self._pm.lock(Lock(ino, owner, LockMode.NONE, flock=flock), False)
 
     def _lock(self, request: LockRequest, wait: bool) -> None:

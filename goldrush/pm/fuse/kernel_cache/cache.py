@@ -1,4 +1,4 @@
-"""The kernel as the process manager sees it: a cache that is filled, recalled and kept small."""
+"""Builds the replies that the kernel may cache, passes recalls on to it, and bounds its cache."""
 
 import contextlib
 import itertools
@@ -19,14 +19,19 @@ from goldrush.protocol.calls import CallError
 from goldrush.protocol.records import BLOCK
 from goldrush.protocol.rows import ROOT, Inode
 
-IO_SIZE_BYTES = 1 << 16  # what programs are told to buffer
+IO_SIZE_BYTES = 1 << 16  # st_blksize, by which programs size their buffers
 _SECTORS_PER_BLOCK = BLOCK // 512
 
 
 class KernelCache:
-    """Implements `Kernel`. Between a call's result and the reply to the kernel, nothing awaits."""
+    """The `Kernel` of a real mount.
 
-    pm: ProcessManager  # set once it exists: it is made with this cache
+    Its invariant is that every inode which the kernel knows has a node here, and is held in the
+    process manager until the kernel forgets it. That needs no await between a call's result and the
+    reply.
+    """
+
+    pm: ProcessManager  # set later, because it is constructed with this cache
 
     def __init__(self, channel: Channel, nursery: trio.Nursery, max_inodes: int) -> None:
         self.nodes = Nodes()
@@ -48,7 +53,7 @@ class KernelCache:
     def entry(
         self, directory: DirectoryNode, name: bytes, inode: Inode, pid: int | None = None
     ) -> EntryAttributes:
-        """The answer that gives the kernel a name. It counts as one lookup."""
+        """The reply that gives the kernel a name. It counts as one lookup of the inode."""
         node = self.nodes.get(inode.ino)
         if node is None:
             node = self.nodes.add(inode)
@@ -64,6 +69,7 @@ class KernelCache:
         return answer
 
     def missing(self, directory: DirectoryNode, name: bytes) -> EntryAttributes:
+        """The reply that tells the kernel that a name does not exist."""
         bind(directory, name, None)
         answer = EntryAttributes()
         lease = self.pm.name_lease(directory.ino, name, None)
@@ -79,10 +85,10 @@ class KernelCache:
         return others >= (1 if isinstance(node, DirectoryNode) else max(inode.nlink, 1))
 
     def alias_entry(self, directory: DirectoryNode, name: bytes, inode: Inode) -> EntryAttributes:
-        """A copy under another number, for one rename.
+        """A reply that shows an inode under a made-up number, for the duration of one rename.
 
         If both names of a rename lead to one inode, the kernel reports success without asking us.
-        They do when another mount moves the file between the two lookups.
+        They do when another mount moves the file between the kernel's two lookups.
         """
         bind(directory, name, None)
         answer = _attributes(inode)
@@ -93,7 +99,7 @@ class KernelCache:
     def moved(
         self, source: DirectoryNode, name: bytes, target: DirectoryNode, new: bytes, swap: bool
     ) -> None:
-        """After a rename the kernel moves its own entries, timeouts and all."""
+        """Note a rename by this mount. The kernel moves its own entries, with their timeouts."""
         mover = bind(source, name, None)
         replaced = bind(target, new, mover)
         self._follow(source, target, new, mover)
@@ -138,6 +144,7 @@ class KernelCache:
     def _follow(
         self, source: DirectoryNode, target: DirectoryNode, name: bytes, node: Node | None
     ) -> None:
+        """Carry a moved name's timeout to its new directory, or expire it if it has no lease."""
         now = monotonic()
         recalled = source.expiring is not None and source.expiring.until > now
         until = max(source.names_valid_until, source.expiring.until if source.expiring else 0.0)
@@ -149,7 +156,10 @@ class KernelCache:
                 self.coherence.drop_attributes_and_names(target, now)
 
     async def _check_mappings(self) -> None:
-        """Mapped pages are used unchecked, and a new primary does not know that we have them."""
+        """Revalidate open files after a reconnect, since mapped pages are used without any check.
+
+        A new primary does not know that this mount has those pages, and would not recall them.
+        """
         while self._to_revalidate:
             node = next(iter(self._to_revalidate))
             with contextlib.suppress(CallError):
@@ -173,7 +183,7 @@ class KernelCache:
         while (excess := len(self.nodes) - self._max_inodes) > 0:
             count = excess + self._max_inodes // 8
             victims = list(itertools.islice(self.nodes.oldest_idle(), count))
-            for node in victims:  # those that are in use must not stay first in line
+            for node in victims:  # move them to the back, in case the kernel keeps them
                 self.nodes[node.ino] = self.nodes.pop(node.ino)
             await self.coherence.in_thread(partial(self._evict, victims))
             await trio.sleep(0.2)
@@ -183,9 +193,8 @@ class KernelCache:
         for node in victims:
             if self._channel.minor >= wire.PRUNE_MINOR:
                 self._channel.prune(node.ino)
-            elif not isinstance(
-                node, DirectoryNode
-            ):  # a directory may be a program's, or a mount point
+            elif not isinstance(node, DirectoryNode):
+                # Dropping a directory's name would break getcwd in it, and detach mounts on it.
                 self._drop_names(node)
 
     def _drop_names(self, node: Node) -> None:

@@ -36,12 +36,19 @@ Read = Callable[[int, int, int], Awaitable[bytes]]
 
 
 class Coherence:
+    """Chooses the timeouts of replies, and invalidates attributes, names and pages.
+
+    Its invariant is that the kernel holds valid attributes for an inode only while the mount's
+    lease covers them, and while the names or pages that they guard are up to date. To *purge* is to
+    drop an inode's pages. That waits for page locks, so it runs in a thread.
+    """
+
     def __init__(self, channel: Channel, nodes: Nodes, nursery: trio.Nursery) -> None:
         self._channel = channel
         self._nodes = nodes
         self._nursery = nursery
         self._threads = trio.CapacityLimiter(64)
-        self._purges: dict[Node, trio.Event] = {}  # the latest, while it runs
+        self._purges: dict[Node, trio.Event] = {}  # each node's latest purge, while it runs
         self._postponed: set[Node] = set()
 
     def note_attributes(self, node: Node, inode: Inode, lease: float) -> float:
@@ -102,6 +109,7 @@ class Coherence:
         return _has_grown(node, inode) or _must_purge(node, inode, reading)
 
     async def catch_up(self, node: Node, inode: Inode, reading: bool, pid: int, read: Read) -> None:
+        """Remove the stale pages or names that the kernel would use with these attributes."""
         if _has_grown(node, inode):
             last = await read(node.ino, inode.size - 1, 1)
             if last and _has_grown(node, inode):
@@ -118,11 +126,15 @@ class Coherence:
             await self._expire(node, node.expiring, pid)
 
     def drop(self, nodes: Sequence[Node], done: Callable[[], None]) -> None:
+        """Act on a recall.
+
+        `done` runs once the pages of open files are gone, or after a short wait.
+        """
         purges = []
         now = monotonic()
         for node in nodes:
             self.drop_attributes_and_names(node, now)
-            if node.opened and node.has_pages:  # it may be mapped, and then nothing is checked
+            if node.opened and node.has_pages:  # it may be mapped, and mapped pages are not checked
                 if node.resized_at + RESIZE_QUIET_SECONDS < now:
                     purges.append(self._start_purge(node))
                 elif node not in self._postponed:
@@ -183,7 +195,10 @@ class Coherence:
         return finished
 
     async def _purge_when_quiet(self, node: Node) -> None:
-        """A purge now could make the kernel discard the new size that it has just been sent."""
+        """Purge a little later.
+
+        A purge now could make the kernel discard a size that is on its way.
+        """
         while (left := node.resized_at + RESIZE_QUIET_SECONDS - monotonic()) > 0:
             await trio.sleep(left)
         self._postponed.remove(node)
@@ -212,9 +227,10 @@ class Coherence:
 
 
 def _has_grown(node: Node, inode: Inode) -> bool:
-    """Whether to set the size by storing the file's last byte, as the reply may be discarded.
+    """Whether another mount has extended an open file, so that we must store its last byte.
 
-    Any invalidation, write or other reply that overlaps the request would cause that.
+    Storing sets the kernel's size for certain. A reply does not: the kernel discards its attributes
+    if any invalidation, write or other reply overlaps the request.
     """
     known = node.kernel_attrs
     if not (node.opened and inode.size > known.size and inode.counter > known.counter):
@@ -223,10 +239,11 @@ def _has_grown(node: Node, inode: Inode) -> bool:
 
 
 def _must_purge(node: Node, inode: Inode, reading: bool) -> bool:
-    """A purge makes the kernel discard the reply, so what it is asking for must be the same.
+    """Whether to purge before replying with these attributes.
 
-    Otherwise the reply goes with no timeout, and the kernel asks again. Pages of a file whose size
-    has changed it drops by itself.
+    A purge makes the kernel discard the reply, so it is safe only if the fields that the kernel is
+    asking for have not changed. Otherwise the reply goes with no timeout, and the kernel asks
+    again. The kernel itself drops the pages of a file whose size has changed.
     """
     if not (node.pages_stale or (node.has_pages and _changed_elsewhere(node, inode))):
         return False
@@ -248,7 +265,7 @@ def _changed_elsewhere(node: Node, inode: Inode) -> bool:
 
 
 async def _call_after(purges: list[trio.Event], done: Callable[[], None]) -> None:
-    """A purge may wait for a read of ours that waits for another mount: hence the limit."""
+    """Wait for purges, but not for long: one may wait for a read that waits for another mount."""
     with trio.move_on_after(PURGE_WAIT_SECONDS):
         for purge in purges:
             await purge.wait()

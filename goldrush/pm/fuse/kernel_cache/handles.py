@@ -1,4 +1,4 @@
-"""Open files. Opening and closing are local: no server hears of them."""
+"""The files that are open on this mount. Opening and closing are local: no server hears of them."""
 
 import errno
 import itertools
@@ -30,6 +30,7 @@ class Handles:
         return number
 
     def use(self, number: int) -> Handle:
+        """The handle, for a request that needs it to work. A broken one gives EIO."""
         handle = self.open[number]
         if handle.broken:
             raise FUSEError(errno.EIO)
@@ -43,6 +44,7 @@ class Handles:
         return handle
 
     def break_on(self, inos: frozenset[int] | None) -> None:
+        """Make the open handles of these inodes, or of all if None, give EIO from now on."""
         for handle in self.open.values():
             if not handle.broken and (inos is None or handle.node.ino in inos):
                 handle.broken = True

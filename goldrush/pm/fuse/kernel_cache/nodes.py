@@ -28,22 +28,22 @@ class Node:
 
     def __init__(self, inode: Inode) -> None:
         self.ino = inode.ino
-        self.lookups = 0  # that the kernel has not yet forgotten
+        self.lookups = 0  # how many lookups the kernel has not yet forgotten
         self.names: tuple[tuple[DirectoryNode, bytes], ...] = ()
-        self.opened = 0  # handles
-        self.broken = 0  # handles that give EIO
+        self.opened = 0  # how many handles are open on it
+        self.broken = 0  # how many of those give EIO
         self.kernel_attrs = inode  # the attributes that the kernel got last
-        self.attrs_valid_until = 0.0  # it may trust them until then
-        self.has_pages = False  # it may have pages, or a directory's listing
-        self.pages_stale = False  # and they may be older than `kernel_attrs`
-        self.reads = 0  # into the page cache, under way
-        self.own_writes = 0  # since `kernel_attrs`: these went through the kernel's pages
+        self.attrs_valid_until = 0.0  # the kernel may use them until then
+        self.has_pages = False  # the kernel may have pages, or a directory's listing
+        self.pages_stale = False  # those pages may be older than `kernel_attrs`
+        self.reads = 0  # how many reads into the page cache are under way
+        self.own_writes = 0  # writes since `kernel_attrs` that the kernel's pages reflect
         self.resized_at = 0.0  # when the kernel was last told of another mount's resizing
 
     def note_pages(self) -> None:
-        self.pages_stale &= (
-            self.has_pages
-        )  # if not has_pages, an open was told to drop them, and by now it has
+        """Note that the kernel is about to get pages of this file."""
+        # Without `has_pages`, an open told the kernel to drop the stale pages, and by now it has.
+        self.pages_stale &= self.has_pages
         self.has_pages = True
 
 
@@ -60,7 +60,7 @@ class DirectoryNode(Node):
 
 
 class Expiry:
-    """Names of a directory whose lease is gone, but which the kernel may still trust."""
+    """Names in a directory whose lease is gone, but which the kernel may still have cached."""
 
     __slots__ = ("last_lookups", "names", "until")
 
@@ -71,7 +71,7 @@ class Expiry:
 
 
 class Nodes(dict[int, Node]):
-    """By inode number, the oldest first."""
+    """The inodes that the kernel knows, by number, with the oldest first."""
 
     def __init__(self) -> None:
         unknown = Inode(ROOT, mode=0, uid=0, gid=0, nlink=0, atime=0, mtime=0, ctime=0)

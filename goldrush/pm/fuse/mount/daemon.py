@@ -8,7 +8,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NoReturn
 
-from fom.base.errors import UserError
+from fom.base.errors import UserError, first_error
 
 log = logging.getLogger(__name__)
 
@@ -47,9 +47,8 @@ def _run(work: Work, name: str, writer: int) -> NoReturn:
         _leave_the_terminal(name, writer)
         work(lambda text: report(_READY, text))
         status = 0
-    except BaseException as error:
-        while isinstance(error, BaseExceptionGroup):
-            error = error.exceptions[0]
+    except BaseException as raised:
+        error = first_error(raised)
         known = isinstance(error, UserError)
         log.error("%s", error, exc_info=None if known else error)
         if waiting:

@@ -77,7 +77,7 @@ def unmount(path: Path, *, abort: bool) -> bool:
 
 
 def widen_read_ahead(mounted: Mounted, size: int) -> None:
-    """Only root may, and others keep the kernel's 128 KiB."""
+    """Raise the mount's read-ahead. Only root may do so; other users keep the kernel's 128 KiB."""
     with contextlib.suppress(OSError):
         Path(f"/sys/class/bdi/{mounted.device}/read_ahead_kb").write_text(str(size >> 10))
 
@@ -95,7 +95,7 @@ def check_device() -> None:
 
 
 def _is_served(mounted: Mounted) -> bool:
-    """A dead mount answers at once. A live one may be waiting for its servers."""
+    """Whether a process still serves the mount. A dead mount fails at once; a live one may wait."""
     probe = subprocess.Popen(
         ["stat", "--file-system", mounted.path],
         stdin=subprocess.DEVNULL,

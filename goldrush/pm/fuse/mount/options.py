@@ -43,7 +43,7 @@ class MountOptions(msgspec.Struct):
 
 
 def check_volume_name(name: str) -> None:
-    """It becomes part of paths and of the kernel's options before any server has seen it."""
+    """Refuse a bad name early: it goes into paths and mount options before a server sees it."""
     if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9._-]{0,62}", name):
         raise UserError(f"no volume can be called {name[:100]!r}; see goldrush volume list")
 

@@ -152,7 +152,7 @@ async def _read_requests(dispatcher: Dispatcher, fd: int, scope: trio.CancelScop
 
 
 async def _negotiated(channel: Channel) -> None:
-    """The kernel's first request is waiting already, so this takes a few turns of the loop."""
+    """Wait for INIT, and check its result. It is queued already, so this takes very little time."""
     with trio.move_on_after(2):
         while not channel.minor:
             await trio.sleep(0.001)

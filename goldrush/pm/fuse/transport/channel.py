@@ -1,4 +1,4 @@
-"""The raw connection to the kernel, beside pyfuse3: screened requests, replies, notifications."""
+"""Our own use of /dev/fuse, beside pyfuse3's: raw requests, their replies, and notifications."""
 
 import ctypes
 import importlib.util
@@ -39,7 +39,7 @@ def _load_shim() -> ctypes.CDLL:
 _buffer = mmap.mmap(-1, wire.MAX_TRANSFER_BYTES + 2 * mmap.PAGESIZE, flags=mmap.MAP_PRIVATE)
 _shim = _load_shim()
 # While this is set, the shim polls briefly for the next request before it reports that none waits.
-may_spin = ctypes.c_int.in_dll(_shim, "goldrush_may_linger")
+may_spin = ctypes.c_int.in_dll(_shim, "goldrush_may_spin")
 # While this is clear, the shim answers FLUSH by itself.
 has_locks = ctypes.c_int.in_dll(_shim, "goldrush_has_locks")
 
@@ -64,7 +64,11 @@ class RawHandler(NamedTuple):
 
 
 class Channel:
-    """One per process. This module must be imported before pyfuse3, or the shim has no effect."""
+    """The connection to the kernel. There is one in a process, since the shim's state is global.
+
+    This module must be imported before pyfuse3, or libfuse's functions are bound instead of the
+    shim's.
+    """
 
     def __init__(self) -> None:
         self.minor = 0  # the kernel's protocol version; it stays 0 if the shim sees no request
@@ -74,11 +78,11 @@ class Channel:
         self._callback = _Callback(self._intercept)
 
     def connect(self, fd: int, handlers: Mapping[int, RawHandler]) -> None:
-        """Have `handlers` called for their opcodes in place of pyfuse3. They must not block."""
+        """Have `handlers` called for their opcodes, instead of pyfuse3."""
         self._fd = fd
         self._handlers = handlers
         os.set_blocking(fd, False)
-        found = _shim.goldrush_screen(
+        found = _shim.goldrush_intercept(
             ctypes.byref(ctypes.c_char.from_buffer(_buffer)),
             ctypes.c_size_t(len(_buffer)),
             ctypes.c_uint64(sum(1 << opcode for opcode in (Opcode.INIT, *handlers))),
@@ -94,19 +98,25 @@ class Channel:
         self._write(wire.OUT.pack(wire.OUT.size + len(body), -errno, unique) + body)
 
     def drop_attributes(self, ino: int) -> None:
-        """Takes no lock. The kernel also discards attributes that are on their way to it."""
+        """Invalidate an inode's attributes, and any that are on their way to it.
+
+        This takes no lock.
+        """
         self._notify(wire.INVAL_INODE, wire.INVAL_INODE_OUT.pack(ino, -1, 0))
 
     def drop_pages(self, ino: int) -> None:
-        """Drops the attributes too. Waits for page locks: never call it on the event loop."""
+        """Invalidate pages and attributes.
+
+        It waits for page locks, so never call it on the event loop.
+        """
         self._notify(wire.INVAL_INODE, wire.INVAL_INODE_OUT.pack(ino, 0, 0))
 
     def store(self, ino: int, offset: int, data: bytes) -> None:
-        """Makes the file at least that long. Waits for page locks, like `drop_pages`."""
+        """Put data into the page cache, and extend the file to hold it. It waits for page locks."""
         self._notify(wire.STORE, wire.STORE_OUT.pack(ino, offset, len(data)) + data)
 
     def drop_name(self, directory: int, name: bytes, flags: int = 0) -> None:
-        """Waits for the directory's lock: never call it on the event loop."""
+        """Invalidate a name. It waits for the directory's lock, so call it only in a thread."""
         body = wire.INVAL_ENTRY_OUT.pack(directory, len(name), flags) + name + b"\0"
         self._notify(wire.INVAL_ENTRY, body)
 
@@ -138,7 +148,7 @@ class Channel:
         return True
 
     def _negotiate(self, request: InitRequest) -> None:
-        """libfuse 3.14 cannot ask for all the features that we need, so we answer first."""
+        """Answer INIT before libfuse does, since libfuse 3.14 cannot ask for all that we need."""
         self.minor, offered = request.minor, request.features
         if offered & Feature.INIT_EXT:
             offered |= request.more_features << 32

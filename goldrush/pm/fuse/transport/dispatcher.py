@@ -1,10 +1,9 @@
 """Schedules pyfuse3's request loops, so that a request switches tasks only to wait for a server.
 
-pyfuse3 reaches trio through one replaceable name (that is how it runs on asyncio), and a This
-takes that name. Left to itself, pyfuse3 wakes another task for each request, which costs more
-than most handlers do. Here a loop that has just answered takes the next request itself, and an
-idle one is woken only when a request is waiting.
-There is no limit on blocked handlers, so unlocks and interrupts always get in.
+pyfuse3 reaches trio through one module attribute, which is meant to be replaced: that is how it
+runs on asyncio. `Dispatcher.run` replaces it with an object whose `wait_readable` and nursery are
+ours. Left to itself, pyfuse3 wakes another task for each request. Here a loop that has just
+answered reads the next request itself, and an idle loop is woken only when a request is waiting.
 """
 
 import contextlib
@@ -28,6 +27,12 @@ Work = Coroutine[Any, Any, None]
 
 
 class Dispatcher:
+    """Runs one loop for each request that is being handled, and keeps some idle ones.
+
+    Its invariant is that a waiting request is always read, however many handlers are blocked. An
+    unlock or an interrupt therefore always gets in.
+    """
+
     _nursery: trio.Nursery
     # The cancel scope of the loop that read the current request. Cancelling it gives up that
     # request, and ends the loop once it has answered. A new scope for each request would cost more
@@ -57,11 +62,14 @@ class Dispatcher:
         await pyfuse3.main(min_tasks=_NEVER, max_tasks=0)
 
     def defer(self, work: Work) -> None:
-        """From a screened request's handler: start `work` before the next request is read."""
+        """For a raw handler, which cannot await: start `work` before the next request is read."""
         self._deferred = work
 
     def start_soon(self, loop: Callable[..., Work], *args: object, name: str) -> None:
-        """pyfuse3 asks for more loops after some have ended, but `_readable` decides that."""
+        """Stand in for pyfuse3's nursery.
+
+        Only note its loop, since `_readable` decides when one starts.
+        """
         self._loop = self._loop or partial(loop, *args)
 
     @contextlib.asynccontextmanager
@@ -88,6 +96,7 @@ class Dispatcher:
             self._nursery.cancel_scope.cancel()
 
     async def _next_request(self, fd: int) -> None:
+        """Stand in for `wait_readable`, which each of pyfuse3's loops awaits before it reads."""
         if self._deferred is not None:
             work, self._deferred = self._deferred, None
             await work
