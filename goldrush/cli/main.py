@@ -7,7 +7,7 @@ from typing import NamedTuple
 import click
 from click.shell_completion import CompletionItem
 
-from fom.base.errors import UserError
+from fom.base.errors import UserError, first_error
 
 
 class ListedCommand(NamedTuple):
@@ -78,10 +78,7 @@ def main() -> None:
     try:
         goldrush(prog_name="goldrush")
     except* UserError as group:
-        error: BaseException = group
-        while isinstance(error, BaseExceptionGroup):
-            error = error.exceptions[0]
-        print(f"goldrush: {error}", file=sys.stderr)
+        print(f"goldrush: {first_error(group)}", file=sys.stderr)
         status = 1
     else:
         status = 0

@@ -18,12 +18,12 @@ from goldrush.volume.engine.recovery import Recovered, new_database, recover, st
 from goldrush.volume.live.reader import BlockReader, DamagedBlocks
 from goldrush.volume.live.rows import LiveRows
 from goldrush.volume.ondisk.control import ControlFile, lock_folder, read_control, with_damage
-from goldrush.volume.ondisk.disk_io import DAMAGE, DiskIo, Steps
+from goldrush.volume.ondisk.disk_io import DAMAGE_ERRORS, DiskIo, Steps
 from goldrush.volume.ondisk.journal import PATCH
 from goldrush.volume.ondisk.layout import Control, PlexId, PlexState
 from goldrush.volume.ondisk.limits import MIB, PlexLimits
 from goldrush.volume.repair.degraded_view import DegradedView
-from goldrush.volume.repair.prune_damaged import sift
+from goldrush.volume.repair.prune_damaged import prune_damaged
 from goldrush.volume.repair.rebuild import rebuild
 from goldrush.volume.repair.scan_objects import reach_of
 from goldrush.volume.repair.verify import Verified, verify_blocks, verify_metadata, verify_pages
@@ -52,14 +52,14 @@ async def open_plex(
     is another volume's or has a newer format raises UserError, and is left as it was.
     """
     folder = await lock_folder(machine, path, disk_timeout)
-    drive = DiskIo(folder, path, disk_timeout)
+    io = DiskIo(folder, path, disk_timeout)
     raised: Exception | None = None
     try:
-        control = ControlFile(drive, await drive.read(partial(read_control, folder, path, plex_id)))
-        with drive.in_service:
+        control = ControlFile(io, await io.read(partial(read_control, folder, path, plex_id)))
+        with io.in_service:
             async with trio.open_nursery() as nursery:
                 try:
-                    plex = Plex(machine, drive, control, limits, nursery)
+                    plex = Plex(machine, io, control, limits, nursery)
                     await plex._start()
                     yield plex
                     await plex._stop()
@@ -70,42 +70,45 @@ async def open_plex(
                     raise cancellations or group from None
                 nursery.cancel_scope.cancel()
         await control.note_failure()
-        if isinstance(raised, ExceptionGroup) and drive.failure:
+        if isinstance(raised, ExceptionGroup) and io.failure:
             raised = raised.split(PlexFailure)[1]
         if raised is not None:
             raise raised
-        drive.check()
+        io.check()
     finally:
-        drive.end(f"the plex in {path} is closed")
+        io.end(f"the plex in {path} is closed")
         folder.close()
 
 
 class Plex:
-    """A View. Any call may raise PlexFailure.
+    """One copy of a volume. It is a View, and any call may raise PlexFailure.
 
-    Nothing may be appended while `format`, `cut_back`, `begin_copy` or `rebuild` is under way.
+    Invariant: an intact plex shows exactly the effect of the journal records up to `position`, and
+    `checkpointed <= synced <= position.number`.
+
+    Nothing may be appended while `format`, `truncate`, `begin_resync` or `rebuild` is under way.
     """
 
     def __init__(
         self,
         machine: Machine,
-        drive: DiskIo,
+        io: DiskIo,
         control: ControlFile,
         limits: PlexLimits,
         nursery: trio.Nursery,
     ) -> None:
         self.on_synced: Callback = lambda: None
-        # Asked while a full disk keeps it from taking any record: it then fails, or else waits.
+        # When a full disk stops all appends, a dispensable plex fails and any other waits.
         self.is_dispensable: Callable[[], bool] = lambda: False
-        self.reach = Position(0, 0)  # while it `can_rebuild`: the last record that is left of it
+        self.reach = Position(0, 0)  # the last record that a metadata rebuild would recover
         self._machine = machine
-        self._drive = drive
+        self._io = io
         self._file = control
         self._limits = limits
         self._nursery = nursery
         self._engine: Engine | None = None
-        self._live = live = LiveRows(drive.fail)
-        self._reader = reader = BlockReader(drive, live)
+        self._live = live = LiveRows(io.fail)
+        self._reader = reader = BlockReader(io, live)
         self.get, self.scan, self.seek = live.get, live.scan, live.seek
         self.allocated = live.allocated
         self.read, self.load, self.repair = reader.read, reader.load, reader.repair
@@ -121,7 +124,7 @@ class Plex:
 
     @property
     def can_rebuild(self) -> bool:
-        """Whether it is DAMAGED, and was not half copied when that happened."""
+        """Whether it is DAMAGED, and was not in a full resync when that happened."""
         return bool(self._control.damage) and self._control.state is PlexState.WHOLE
 
     @property
@@ -148,7 +151,7 @@ class Plex:
 
     @property
     def checkpointed(self) -> int:
-        """The last record that a checkpoint has begun on, and that so cannot be cut back."""
+        """The last record that a checkpoint has begun on. Truncation cannot drop it."""
         return self._engine.checkpointer.begun if self._engine else 0
 
     @property
@@ -161,32 +164,34 @@ class Plex:
         return None if cursor is None else cursor.epoch
 
     async def promise(self, epoch: int) -> None:
+        """Store durably that primaries of older epochs are refused from now on."""
         if epoch > self.promised:
             await self._file.change(promised=epoch)
 
     async def trust(self) -> None:
+        """Clear `suspect`, once the plex is known to lack no record."""
         if self.suspect:
             await self._file.change(suspect=False)
 
     async def format(self) -> None:
-        """EMPTY becomes WHOLE, with no rows."""
+        """Turn an EMPTY plex into a WHOLE one with no rows."""
         assert self.state is PlexState.EMPTY
         with trio.CancelScope(shield=True):
             await self._file.change()  # so that files with no control file always mean damage
-            digest = await self._drive.run(partial(new_database, self._drive.folder))
+            digest = await self._io.run(partial(new_database, self._io.folder))
             await self._begin_at(Position(0, 0), digest, PlexState.WHOLE)
 
     def append(self, position: Position, record: Record, body: bytes, data: Buffer = b"") -> None:
-        """Journal the next record, of which `body` is the encoding, and show it."""
+        """Journal the next record, encoded as `body`. It shows at once, and is synced later."""
         engine = self._running
         assert position[1] == engine.journal.tail.number + 1, "records must come in order"
         engine.append(0, position, record, body, data)
 
     def patch(self, record: Record, data: Buffer = b"") -> None:
-        """While COPYING: rows and blocks with no position.
+        """Apply rows and blocks of a full resync, which take no record number.
 
-        Checksum rows follow from the blocks. One that is given as a row names data that this plex
-        lacks, and so makes those blocks damaged here too.
+        Checksum rows normally follow from the blocks. One that is given as a row names data that
+        the source could not read, and so makes those blocks damaged here too.
         """
         assert self.state is PlexState.COPYING
         self._running.append(PATCH, self.position, record, encode(record), data)
@@ -211,7 +216,7 @@ class Plex:
             await self._engine.syncer.sync()
 
     def allow_checkpoint(self, number: int) -> None:
-        """The records up to this one are on every in-sync disk."""
+        """Allow a checkpoint up to this record, which is now on every in-sync disk."""
         if (
             self._engine is not None
             and number > (checkpointer := self._engine.checkpointer).allowed
@@ -224,61 +229,60 @@ class Plex:
         await self._running.checkpointer.catch_up()
 
     async def records(self, first: int, max_bytes: int) -> list[JournalEntry] | None:
-        """At least one, unless `first` is yet to come. None if the journal no longer has it."""
+        """Read at least one record, unless `first` is yet to come. None means that it is gone."""
         return await self._running.records(first, max_bytes)
 
-    async def cut_back(self, number: int) -> None:
+    async def truncate(self, number: int) -> None:
         """Drop the records after this one, which must be at least `checkpointed`."""
         assert self.state is PlexState.WHOLE
         if number < self.position.number:
-            await self._running.cut_back(number, self._machine.random)
+            await self._running.truncate(number, self._machine.random)
 
     def space(self) -> tuple[int, int]:
         """Total and free bytes, less a reserve and what records in the overlay have claimed."""
-        return self._engine.space() if self._engine else self._drive.folder.space()
+        return self._engine.space() if self._engine else self._io.folder.space()
 
-    async def begin_copy(self, position: Position) -> None:
-        """Become COPYING, with the rows and blocks that are sound and a journal from `position`."""
-        folder, engine, was_empty = self._drive.folder, self._engine, self.state is PlexState.EMPTY
-        with trio.CancelScope(shield=engine is not None or was_empty):  # sifting can take long
+    async def begin_resync(self, position: Position) -> None:
+        """Begin a full resync: keep what verifies, and start a new journal at `position`."""
+        folder, engine, was_empty = self._io.folder, self._engine, self.state is PlexState.EMPTY
+        with trio.CancelScope(shield=engine is not None or was_empty):  # pruning can take long
             await self._file.change(state=PlexState.COPYING, damage="a copy was being begun")
             if engine is not None:
-                # Right or wrong, its records make rows and objects agree; comparing does the rest.
-                engine.checkpointer.copying = True
+                # Its records may have diverged, but checkpointing them makes rows and objects
+                # agree. The resync's comparison then corrects whatever differs.
+                engine.checkpointer.resyncing = True
                 await engine.checkpointer.flush()
                 await engine.stop()
                 self._engine, digest = None, engine.checkpointer.head.digest
             elif was_empty:
-                digest = await self._drive.run(partial(new_database, folder))
+                digest = await self._io.run(partial(new_database, folder))
             else:
-                digest = await self._drive.steps(sift(folder, self._limits))
+                digest = await self._io.steps(prune_damaged(folder, self._limits))
             await self._begin_at(position, digest, PlexState.COPYING)
 
-    async def finish_copy(self) -> None:
-        """Become WHOLE. All that came before this call is checkpointed, for good."""
+    async def finish_resync(self) -> None:
+        """End a full resync: checkpoint everything so far, and become WHOLE."""
         assert self.state is PlexState.COPYING
         checkpointer = self._running.checkpointer
         with trio.CancelScope(shield=True):
             await checkpointer.flush()
-            checkpointer.copying, checkpointer.allowed = False, checkpointer.begun
+            checkpointer.resyncing, checkpointer.allowed = False, checkpointer.begun
             await self._file.change(state=PlexState.WHOLE)
 
     async def pages(self) -> DegradedView:
-        """What a rebuild will find, for reading while that is under way."""
-        pages = DegradedView(self._drive)
+        """Return a view of what a metadata rebuild will find, to serve reads during it."""
+        pages = DegradedView(self._io)
         await pages.gather(self._machine.clock.wall_ns())
         return pages
 
     async def rebuild(self) -> None:
-        """DAMAGED becomes WHOLE and suspect, from what is left: at worst, the objects alone."""
+        """Rebuild the metadata from the plex's own files. DAMAGED becomes WHOLE and suspect."""
         if not self.can_rebuild:
-            raise PlexFailure(
-                f"the plex in {self._drive.path} is half copied, and cannot be rebuilt"
-            )
+            raise PlexFailure(f"the plex in {self._io.path} is half copied, and cannot be rebuilt")
         await self._file.change()  # so that it stays DAMAGED if this is cut short
         chain, now = self._machine.random.getrandbits(64), self._machine.clock.wall_ns()
-        work = rebuild(self._drive.folder, self._control.id, self._limits, chain, now)
-        await self._drive.steps(work)
+        work = rebuild(self._io.folder, self._control.id, self._limits, chain, now)
+        await self._io.steps(work)
         await self._resume(PlexState.WHOLE, suspect=True)
 
     async def verify(self, start: bytes = b"", max_bytes: int = 4 * MIB) -> Verified:
@@ -287,10 +291,10 @@ class Plex:
         It repairs pages and the journal, reports damaged blocks, and fails on damaged metadata.
         """
         if not start:
-            return await verify_metadata(self._drive, self._file, self._running)
+            return await verify_metadata(self._io, self._file, self._running)
         if start < INODES:
-            return await verify_blocks(self._drive, self._live, self._reader, start, max_bytes)
-        return await verify_pages(self._drive, self._live, self._running, start, max_bytes)
+            return await verify_blocks(self._io, self._live, self._reader, start, max_bytes)
+        return await verify_pages(self._io, self._live, self._running, start, max_bytes)
 
     @property
     def _control(self) -> Control:
@@ -299,24 +303,24 @@ class Plex:
     @property
     def _running(self) -> Engine:
         if self._engine is None:
-            raise PlexFailure(f"the plex in {self._drive.path} is {self.state.value}")
+            raise PlexFailure(f"the plex in {self._io.path} is {self.state.value}")
         return self._engine
 
     async def _start(self) -> None:
         if self.state in (PlexState.WHOLE, PlexState.COPYING):
             await self._reopen()
         if self.can_rebuild:
-            self.reach = await self._drive.steps(reach_of(self._drive.folder))
+            self.reach = await self._io.steps(reach_of(self._io.folder))
 
     async def _reopen(self) -> None:
-        found = await self._drive.steps(self._recover_or_blame())
+        found = await self._io.steps(self._recover_or_report())
         if isinstance(found, Exception):
             self._file.control = with_damage(self._control, found)
             return
         boot = self._machine.boot_id
         lost_tail = self._control.running_in != "" and (
             self._control.running_in != boot
-            or found.journal.tail.number < self._drive.folder.shm_counter()[0]
+            or found.journal.tail.number < self._io.folder.shm_counter()[0]
         )
         whole = self.state is PlexState.WHOLE
         await self._file.change(running_in=boot, suspect=self.suspect or (lost_tail and whole))
@@ -328,15 +332,15 @@ class Plex:
             await self._file.change(running_in="")
 
     async def _begin_at(self, position: Position, digest: int, state: PlexState) -> None:
-        folder, chain = self._drive.folder, self._machine.random.getrandbits(64)
-        await self._drive.run(
+        folder, chain = self._io.folder, self._machine.random.getrandbits(64)
+        await self._io.run(
             partial(start_journal, folder, self._control.id, position, digest, self._limits, chain)
         )
         await self._resume(state, suspect=False)
 
     async def _resume(self, state: PlexState, *, suspect: bool) -> None:
         with trio.CancelScope(shield=True):
-            found = await self._drive.steps(self._recover())
+            found = await self._io.steps(self._recover())
             await self._file.change(
                 state=state,
                 damage="",
@@ -348,17 +352,17 @@ class Plex:
             self._run(found)
 
     def _recover(self) -> Steps[Recovered]:
-        return recover(self._drive.folder, self._limits, self._machine.random.getrandbits(32))
+        return recover(self._io.folder, self._limits, self._machine.random.getrandbits(32))
 
-    def _recover_or_blame(self) -> Steps[Recovered | Exception]:
+    def _recover_or_report(self) -> Steps[Recovered | Exception]:
         try:
             return (yield from self._recover())
-        except DAMAGE as error:
+        except DAMAGE_ERRORS as error:
             return error
 
     def _run(self, found: Recovered) -> None:
         self._engine = Engine(
-            self._drive,
+            self._io,
             self._control.id,
             self._limits,
             self._live,
@@ -366,9 +370,9 @@ class Plex:
             lambda: self.on_synced(),
             self._stuck,
         )
-        self._engine.checkpointer.copying = self.state is PlexState.COPYING
+        self._engine.checkpointer.resyncing = self.state is PlexState.COPYING
         self._nursery.start_soon(self._engine.run)
 
     def _stuck(self) -> None:
         if self.is_dispensable():
-            raise self._drive.fail(OSError(errno.ENOSPC, "no space left for a checkpoint"))
+            raise self._io.fail(OSError(errno.ENOSPC, "no space left for a checkpoint"))

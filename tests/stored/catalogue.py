@@ -77,7 +77,7 @@ CONSTANTS = {
     "envelope": [envelope.MAGIC, envelope._ENVELOPE.format],
     "journal frame": [journal._CHECKSUM.format, journal._FIELDS.format],
     "journal flags": [journal.PATCH, journal.STREAMED],
-    "checksum rows": [checksums.SUMS, checksums._KEY.format, checksums.CHUNK, checksums.WIDTH],
+    "checksum rows": [checksums.CHECKSUMS, checksums._KEY.format, checksums.CHUNK, checksums.WIDTH],
     "row keys": [rows._ONE.format, rows._TWO.format, rows.TOTALS, LAST_SCRUB],
     "tree tables": [rows.INODES, rows.ENTRIES, rows.NAMES, rows.XATTRS, rows.ORPHANS, rows.EPOCHS],
     "client tables": [

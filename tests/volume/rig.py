@@ -11,7 +11,7 @@ from fom.machine import Machine
 from fom.machine.clock import SystemClock
 from goldrush.protocol.records import BLOCK
 from goldrush.protocol.view import CacheMiss, scan_all
-from goldrush.volume.ondisk.checksums import SUMS, WIDTH, data_blocks, place_of
+from goldrush.volume.ondisk.checksums import CHECKSUMS, WIDTH, data_blocks, place_of
 from goldrush.volume.ondisk.limits import KIB, TINY
 from goldrush.volume.plex import PlexId, PlexState, open_plex
 from tests.volume.model import State
@@ -67,7 +67,7 @@ async def read(plex, ino, first, count):
 async def state_of(plex):
     state = State({}, {})
     for key, value in list(scan_all(plex, b"", b"\xff")):
-        if key[:1] != SUMS:
+        if key[:1] != CHECKSUMS:
             state.rows[key] = value
             continue
         ino, first = place_of(key)

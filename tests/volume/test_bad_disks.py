@@ -157,7 +157,7 @@ async def test_a_copy_keeps_only_what_is_sound_of_a_damaged_plex(place):
     folder.remove(LABEL)
     folder.close()
     async with opened(*place) as plex:
-        await plex.begin_copy(Position(2, 70))
+        await plex.begin_resync(Position(2, 70))
         kept = await state_of(plex)
         assert len(model.rows) / 2 < len(kept.rows) < len(model.rows)
         assert kept.rows.items() <= dict(model.rows).items()
@@ -217,13 +217,13 @@ async def test_a_tail_that_only_the_cache_had_is_missed_without_a_new_boot(
         assert plex.suspect
 
 
-async def test_a_killed_plex_stays_trusted_even_after_a_cut_back(place):
+async def test_a_killed_plex_stays_trusted_even_after_a_truncation(place):
     steps = random_model(17, 12).steps
     async with killed(opened(*place)) as plex:
         await feed(plex, steps, allow=False)
     async with killed(opened(*place)) as plex:
         assert (plex.position.number, plex.suspect) == (len(steps), False)
-        await plex.cut_back(5)
+        await plex.truncate(5)
     async with opened(*place) as plex:
         assert (plex.position.number, plex.suspect) == (5, False)
 

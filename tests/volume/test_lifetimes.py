@@ -69,7 +69,7 @@ class Life:
                 number = random.randint(allowed, plex.position.number)
                 await plex.sync()
                 self.kept = min(self.kept, number)
-                await plex.cut_back(number)
+                await plex.truncate(number)
             self.kept = plex.synced
             start = plex.position.number
             self.model = random_model(random.random(), start + 12, rewound(self.model, start))

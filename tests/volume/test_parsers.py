@@ -1,5 +1,6 @@
 """Whatever the bytes, each reader of the disk gives back what was written, or refuses."""
 
+import errno
 from itertools import islice
 from random import Random
 
@@ -10,7 +11,13 @@ from hypothesis import strategies as st
 from goldrush.protocol.records import BLOCK, Position
 from goldrush.volume.ondisk import checksums
 from goldrush.volume.ondisk.disk_io import finish
-from goldrush.volume.ondisk.envelope import Damaged, read_register, seal, unseal, write_register
+from goldrush.volume.ondisk.envelope import (
+    Damaged,
+    decode_envelope,
+    encode_envelope,
+    read_register,
+    write_register,
+)
 from goldrush.volume.ondisk.journal import HEADER, Journal, Ring
 from goldrush.volume.ondisk.layout import Control, Cursor, Head, Label, PlexId, Watermarks
 from goldrush.volume.ondisk.leaves import END, Leaf, LeafStore
@@ -45,14 +52,14 @@ def new_folder():
 @examples
 @given(stored, numbers, st.integers(1, 255), st.binary())
 def test_a_sealed_value_comes_back_whole_or_not_at_all(value, place, flip, noise):
-    sealed = seal(value)
+    sealed = encode_envelope(value)
     at = place % len(sealed)
-    assert unseal(sealed + noise, type(value), "it") == value
+    assert decode_envelope(sealed + noise, type(value), "it") == value
     for harmed in (sealed[:at], sealed[:at] + bytes([sealed[at] ^ flip]) + sealed[at + 1 :], noise):
         with pytest.raises(Damaged):
-            unseal(harmed, type(value), "it")
+            decode_envelope(harmed, type(value), "it")
     with pytest.raises(Damaged):
-        unseal(sealed, PlexId, "it")
+        decode_envelope(sealed, PlexId, "it")
 
 
 @examples
@@ -140,3 +147,24 @@ def test_equal_blocks_give_equal_rows_of_checksums_whatever_the_order(writes):
     assert [
         n for first, count in checksums.runs(filled) for n in range(first, first + count)
     ] == filled
+
+
+@pytest.mark.parametrize("bad", [{0}, {4096}, {0, 4096}])
+def test_a_register_outlives_one_unreadable_sector_and_reports_two(bad, monkeypatch):
+    folder, value = new_folder(), PlexId("cluster", "volume")
+    write_register(folder, "register", value, new=True)
+    file = folder.open("register")
+    assert file.size() % 4096 == 0  # the kernel would have to read a partly written page
+    read = type(file).read
+
+    def failing(self, offset, length):
+        if any(offset <= sector < offset + length for sector in bad):
+            raise OSError(errno.EIO, "unreadable")
+        return read(self, offset, length)
+
+    monkeypatch.setattr(type(file), "read", failing)
+    if len(bad) == 1:
+        assert read_register(folder, "register", PlexId) == value
+    else:
+        with pytest.raises(OSError, match="unreadable"):
+            read_register(folder, "register", PlexId)

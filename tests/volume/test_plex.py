@@ -9,7 +9,7 @@ from goldrush.protocol import rows
 from goldrush.protocol.records import BLOCK, MAX_BLOCKS, Extent, Position, Record
 from goldrush.protocol.view import scan_all
 from goldrush.volume.ondisk import envelope
-from goldrush.volume.ondisk.checksums import SUMS
+from goldrush.volume.ondisk.checksums import CHECKSUMS
 from goldrush.volume.ondisk.layout import CONTROL, Control
 from goldrush.volume.ondisk.limits import MIB, PlexLimits
 from goldrush.volume.ondisk.objects import stored_inodes
@@ -133,15 +133,15 @@ async def test_the_journal_gives_back_recent_records_across_a_restart(place):
 
 
 @pytest.mark.parametrize("keep", [20, 35, 59])
-async def test_records_that_were_cut_back_never_return(place, keep):
+async def test_records_that_were_truncated_never_return(place, keep):
     model = random_model(3, 60)
     async with killed(opened(*place, limits=ROOMY)) as plex:
         await feed(plex, model.steps[:20])
         await plex.checkpoint()
         await feed(plex, model.steps[20:], allow=False)
-        with pytest.raises(ValueError, match="cannot cut back"):
-            await plex.cut_back(19)
-        await plex.cut_back(keep)
+        with pytest.raises(ValueError, match="cannot truncate"):
+            await plex.truncate(19)
+        await plex.truncate(keep)
         assert (plex.synced, await state_of(plex)) == (keep, model.states[keep])
         await feed(plex, [model.steps[keep]], allow=False)  # the very same bytes, but for the salt
     async with opened(*place, limits=ROOMY) as plex:
@@ -170,7 +170,9 @@ async def test_another_plex_is_never_used_or_changed(autojump_clock, disk, other
 
 
 async def test_a_newer_format_is_refused_in_one_line(autojump_clock, disk):
-    await disk.replace_file(PATH / CONTROL, envelope.seal(Control(ID), envelope.VERSION + 1))
+    await disk.replace_file(
+        PATH / CONTROL, envelope.encode_envelope(Control(ID), envelope.VERSION + 1)
+    )
     disk.on_step = lambda: pytest.fail("it wrote")
     with pytest.raises(UserError, match=r"^the plex in .* has format 2, .*; upgrade Goldrush$"):
         async with opened(disk):
@@ -190,10 +192,10 @@ async def test_patches_make_a_stale_plex_the_same_as_its_source(autojump_clock, 
     other = SimDisk(Random(2))
     async with opened(other) as plex:
         await feed(plex, source.steps)
-        wanted = list(scan_all(plex, SUMS, b"\xff"))
+        wanted = list(scan_all(plex, CHECKSUMS, b"\xff"))
     async with killed(opened(disk)) as plex:
         await feed(plex, stale.steps)
-        await plex.begin_copy(Position(1, source.count))
+        await plex.begin_resync(Position(1, source.count))
     async with opened(disk) as plex:
         assert (plex.state, plex.position) == (PlexState.COPYING, (1, source.count))
         assert await state_of(plex) == stale.state()
@@ -204,12 +206,12 @@ async def test_patches_make_a_stale_plex_the_same_as_its_source(autojump_clock, 
         for key in sorted({*source.rows, *stale.rows}):
             await room(plex)
             plex.patch(Record({key: source.get(key)}))
-        await plex.finish_copy()
+        await plex.finish_resync()
         assert plex.checkpointed == source.count
     disk.power_cut()
     async with opened(disk, boot="second") as plex:
         assert plex.state is PlexState.WHOLE
-        assert list(scan_all(plex, SUMS, b"\xff")) == wanted
+        assert list(scan_all(plex, CHECKSUMS, b"\xff")) == wanted
         assert await state_of(plex) == source.state()
         assert await verify(plex) == ([], 0)
     inodes = [rows.number_in(key) for key, _ in source.scan(*rows.span(rows.INODES), 1000)]

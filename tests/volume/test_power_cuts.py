@@ -88,7 +88,7 @@ async def test_a_cut_while_cutting_back_leaves_some_prefix(autojump_clock, disk)
             await trio.sleep(0.01)
         await plex.sync()
         cuts = cut_at_every_step(disk, lambda: 0)
-        await plex.cut_back(3)
+        await plex.truncate(3)
         cuts += [(disk.after_power_cut(Random(seed)), 3) for seed in range(5)]
     for after, at_most in cuts:
         async with opened(after, boot="second") as plex:
@@ -106,7 +106,7 @@ async def test_a_cut_while_a_copy_begins_never_leaves_a_false_plex(autojump_cloc
         await feed(plex, model.steps)
         await plex.sync()
         cuts = cut_at_every_step(disk)
-        await plex.begin_copy(Position(2, 99))
+        await plex.begin_resync(Position(2, 99))
     states = set()
     for after, _ in cuts:
         async with opened(after, boot="second") as plex:
@@ -114,7 +114,7 @@ async def test_a_cut_while_a_copy_begins_never_leaves_a_false_plex(autojump_cloc
             assert not plex.can_rebuild
             if plex.state is PlexState.WHOLE:
                 assert (plex.position, await state_of(plex)) == ((1, model.count), model.state())
-            await plex.begin_copy(Position(2, 99))
+            await plex.begin_resync(Position(2, 99))
             await state_of(plex)
             assert await verify(plex) == ([], 0)
     assert states == {PlexState.WHOLE, PlexState.DAMAGED, PlexState.COPYING}

@@ -7,7 +7,7 @@ from xxhash import xxh3_64_digest, xxh3_128_digest
 from goldrush.protocol.mirroring import Compare, Contrast, Difference
 from goldrush.protocol.rows import encode
 from goldrush.protocol.view import View
-from goldrush.volume.ondisk.checksums import SUMS
+from goldrush.volume.ondisk.checksums import CHECKSUMS
 
 RANGE = 512  # rows
 FIRST_KEY = b"\x00"
@@ -48,5 +48,5 @@ def contrast(view: View, theirs: Contrast) -> Difference:
     own = dict(zip(ours.hashes(theirs.seed), ours.rows, strict=True))
     hashes = (theirs.hashes[at : at + _HASH] for at in range(0, len(theirs.hashes), _HASH))
     lacking = [place for place, each in enumerate(hashes) if own.pop(each, None) is None]
-    surplus = {key: value if key[:1] == SUMS else b"" for key, value in own.values()}
+    surplus = {key: value if key[:1] == CHECKSUMS else b"" for key, value in own.values()}
     return Difference(ours.end, lacking, surplus)

@@ -60,7 +60,7 @@ class FullResync:
         self._progress.moved_bytes += len(contrast.hashes) + len(encode(difference))
         lacking = dict(found.rows[place] for place in difference.lacking)
         keys = sorted(key for key in {*lacking, *difference.surplus} if key < difference.end)
-        chunks = (key for key in keys if key[:1] == checksums.SUMS)
+        chunks = (key for key in keys if key[:1] == checksums.CHECKSUMS)
 
         async def send_chunks() -> None:
             for key in chunks:
@@ -69,7 +69,7 @@ class FullResync:
         async with trio.open_nursery() as nursery:
             for _ in range(READERS):
                 nursery.start_soon(send_chunks)
-        await self._send_rows([key for key in keys if key[:1] != checksums.SUMS])
+        await self._send_rows([key for key in keys if key[:1] != checksums.CHECKSUMS])
 
     async def _send_rows(self, keys: list[bytes]) -> None:
         while keys:
@@ -124,7 +124,8 @@ class FullResync:
 def work_in(found: comparison.KeyRange) -> int:
     """In the same units as `all_work`: a row or a block is one."""
     return sum(
-        checksums.count_data(row) if key[:1] == checksums.SUMS else 1 for key, row in found.rows
+        checksums.count_data(row) if key[:1] == checksums.CHECKSUMS else 1
+        for key, row in found.rows
     )
 
 

@@ -250,18 +250,18 @@ class MirrorRole:
         if plex.state is not PlexState.WHOLE or number > plex.position.number:
             return self._close("the primary and the plex are not aligned")
         try:
-            return await plex.cut_back(number)
+            return await plex.truncate(number)
         except ValueError as error:  # A checkpoint has passed that record.
             return self._close(str(error))
 
     async def _on_begin_copy(self, message: wire.BeginCopy, request: Request[Any]) -> None:
-        await self._plex.begin_copy(message.position)
+        await self._plex.begin_resync(message.position)
 
     async def _on_finish_copy(self, message: wire.FinishCopy, request: Request[Any]) -> None:
         """A full resync cannot be truncated, so no later primary may lack any record in it."""
         await self._wait_until_stable()
         if not self._is_over():
-            await self._plex.finish_copy()
+            await self._plex.finish_resync()
 
     async def _on_trust(self, message: wire.Trust, request: Request[Any]) -> None:
         await self._plex.sync()

@@ -1,7 +1,7 @@
 """Writes a batch of records into the objects and the database.
 
-It can be cut short anywhere. The commit comes last, and until then the journal has the batch, so
-that the overlay hides whatever was half written and the next attempt writes it all again.
+A crash may interrupt it anywhere. The database commits last, and until then the journal has the
+batch. So the overlay hides whatever was half written, and the next attempt writes it all again.
 """
 
 import errno
@@ -14,8 +14,8 @@ from goldrush.protocol.records import BLOCK
 from goldrush.protocol.rows import INODES, TOTALS, key_of, number_in
 from goldrush.volume.live.direct_writes import has_object
 from goldrush.volume.live.overlay import Blocks, OverlayRecord
-from goldrush.volume.ondisk.checksums import SUMS
-from goldrush.volume.ondisk.disk_io import BULK_SYNC, Steps
+from goldrush.volume.ondisk.checksums import CHECKSUMS
+from goldrush.volume.ondisk.disk_io import BULK_SYNC_TIMEOUTS, Steps
 from goldrush.volume.ondisk.envelope import write_register
 from goldrush.volume.ondisk.layout import LABEL, Head, Label, PlexId
 from goldrush.volume.ondisk.leaves import LeafStore
@@ -39,23 +39,23 @@ def write_checkpoint(
     plex_id: PlexId,
     batch: Sequence[OverlayRecord],
     head: Head,
-    streams: Collection[int],
+    direct: Collection[int],
     limits: PlexLimits,
 ) -> Steps[Head | None]:
-    """Returns the head that it committed, or None if the disk was too full.
+    """Return the head that was committed, or None if the disk was too full.
 
-    The objects of `streams` are open, and so are emptied rather than removed.
+    The objects of the inodes in `direct` are open, and so are emptied rather than removed.
     """
     leaves = LeafStore.open(folder, _CACHED_LEAVES)
     changed: list[str] = []
     syncing = False
     try:
-        digest = yield from _write(folder, leaves, batch, streams, limits, changed)
-        yield BULK_SYNC
+        digest = yield from _write(folder, leaves, batch, direct, limits, changed)
+        yield BULK_SYNC_TIMEOUTS
         syncing = True
         folder.sync(changed)
         write_label(folder, plex_id, leaves, head)
-        syncing = False  # a commit that finds no space has not come to its sync
+        syncing = False  # ENOSPC from the commit comes before its sync, so a retry is safe
         head = replace(head, digest=head.digest ^ digest)
         leaves.commit(head)
     except OSError as error:
@@ -77,7 +77,7 @@ def _write(
     folder: Folder,
     leaves: LeafStore,
     batch: Sequence[OverlayRecord],
-    streams: Collection[int],
+    direct: Collection[int],
     limits: PlexLimits,
     changed: list[str],
 ) -> Steps[int]:
@@ -89,13 +89,13 @@ def _write(
             blocks.add(piece)
     touched = {number_in(key) for key in rows if key[0] in PAGE_TABLES}
     touched.update(blocks.written, blocks.punched, blocks.streamed)
-    refilled = {number_in(key) for key, value in rows.items() if value and key[:1] == SUMS}
+    refilled = {number_in(key) for key, value in rows.items() if value and key[:1] == CHECKSUMS}
 
     # What gives space back comes first: later records may have been promised that space.
     remaining = []
     for count, ino in enumerate(sorted(touched), 1):
         deleted = rows.get(key_of(INODES, ino), b"") is None
-        if deleted and ino not in refilled and ino not in streams:
+        if deleted and ino not in refilled and ino not in direct:
             remove_object(folder, ino, changed)
         else:
             remaining.append(ino)
@@ -112,7 +112,7 @@ def _write(
     digest = yield from leaves.merge(rows, limits.leaf_bytes)
     for count, ino in enumerate(remaining, 1):
         own = page_rows(leaves, ino)
-        if own or ino in streams or has_object(leaves, ino):
+        if own or ino in direct or has_object(leaves, ino):
             _write_object(folder, ino, prepare_page(folder, ino, own, changed), blocks, changed)
         else:
             remove_object(folder, ino, changed)

@@ -1,4 +1,4 @@
-"""A plex's journal and checkpoint at work, from one recovery until the next."""
+"""Joins the journal, the overlay, the syncer and the checkpointer into the write path."""
 
 from collections import deque
 from collections.abc import Callable
@@ -32,9 +32,15 @@ class JournalEntry(NamedTuple):
 
 
 class Engine:
+    """The write path of an open plex, from one recovery until the next.
+
+    Invariant: the overlay holds exactly the journal's frames after the checkpoint. `append` never
+    awaits, so a reader sees all of a record or none of it.
+    """
+
     def __init__(
         self,
-        drive: DiskIo,
+        io: DiskIo,
         plex_id: PlexId,
         limits: PlexLimits,
         live: LiveRows,
@@ -44,22 +50,23 @@ class Engine:
     ) -> None:
         live.leaves, live.overlay = found.leaves, found.overlay
         self.journal = journal = found.journal
-        self.marks = marks = MarkFile(drive, found.mark, found.mark_file)
-        self._drive = drive
+        self.marks = marks = MarkFile(io, found.mark, found.mark_file)
+        self._io = io
         self._limits = limits
         self._live = live
         self._on_synced = on_synced
         self._on_stuck = on_stuck
-        self._streams = streams = DirectWrites(live, limits)
-        streams.files.update(found.streams)
-        self.syncer = syncer = Syncer(drive, journal, marks, streams, limits, self._synced)
+        self._direct = direct = DirectWrites(live, limits)
+        direct.files.update(found.direct)
+        self.syncer = syncer = Syncer(io, journal, marks, direct, limits, self._synced)
         self.checkpointer = Checkpointer(
-            drive, plex_id, limits, found.head, live, journal, marks, streams, syncer, self._tried
+            io, plex_id, limits, found.head, live, journal, marks, direct, syncer, self._tried
         )
-        self._rooms: deque[Callable[[], None]] = deque()
+        self._room_waiters: deque[Callable[[], None]] = deque()
         self._running = trio.CancelScope()
-        # The last record, kept off the disk: only so can the next run tell that the disk lost it.
-        self._reached = drive.folder.shm_counter()
+        # The last record's number is also kept in shared memory, which outlives this process.
+        # By it the next process can tell whether the journal has lost records that were unsynced.
+        self._reached = io.folder.shm_counter()
         self._reached[0] = journal.tail.number
 
     async def run(self) -> None:
@@ -69,7 +76,7 @@ class Engine:
                     nursery.start_soon(self.syncer.run)
                     nursery.start_soon(self.checkpointer.run)
             except* PlexFailure:
-                pass  # the drive has it, and takes the plex out of service
+                pass  # DiskIo has recorded the failure, and takes the plex out of service
 
     async def stop(self) -> None:
         """Checkpoint what is allowed, and close the files. Nothing may be appended meanwhile."""
@@ -86,46 +93,49 @@ class Engine:
                 for file in (
                     self.journal.ring.file,
                     self.marks.file,
-                    *self._streams.files.values(),
+                    *self._direct.files.values(),
                 ):
                     file.close()
 
-            await self._drive.run(work)
+            await self._io.run(work)
             self._reached[0] = 0
 
     def append(
         self, flags: int, position: Position, record: Record, body: bytes, data: Buffer
     ) -> None:
-        if self._drive.failure:
-            raise PlexFailure(self._drive.failure)
+        if self._io.failure:
+            raise PlexFailure(self._io.failure)
         try:
-            sums = self._stream(record, data) if len(data) >= self._limits.stream_bytes else None
-            if sums is None:
+            checksums = (
+                self._write_direct(record, data) if len(data) >= self._limits.stream_bytes else None
+            )
+            if checksums is None:
                 end = self.journal.append(flags, position, body, data)
             else:
-                end = self.journal.append(flags | STREAMED, position, body, sums)
+                end = self.journal.append(flags | STREAMED, position, body, checksums)
         except OSError as error:
-            raise self._drive.fail(error) from error
+            raise self._io.fail(error) from error
         self._reached[0] = end.number
         before = self._live.overlay.weight
-        self._live.apply(record, len(body), data, end, sums)
+        self._live.apply(record, len(body), data, end, checksums)
         self.syncer.appended(max(self._live.overlay.weight - before, len(data)))
 
     def has_room(self) -> bool:
         return self.checkpointer.load() < 1
 
     def when_room(self, callback: Callable[[], None]) -> None:
-        if self.has_room() and not self._rooms:
+        if self.has_room() and not self._room_waiters:
             callback()
         else:
-            self._rooms.append(callback)
+            self._room_waiters.append(callback)
             self.syncer.hurry()
             self.checkpointer.consider()
 
     def space(self) -> tuple[int, int]:
         total, free = self._unreserved()
         growth = self._live.overlay.growth
-        # Then the claims, which are guesses, matter; and so does the space that deleting frees.
+        # `growth` is an estimate. Near a full disk, checkpoint early so that the figure becomes
+        # exact, and so that deletes really free their space.
         short = free < 4 * abs(growth) + self._limits.reserve_bytes
         self.checkpointer.short_of_space = short
         if short:
@@ -134,7 +144,7 @@ class Engine:
         return total, max(0, min(total, free - growth))
 
     async def records(self, first: int, max_bytes: int) -> list[JournalEntry] | None:
-        journal, folder = self.journal, self._drive.folder
+        journal, folder = self.journal, self._io.folder
         start, last, salt = journal.after(first - 1), journal.tail.number, journal.salt
         if start is None or first > last:
             return None if first < journal.oldest else []
@@ -158,67 +168,69 @@ class Engine:
                     return None
             return reached
 
-        broken = await self._drive.read(work)
+        broken = await self._io.read(work)
         if journal.salt != salt:
-            return None  # it was cut back meanwhile
+            return None  # the journal was truncated meanwhile
         if broken is not None and not entries:
             await self.unreadable_after(broken)
         return entries or None
 
     async def unreadable_after(self, cursor: Cursor) -> None:
-        """A frame does not read back. That is harmless once the checkpoint has it."""
+        """Handle a frame that fails its checksum: checkpoint it from memory, or fail the plex."""
         if cursor.offset >= self.journal.keep_from:
             await self.checkpointer.catch_up()
         if cursor.offset >= self.journal.keep_from:
             lost = LostRecords(f"the journal is damaged after record {cursor.number}")
-            raise self._drive.fail(lost)
+            raise self._io.fail(lost)
         if cursor.number >= self.journal.oldest - 1:
             self.journal.forget_before(self.checkpointer.head.end)
 
-    async def cut_back(self, number: int, random: Random) -> None:
+    async def truncate(self, number: int, random: Random) -> None:
         journal, checkpointer, overlay = self.journal, self.checkpointer, self._live.overlay
         await self.syncer.sync()  # so that nobody is left waiting for a record that is gone
         async with checkpointer.lock, self.syncer.lock:
             end = journal.after(number)
             if end is None or number < checkpointer.begun:
-                raise ValueError(f"cannot cut back to {number}: {checkpointer.begun} is for good")
-            journal.cut_back(end, random.getrandbits(32))
+                raise ValueError(
+                    f"cannot truncate to {number}: {checkpointer.begun} is checkpointed"
+                )
+            journal.truncate(end, random.getrandbits(32))
             self._reached[0] = number
             overlay.reset([each for each in overlay.pending if each.end.offset <= end.offset])
             checkpointer.allowed = min(checkpointer.allowed, number)
-            self.syncer.cut_back()
+            self.syncer.truncate()
             with trio.CancelScope(shield=True):
-                await self.marks.save()  # first: a journal that ends before its mark is damaged
-                await self._drive.run(journal.end_here)
-                if self._streams.files:
-                    await self._drive.steps(self._sweep_streams())
-                    await checkpointer.close_streams()
-        self._roomier()
+                await self.marks.save()  # first, or the shorter journal would look damaged
+                await self._io.run(journal.end_here)
+                if self._direct.files:
+                    await self._io.steps(self._sweep_direct_files())
+                    await checkpointer.close_direct_files()
+        self._wake_room_waiters()
 
-    def _sweep_streams(self) -> Steps[None]:
-        folder, kept = self._drive.folder, self._live.overlay.blocks.streamed
+    def _sweep_direct_files(self) -> Steps[None]:
+        folder, kept = self._io.folder, self._live.overlay.blocks.streamed
         leaves = LeafStore.open(folder, 1)
         changed: list[str] = []
-        for ino in self._streams.files:
+        for ino in self._direct.files:
             yield from sweep(folder, leaves, ino, kept.get(ino, ()), changed)
         leaves.table.close()
         folder.sync(changed)
 
-    def _stream(self, record: Record, data: Buffer) -> bytes | None:
+    def _write_direct(self, record: Record, data: Buffer) -> bytes | None:
         # Near a full disk the space that was promised may not be free until the next checkpoint.
-        if not self._streams.suits(record) or self._unreserved()[1] < self._limits.overlay_bytes:
+        if not self._direct.suits(record) or self._unreserved()[1] < self._limits.overlay_bytes:
             return None
         extent = record.extents[0]
-        if extent.ino in self._streams.files:
-            return self._streams.write(extent, data)
-        self.checkpointer.want_stream(extent.ino)
+        if extent.ino in self._direct.files:
+            return self._direct.write(extent, data)
+        self.checkpointer.want_direct(extent.ino)
         return None
 
     def _unreserved(self) -> tuple[int, int]:
         try:
-            total, free = self._drive.folder.space()
+            total, free = self._io.folder.space()
         except OSError as error:
-            raise self._drive.fail(error) from error
+            raise self._io.fail(error) from error
         reserve = max(self._limits.reserve_bytes, min(total // 32, _LARGEST_RESERVE))
         ring, grown = self.journal.ring.size, self.journal.allocated
         return max(0, total - reserve - ring), free - reserve - max(0, ring - grown)
@@ -227,11 +239,11 @@ class Engine:
         self.checkpointer.consider()
         self._on_synced()
 
-    def _tried(self, hopeless: bool) -> None:
-        if hopeless and not self.has_room():
+    def _tried(self, nothing_fits: bool) -> None:
+        if nothing_fits and not self.has_room():
             self._on_stuck()
-        self._roomier()
+        self._wake_room_waiters()
 
-    def _roomier(self) -> None:
-        while self._rooms and self.has_room():
-            self._rooms.popleft()()
+    def _wake_room_waiters(self) -> None:
+        while self._room_waiters and self.has_room():
+            self._room_waiters.popleft()()

@@ -27,7 +27,7 @@ _SMALLEST_RING = 8 * MIB  # several of the longest writes must fit beyond the ov
 
 @dataclass(frozen=True)
 class Recovered:
-    """All of it is durable."""
+    """The state that recovery found, all of which is durable by now."""
 
     leaves: LeafStore
     overlay: Overlay
@@ -35,11 +35,14 @@ class Recovered:
     head: Head
     mark: Watermarks
     mark_file: File
-    streams: dict[int, File]
+    direct: dict[int, File]
 
 
 def recover(folder: Folder, limits: PlexLimits, salt: int) -> Steps[Recovered]:
-    """Raises Damaged or TableDamaged, having changed nothing that was known to be synced."""
+    """Replay the journal over the checkpoint, dropping a torn tail.
+
+    If this raises Damaged or TableDamaged, it has changed nothing that was known to be synced.
+    """
     mark = read_register(folder, MARK, Watermarks)
     if mark is None:
         raise Damaged("the journal's mark is damaged or missing")
@@ -57,7 +60,9 @@ def recover(folder: Folder, limits: PlexLimits, salt: int) -> Steps[Recovered]:
         journal = yield from _history(Ring(file, head.ring), head, limits, salt)
         for count, frame in enumerate(journal.ring.frames(head.end), 1):
             record = decode_record(frame.body)
-            if frame.end.offset > mark.synced and not _secure(folder, journal, frame, record):
+            if frame.end.offset > mark.synced and not _rewrite_unsynced(
+                folder, journal, frame, record
+            ):
                 break
             journal.adopt(frame)
             streamed = frame.data if frame.flags & STREAMED else None
@@ -77,8 +82,8 @@ def recover(folder: Folder, limits: PlexLimits, salt: int) -> Steps[Recovered]:
     journal.end_here()
     mark.synced, mark.streams = journal.tail.offset, list(pieces)
     write_register(folder, MARK, mark)
-    streams = {ino: folder.open(object_name(ino)) for ino in pieces}
-    return Recovered(leaves, live.overlay, journal, head, mark, folder.open(MARK), streams)
+    direct = {ino: folder.open(object_name(ino)) for ino in pieces}
+    return Recovered(leaves, live.overlay, journal, head, mark, folder.open(MARK), direct)
 
 
 def start_journal(
@@ -99,7 +104,7 @@ def start_journal(
 
 
 def new_database(folder: Folder) -> int:
-    """One with no rows and no head yet. Returns its digest."""
+    """Create a database with no rows and no head yet, and return its digest."""
     leaves, digest = LeafStore.create(folder, DATABASE, 1)
     leaves.table.commit()
     leaves.table.close()
@@ -108,7 +113,7 @@ def new_database(folder: Folder) -> int:
 
 
 def _history(ring: Ring, head: Head, limits: PlexLimits, salt: int) -> Steps[Journal]:
-    """The checkpointed frames are a convenience: if they do not read back, do without."""
+    """Index the checkpointed frames. They only speed up resyncs, so damage just drops them."""
     journal = Journal(ring, head.oldest, salt, limits.journal_step)
     for count, frame in enumerate(ring.frames(head.oldest), 1):
         if frame.end.offset > head.end.offset:
@@ -122,7 +127,7 @@ def _history(ring: Ring, head: Head, limits: PlexLimits, salt: int) -> Steps[Jou
     return journal
 
 
-def _secure(folder: Folder, journal: Journal, frame: Frame, record: Record) -> bool:
+def _rewrite_unsynced(folder: Folder, journal: Journal, frame: Frame, record: Record) -> bool:
     """Write again a frame that may not be synced; False if its streamed data was torn.
 
     After a failed sync the page cache still shows it, but no later sync would write it.

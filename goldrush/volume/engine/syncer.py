@@ -5,9 +5,10 @@ from collections.abc import Callable
 
 import trio
 
+from fom.base.wakeup import Wakeup
 from fom.machine.disk import File
 from goldrush.volume.live.direct_writes import DirectWrites
-from goldrush.volume.ondisk.disk_io import Alarm, DiskIo
+from goldrush.volume.ondisk.disk_io import DiskIo
 from goldrush.volume.ondisk.envelope import encode_twice
 from goldrush.volume.ondisk.journal import Journal
 from goldrush.volume.ondisk.layout import Watermarks
@@ -15,59 +16,65 @@ from goldrush.volume.ondisk.limits import PlexLimits
 
 
 class MarkFile:
-    """It is written on the event loop alone, so that no older mark can overwrite a newer one."""
+    """The watermarks' file. Only the event loop writes it, so no old value overwrites a newer."""
 
-    def __init__(self, drive: DiskIo, mark: Watermarks, file: File) -> None:
+    def __init__(self, io: DiskIo, mark: Watermarks, file: File) -> None:
         self.mark = mark
         self.file = file
-        self._drive = drive
+        self._io = io
 
     def write(self) -> None:
         try:
             self.file.write(0, encode_twice(self.mark))
         except OSError as error:
-            raise self._drive.fail(error) from error
+            raise self._io.fail(error) from error
 
     async def save(self) -> None:
         self.write()
-        await self._drive.run(self.file.sync)
+        await self._io.run(self.file.sync)
 
 
 class Syncer:
+    """Syncs the journal, with one sync for all the records that were appended meanwhile.
+
+    Invariant: every frame up to `synced` is on the disk, and so is the data of its direct writes.
+    Callbacks run in the order in which they were given.
+    """
+
     def __init__(
         self,
-        drive: DiskIo,
+        io: DiskIo,
         journal: Journal,
         marks: MarkFile,
-        streams: DirectWrites,
+        direct: DirectWrites,
         limits: PlexLimits,
         on_synced: Callable[[], None],
     ) -> None:
         self.synced = journal.tail
         self.lock = trio.Lock()  # held while it uses the disk
-        self._drive = drive
+        self._io = io
         self._journal = journal
         self._marks = marks
-        self._streams = streams
+        self._direct = direct
         self._delay = limits.sync_delay
         self._burst = limits.overlay_bytes // 4
         self._on_synced = on_synced
-        self._alarm = Alarm()
+        self._wakeup = Wakeup()
         self._waiters: deque[tuple[int, Callable[[], None]]] = deque()
         self._unsynced = 0
-        self._taken = journal.tail.offset  # by the newest sync, which may be under way
+        self._taken = journal.tail.offset  # how far the newest sync reaches, once it has ended
         self._mark_synced_at = trio.current_time()
 
     def appended(self, weight: int) -> None:
         if not self._unsynced:
-            self._alarm.set(self._delay)
+            self._wakeup.schedule(self._delay)
         self._unsynced += weight
         if self._unsynced >= self._burst:
-            self._alarm.set()
+            self._wakeup.schedule()
 
     def hurry(self) -> None:
         if self._journal.tail.offset > self._taken:
-            self._alarm.set()
+            self._wakeup.schedule()
 
     def when_synced(self, callback: Callable[[], None]) -> None:
         offset = self._journal.tail.offset
@@ -80,15 +87,15 @@ class Syncer:
     async def sync(self) -> None:
         done = trio.Event()
         self.when_synced(done.set)
-        await self._drive.wait(done)
+        await self._io.wait(done)
 
-    def cut_back(self) -> None:
+    def truncate(self) -> None:
         self.synced = self._journal.tail
         self._taken = self._marks.mark.synced = self.synced.offset
 
     async def run(self) -> None:
         while True:
-            await self._alarm.wait()
+            await self._wakeup.wait_scheduled()
             try:
                 self.lock.acquire_nowait()  # which spares a turn of the event loop
             except trio.WouldBlock:
@@ -100,8 +107,8 @@ class Syncer:
 
     async def _sync(self) -> None:
         tail, now = self._journal.tail, trio.current_time()
-        files = list(self._streams.unsynced.values())
-        self._streams.unsynced.clear()
+        files = list(self._direct.unsynced.values())
+        self._direct.unsynced.clear()
         self._unsynced, self._taken = 0, tail.offset
         advances = tail.offset > self.synced.offset
         if advances:
@@ -111,12 +118,12 @@ class Syncer:
             files.append(self._marks.file)
             self._mark_synced_at = now
         for file in files:
-            await self._drive.sync(file)
+            await self._io.sync(file)
         if advances:
             self.synced = tail
             self._marks.mark.synced = tail.offset
             self._marks.write()
-            self._alarm.set(self._delay)
+            self._wakeup.schedule(self._delay)
             while self._waiters and self._waiters[0][0] <= tail.offset:
                 self._waiters.popleft()[1]()
             self._on_synced()

@@ -1,8 +1,9 @@
 """Long writes into holes, which go straight to their objects and so are written only once.
 
 Such a write overwrites nothing, and the checksum rows say what is a hole. So until its frame is
-in the journal it is invisible, and dropping the frame undoes it. The mark lists the objects that
-may hold such data, so that after a crash the rest can be punched out again.
+in the journal it is invisible, and dropping the frame undoes it. The stored formats call such a
+frame "streamed". `Watermarks.streams` lists the objects that may hold such data, so that recovery
+can punch out whatever has no frame.
 """
 
 import contextlib
@@ -16,29 +17,31 @@ from goldrush.protocol.rows import INODES, key_of, span
 from goldrush.volume.live.overlay import Piece
 from goldrush.volume.live.rows import LiveRows
 from goldrush.volume.ondisk.checksums import (
+    CHECKSUMS,
     CHUNK,
-    SUMS,
+    checksums_of,
     count_data,
     data_blocks,
     padded,
     place_of,
     runs,
-    sums_of,
 )
 from goldrush.volume.ondisk.disk_io import Steps
 from goldrush.volume.ondisk.leaves import LeafStore
 from goldrush.volume.ondisk.limits import PlexLimits
 from goldrush.volume.ondisk.objects import PAGE, object_name, offset_of, read_blocks, remove_object
 
-MAX_STREAMS = 16
+MAX_DIRECT_FILES = 16
 
 _ROWS_PER_STEP = 4096
 
 
 class DirectWrites:
+    """Invariant: an object is in `files` only while `Watermarks.streams` durably lists it."""
+
     def __init__(self, live: LiveRows, limits: PlexLimits) -> None:
-        self.files: dict[int, File] = {}  # each is durably in the mark
-        self.wanted: set[int] = set()
+        self.files: dict[int, File] = {}
+        self.wanted: set[int] = set()  # the inodes whose objects the checkpointer should open
         self.unsynced: dict[int, File] = {}
         self._live = live
         self._limits = limits
@@ -50,7 +53,7 @@ class DirectWrites:
         return (
             extent.first * BLOCK >= self._limits.stream_after
             and extent.count == blocks_in(extent.length)
-            # The checkpoint would punch out, or remove, what was written before its turn.
+            # A pending punch or delete would destroy the new data when it is checkpointed.
             and extent.ino not in self._live.overlay.blocks.punched
             and record.rows.get(key_of(INODES, extent.ino), b"") is not None
             and not self._live.allocated(extent.ino, extent.first, extent.count)
@@ -67,14 +70,14 @@ class DirectWrites:
             file.punch(offset_of(extent.first), len(data))
             return None
         self.unsynced[extent.ino] = file
-        return sums_of(data)
+        return checksums_of(data)
 
 
-def streamed_data(folder: Folder, record: Record, sums: bytes) -> bytes | None:
+def streamed_data(folder: Folder, record: Record, checksums: bytes) -> bytes | None:
     """A streamed frame's data, if its object still has it."""
     extent = record.extents[0]
     data = read_blocks(folder, extent.ino, extent.first, extent.count)
-    return data[: extent.length] if sums_of(data) == sums else None
+    return data[: extent.length] if checksums_of(data) == checksums else None
 
 
 def sweep(
@@ -88,7 +91,7 @@ def sweep(
     if not filled and not has_object(leaves, ino):
         remove_object(folder, ino, changed)
         return
-    for count, (key, row) in enumerate(leaves.scan(*span(SUMS, ino)), 1):
+    for count, (key, row) in enumerate(leaves.scan(*span(CHECKSUMS, ino)), 1):
         first = place_of(key)[1]
         filled += [(first, CHUNK)] if count_data(row) == CHUNK else runs(data_blocks(first, row))
         if count % _ROWS_PER_STEP == 0:
@@ -103,5 +106,5 @@ def sweep(
 
 
 def has_object(leaves: LeafStore, ino: int) -> bool:
-    """Whether the checkpoint needs one. A copy under way can have blocks before their inode."""
-    return leaves.get(key_of(INODES, ino)) is not None or any(leaves.scan(*span(SUMS, ino)))
+    """Whether the checkpoint needs this object. In a full resync, blocks may precede the inode."""
+    return leaves.get(key_of(INODES, ino)) is not None or any(leaves.scan(*span(CHECKSUMS, ino)))

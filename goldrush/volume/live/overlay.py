@@ -1,4 +1,4 @@
-"""The records that the checkpoint does not have yet, in memory, and what they add up to."""
+"""Holds in memory the journal records that are not checkpointed yet, and their sum."""
 
 from bisect import bisect_right
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -96,6 +96,8 @@ class Blocks:
 
 
 class Overlay:
+    """Invariant: `rows` and `blocks` are the result of applying `pending` in order."""
+
     def __init__(self) -> None:
         self.reset(())
 
@@ -117,7 +119,7 @@ class Overlay:
             self._unsorted.append(rows)
 
     def add(self, pending: OverlayRecord) -> None:
-        """Its rows have been `put`."""
+        """Add a record whose rows the caller has already passed to `put`."""
         self.pending.append(pending)
         self.weight += pending.weight
         self.growth += pending.growth
@@ -125,7 +127,7 @@ class Overlay:
             self.blocks.add(piece)
 
     def scan(self, start: bytes, end: bytes, limit: int) -> list[tuple[bytes, bytes]]:
-        """Rows that exist; `rows` also has those that were deleted."""
+        """Return the rows in a range that exist. Deleted rows are in `rows`, with None."""
         live, rows = self._live, self.rows
         if live is None:
             live = self._live = SortedSet(key for key, value in rows.items() if value is not None)

@@ -11,15 +11,15 @@ from goldrush.volume.live.overlay import Overlay, OverlayRecord, Piece
 from goldrush.volume.ondisk.checksums import (
     CHUNK,
     WIDTH,
+    checksums_key,
+    checksums_of,
     count_data,
     data_blocks,
     padded,
     place_of,
     spliced,
-    sums_key,
-    sums_of,
 )
-from goldrush.volume.ondisk.disk_io import TROUBLE
+from goldrush.volume.ondisk.disk_io import DISK_ERRORS
 from goldrush.volume.ondisk.layout import Cursor
 from goldrush.volume.ondisk.leaves import LeafStore
 from goldrush.volume.ondisk.objects import PAGE
@@ -33,8 +33,13 @@ _ROWS_PER_SCAN = 256
 
 
 class LiveRows:
+    """Invariant: a row in the overlay, even a deleted one, hides that row of the checkpoint.
+
+    So a checkpoint can write the overlay's rows while reads go on.
+    """
+
     def __init__(self, fail: Callable[[Exception], Exception]) -> None:
-        self._fail = fail  # given trouble with the database, it returns what to raise
+        self._fail = fail  # turns an error of the database into the exception to raise
         self.overlay = Overlay()
         self.leaves: LeafStore | None = None
 
@@ -44,7 +49,7 @@ class LiveRows:
             return rows[key]
         try:
             return self.checkpoint().get(key)
-        except TROUBLE as error:
+        except DISK_ERRORS as error:
             raise self._fail(error) from error
 
     def scan(self, start: bytes, end: bytes, limit: int) -> list[tuple[bytes, bytes]]:
@@ -55,7 +60,7 @@ class LiveRows:
         try:
             stored = self.checkpoint().scan(start, end)
             older = list(islice((row for row in stored if row[0] not in hidden), limit))
-        except TROUBLE as error:
+        except DISK_ERRORS as error:
             raise self._fail(error) from error
         return sorted(older + newer)[:limit] if older and newer else older or newer
 
@@ -64,18 +69,18 @@ class LiveRows:
             raise PlexFailure("the plex has no rows: it is empty, damaged or closed")
         return self.leaves
 
-    def sums(self, ino: int, first: int, count: int) -> bytes:
+    def checksums(self, ino: int, first: int, count: int) -> bytes:
         """The checksums of a short run of blocks."""
         chunk, skip = divmod(first, CHUNK)
         rows = [
-            (self.get(sums_key(ino, each)) or b"").ljust(CHUNK * WIDTH, b"\0")
+            (self.get(checksums_key(ino, each)) or b"").ljust(CHUNK * WIDTH, b"\0")
             for each in range(chunk, (first + count - 1) // CHUNK + 1)
         ]
         return b"".join(rows)[skip * WIDTH : (skip + count) * WIDTH]
 
     def allocated(self, ino: int, first: int, count: int) -> int:
         if count <= 8 * CHUNK:
-            return count_data(self.sums(ino, first, count))
+            return count_data(self.checksums(ino, first, count))
         end = first + count
         return sum(
             count_data(row[max(first - start, 0) * WIDTH : (end - start) * WIDTH])
@@ -99,7 +104,11 @@ class LiveRows:
     def apply(
         self, record: Record, size: int, data: Buffer, end: Cursor, streamed: bytes | None
     ) -> None:
-        """Show a record whose body has `size` bytes. If it is `streamed`, those are its sums."""
+        """Add a record, whose encoding has `size` bytes, to the overlay.
+
+        If its data was written directly to the object, `streamed` holds the checksums of those
+        blocks.
+        """
         overlay = self.overlay
         rows = record.rows
         growth = 2 * size
@@ -119,13 +128,13 @@ class LiveRows:
             for extent in record.extents:
                 filled = blocks_in(extent.length)
                 if streamed is not None:
-                    self._set_sums(extent, streamed, rows)
+                    self._set_checksums(extent, streamed, rows)
                     pieces.append(Piece(extent.ino, extent.first, filled, streamed=True))
                     weight += filled * _STREAMED_WEIGHT
                 elif filled:
                     whole = bytes(padded(data[at : at + extent.length]))
                     at += extent.length
-                    growth += BLOCK * self._set_sums(extent, sums_of(whole), rows)
+                    growth += BLOCK * self._set_checksums(extent, checksums_of(whole), rows)
                     pieces.append(Piece(extent.ino, extent.first, filled, whole))
                     weight += filled * (BLOCK + _BLOCK_WEIGHT) + CHUNK * WIDTH
                 if extent.count > filled and extent.ino not in deleted:
@@ -135,15 +144,17 @@ class LiveRows:
                 growth -= PAGE + BLOCK * self._punch(ino, 0, MAX_BLOCKS, rows, pieces)
         overlay.add(OverlayRecord(rows, pieces, end, weight + _ROW_WEIGHT * len(rows), growth))
 
-    def _set_sums(self, extent: Extent, sums: bytes, rows: dict[bytes, bytes | None]) -> int:
-        """Returns how many holes it fills."""
+    def _set_checksums(
+        self, extent: Extent, checksums: bytes, rows: dict[bytes, bytes | None]
+    ) -> int:
+        """Store the checksums of an extent's blocks, and return how many holes they fill."""
         changed = {}
         chunk, index = divmod(extent.first, CHUNK)
         at = gained = 0
-        while at < len(sums):
-            key = sums_key(extent.ino, chunk)
+        while at < len(checksums):
+            key = checksums_key(extent.ino, chunk)
             old = self.get(key) or b""
-            part = sums[at : at + (CHUNK - index) * WIDTH]
+            part = checksums[at : at + (CHUNK - index) * WIDTH]
             changed[key] = new = spliced(old, index, part)
             gained += count_data(new or b"") - count_data(old)
             at, chunk, index = at + len(part), chunk + 1, 0
@@ -154,14 +165,14 @@ class LiveRows:
     def _punch(
         self, ino: int, first: int, end: int, rows: dict[bytes, bytes | None], pieces: list[Piece]
     ) -> int:
-        """Returns how many blocks it frees."""
+        """Turn a range of blocks into holes, and return how many blocks that frees."""
         changed = {}
         freed = last = 0
         for start, old in self._chunks(ino, first, end):
             index, stop = max(first - start, 0), min(end - start, CHUNK)
             new = spliced(old, index, bytes((stop - index) * WIDTH))
             if new != old:
-                changed[sums_key(ino, start // CHUNK)] = new
+                changed[checksums_key(ino, start // CHUNK)] = new
                 freed += count_data(old) - count_data(new or b"")
                 last = start + stop
         if changed:
@@ -172,7 +183,7 @@ class LiveRows:
 
     def _chunks(self, ino: int, first: int, end: int) -> Iterator[tuple[int, bytes]]:
         """The first block and the checksums of each row that meets a range of blocks."""
-        start, stop = sums_key(ino, first // CHUNK), sums_key(ino, -(-end // CHUNK))
+        start, stop = checksums_key(ino, first // CHUNK), checksums_key(ino, -(-end // CHUNK))
         while True:
             found = self.scan(start, stop, _ROWS_PER_SCAN)
             for key, row in found:

@@ -13,7 +13,7 @@ from xxhash import xxh3_64_digest
 from fom.base.buffer import Buffer
 from goldrush.protocol.records import BLOCK
 
-SUMS = b"b"  # ino, chunk -> the checksums of its blocks
+CHECKSUMS = b"b"  # ino, chunk -> the checksums of its blocks
 CHUNK = 64
 WIDTH = 8
 HOLE = bytes(WIDTH)
@@ -21,8 +21,8 @@ HOLE = bytes(WIDTH)
 _KEY = struct.Struct(">cQQ")
 
 
-def sums_key(ino: int, chunk: int) -> bytes:
-    return _KEY.pack(SUMS, ino, chunk)
+def checksums_key(ino: int, chunk: int) -> bytes:
+    return _KEY.pack(CHECKSUMS, ino, chunk)
 
 
 def place_of(key: bytes) -> tuple[int, int]:
@@ -31,7 +31,7 @@ def place_of(key: bytes) -> tuple[int, int]:
     return ino, chunk * CHUNK
 
 
-def sums_of(data: Buffer) -> bytes:
+def checksums_of(data: Buffer) -> bytes:
     """The checksums of whole blocks."""
     if len(data) == BLOCK:
         return xxh3_64_digest(data)
@@ -44,20 +44,21 @@ def padded(data: Buffer) -> Buffer:
     return b"".join((data, bytes(short))) if short else data
 
 
-def spliced(row: bytes, index: int, sums: bytes) -> bytes | None:
-    """A row with other checksums from its block `index` on."""
+def spliced(row: bytes, index: int, checksums: bytes) -> bytes | None:
+    """Return the row with new checksums from block `index` on, or None if all are holes."""
     at = index * WIDTH
-    row = (row[:at].ljust(at, b"\0") + sums + row[at + len(sums) :]).rstrip(b"\0")
+    row = (row[:at].ljust(at, b"\0") + checksums + row[at + len(checksums) :]).rstrip(b"\0")
     return row + bytes(-len(row) % WIDTH) or None
 
 
-def count_data(sums: bytes) -> int:
-    return len(sums) // WIDTH - (array("Q", sums).count(0) if HOLE in sums else 0)
+def count_data(checksums: bytes) -> int:
+    """Count the blocks that are not holes."""
+    return len(checksums) // WIDTH - (array("Q", checksums).count(0) if HOLE in checksums else 0)
 
 
-def data_blocks(first: int, sums: bytes) -> list[int]:
+def data_blocks(first: int, checksums: bytes) -> list[int]:
     """The numbers of the blocks that are not holes, given checksums from block `first` on."""
-    return [block for block, value in enumerate(array("Q", sums), first) if value]
+    return [block for block, value in enumerate(array("Q", checksums), first) if value]
 
 
 def differing(first: int, ours: bytes | None, theirs: bytes | None) -> list[int]:
@@ -68,7 +69,7 @@ def differing(first: int, ours: bytes | None, theirs: bytes | None) -> list[int]
 
 
 def runs(blocks: Iterable[int]) -> list[tuple[int, int]]:
-    """Ascending block numbers as runs, each a first block and a count."""
+    """Group ascending block numbers into runs, each given as a first block and a count."""
     found: list[tuple[int, int]] = []
     first = end = 0
     for block in blocks:

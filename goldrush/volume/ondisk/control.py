@@ -1,4 +1,7 @@
-"""Whose plex a folder holds and in what state: read before anything else is touched."""
+"""The control file, which says whose plex a directory holds and in what state.
+
+It is read before anything else in the directory is touched.
+"""
 
 import errno
 from pathlib import Path
@@ -11,7 +14,7 @@ from fom.base.errors import UserError
 from fom.machine import Machine
 from fom.machine.disk import Folder
 from goldrush.protocol.view import PlexFailure
-from goldrush.volume.ondisk.disk_io import DAMAGE, DiskIo, explain
+from goldrush.volume.ondisk.disk_io import DAMAGE_ERRORS, DiskIo, explain
 from goldrush.volume.ondisk.envelope import LostRecords, TooNew, read_register, write_register
 from goldrush.volume.ondisk.layout import (
     CONTROL,
@@ -25,7 +28,7 @@ from goldrush.volume.ondisk.layout import (
     PlexState,
 )
 
-_LAST_WORDS = 1.0  # seconds that a failed plex spends on noting why
+_NOTE_FAILURE_SECONDS = 1.0  # seconds that a failed plex spends on noting why
 _MAX_DAMAGE = 120  # characters; the control record must fit in a sector
 
 
@@ -72,26 +75,28 @@ def with_damage(control: Control, cause: Exception) -> Control:
 
 
 class ControlFile:
-    def __init__(self, drive: DiskIo, control: Control) -> None:
+    """Invariant: writes never overlap, and a change shows in `control` only once it is durable."""
+
+    def __init__(self, io: DiskIo, control: Control) -> None:
         self.control = control
-        self._drive = drive
+        self._io = io
         self._lock = trio.Lock()
         self._exists = False
 
     async def change(self, **fields: Any) -> None:
-        """Durably; `control` shows it only then."""
+        """Change these fields durably. With no fields, write the file again as it is."""
         async with self._lock:
             with trio.CancelScope(shield=True):
                 control = replace(self.control, **fields)
-                await self._drive.run(lambda: self._write(control))
+                await self._io.run(lambda: self._write(control))
                 self.control, self._exists = control, True
 
     async def note_failure(self) -> None:
-        """Try to keep the next run from trusting what this one found it could not."""
-        cause = self._drive.cause
+        """Try to store why the plex failed, so that the next start does not trust it."""
+        cause = self._io.cause
         if self._lock.locked() or cause is None:
             return
-        if isinstance(cause, DAMAGE):
+        if isinstance(cause, DAMAGE_ERRORS):
             control = with_damage(self.control, cause)
         elif isinstance(cause, OSError) and cause.errno != errno.ENOSPC:
             control = replace(self.control, suspect=self.control.state is PlexState.WHOLE)
@@ -99,11 +104,11 @@ class ControlFile:
             return
         with trio.CancelScope(shield=True):
             try:
-                await self._drive.folder.run(lambda: self._write(control), _LAST_WORDS)
+                await self._io.folder.run(lambda: self._write(control), _NOTE_FAILURE_SECONDS)
             except OSError:
                 return
 
     def _write(self, control: Control) -> None:
         damage = control.damage.encode("ascii", "replace")[:_MAX_DAMAGE].decode()
         brief = replace(control, damage=damage)
-        write_register(self._drive.folder, CONTROL, brief, new=not self._exists)
+        write_register(self._io.folder, CONTROL, brief, new=not self._exists)

@@ -1,6 +1,5 @@
-"""A plex's way to its disk. The first error or long silence is the last: nothing is retried."""
+"""Runs a plex's blocking disk calls off the event loop, each with a timeout."""
 
-import math
 from collections.abc import Awaitable, Callable, Generator
 from functools import partial
 from pathlib import Path
@@ -19,14 +18,21 @@ T = TypeVar("T")
 Steps = Generator[float | None, None, T]
 
 # Syncing many files also waits for what other programs have written to that file system. A disk
-# that hangs meanwhile is found out in the usual time by the journal's next sync.
-BULK_SYNC = 15.0
+# that hangs meanwhile is still detected in the usual time, by the journal's next sync.
+BULK_SYNC_TIMEOUTS = 15.0
 
-DAMAGE = (Damaged, TableDamaged)
-TROUBLE = (OSError, TooNew, *DAMAGE)
+DAMAGE_ERRORS = (Damaged, TableDamaged)
+DISK_ERRORS = (OSError, TooNew, *DAMAGE_ERRORS)
 
 
 class DiskIo:
+    """The one way to a plex's disk.
+
+    Invariant: after the first disk error or timeout, every wait and every later call raises
+    PlexFailure. Nothing is retried, because after a failed sync the page cache may show data that
+    will never reach the disk.
+    """
+
     def __init__(self, folder: Folder, path: Path, timeout: float) -> None:
         self.folder = folder
         self.path = path
@@ -54,24 +60,25 @@ class DiskIo:
             raise PlexFailure(self.failure)
 
     async def wait(self, event: trio.Event) -> None:
-        """Wait for what a background task does."""
+        """Wait for an event that a background task sets, or for the plex to fail."""
         await self._unless_failed(event.wait, shield=False)
 
     async def read(self, work: Callable[[], T]) -> T:
         """Run work that changes nothing, and so may be abandoned."""
         return await self._unless_failed(partial(self.folder.run, work, self.timeout), shield=False)
 
-    async def run(self, work: Callable[[], T], patience: float = 1) -> T:
+    async def run(self, work: Callable[[], T], timeouts: float = 1) -> T:
         """Run work to its end even if cancelled, so that it never overlaps what comes next."""
         await trio.lowlevel.checkpoint_if_cancelled()
-        running = partial(self.folder.run, work, self.timeout * patience)
+        running = partial(self.folder.run, work, self.timeout * timeouts)
         return await self._unless_failed(running, shield=True)
 
     async def sync(self, file: File) -> None:
-        """As `run`, for the one task that syncs all the time."""
+        """Sync a file more cheaply than `run` could. Only the syncer's task may call this."""
         await self._unless_failed(partial(self.folder.sync_file, file, self.timeout), shield=True)
 
     async def steps(self, work: Steps[T]) -> T:
+        """Run long work one step at a time, each step with a timeout of its own."""
         results: list[T] = []
 
         def advance() -> float | None:
@@ -81,10 +88,10 @@ class DiskIo:
                 results.append(stop.value)
                 return None
 
-        patience = None
+        timeouts = None
         try:
             while not results:
-                patience = await self.run(advance, patience or 1)
+                timeouts = await self.run(advance, timeouts or 1)
         except trio.Cancelled:
             work.close()
             raise
@@ -97,31 +104,11 @@ class DiskIo:
             self._waits[scope] = None
             try:
                 return await wait()
-            except TROUBLE as error:
+            except DISK_ERRORS as error:
                 raise self.fail(error) from error
             finally:
                 del self._waits[scope]
         raise PlexFailure(self.failure)
-
-
-class Alarm:
-    """Wakes one background task, at the earliest time asked for. Unset, it costs nothing."""
-
-    def __init__(self) -> None:
-        self._scope = trio.CancelScope()
-        self._sleeper = trio.lowlevel.ParkingLot()
-
-    def set(self, delay: float = 0.0) -> None:
-        if not delay:
-            if not self._sleeper.unpark():  # which is much cheaper than a cancellation
-                self._scope.cancel()
-        elif self._scope.deadline == math.inf:
-            self._scope.deadline = trio.current_time() + delay
-
-    async def wait(self) -> None:
-        with self._scope:
-            await self._sleeper.park()
-        self._scope = trio.CancelScope()
 
 
 def finish(work: Steps[T]) -> T:

@@ -1,6 +1,11 @@
-"""The envelope around everything stored but journal frames and blocks: a version and a checksum."""
+"""The envelope, a version and a checksum, around all that is stored but frames and blocks.
+
+A register is a small file that is overwritten in place, such as `control`. It holds its envelope
+twice, in different pages, so that one rotten or unreadable sector does not lose it.
+"""
 
 import struct
+from contextlib import closing
 from typing import TypeVar
 
 import msgspec
@@ -16,7 +21,7 @@ MAGIC = b"GRSH"
 
 # Magic, version, length, checksum. No version may change this, or older ones could not refuse it.
 _ENVELOPE = struct.Struct("<4sIIQ")
-_SECOND_COPY = 4096
+_COPY_BYTES = 4096  # a whole page, so that overwriting a copy never needs to read its sector
 _encode = msgspec.msgpack.Encoder().encode
 
 
@@ -32,13 +37,13 @@ class TooNew(Exception):
     """It was written in a format newer than this program's."""
 
 
-def seal(value: msgspec.Struct, version: int = VERSION) -> bytes:
+def encode_envelope(value: msgspec.Struct, version: int = VERSION) -> bytes:
     body = _encode(value)
     return _ENVELOPE.pack(MAGIC, version, len(body), xxh3_64_intdigest(body, version)) + body
 
 
-def unseal(stored: Buffer, kind: type[T], what: str) -> T:
-    """Bytes after the envelope's end are ignored."""
+def decode_envelope(stored: Buffer, kind: type[T], what: str) -> T:
+    """Verify and decode an envelope, ignoring any bytes after it. `what` names it in errors."""
     if len(stored) >= _ENVELOPE.size:
         magic, version, length, checksum = _ENVELOPE.unpack_from(stored)
         body = stored[_ENVELOPE.size : _ENVELOPE.size + length]
@@ -52,20 +57,20 @@ def unseal(stored: Buffer, kind: type[T], what: str) -> T:
     raise Damaged(f"{what} is damaged")
 
 
-def checksum_of(sealed: bytes) -> int:
-    checksum: int = _ENVELOPE.unpack_from(sealed)[3]
+def envelope_checksum(envelope: bytes) -> int:
+    checksum: int = _ENVELOPE.unpack_from(envelope)[3]
     return checksum
 
 
 def encode_twice(value: msgspec.Struct) -> bytes:
-    """A value to overwrite in place: in one sector, which cannot tear, and twice, against rot."""
-    sealed = seal(value)
-    assert len(sealed) <= SECTOR
-    return sealed.ljust(_SECOND_COPY, b"\0") + sealed.ljust(SECTOR, b"\0")
+    """Encode a register. Each copy fits in one sector, which a power cut cannot tear."""
+    envelope = encode_envelope(value)
+    assert len(envelope) <= SECTOR
+    return envelope.ljust(_COPY_BYTES, b"\0") * 2
 
 
 def write_register(folder: Folder, name: str, value: msgspec.Struct, *, new: bool = False) -> None:
-    """Durably. Pass `new` if the file may not exist yet."""
+    """Write a register durably. Pass `new` if the file may not exist yet."""
     file = folder.open(name, create=new)
     try:
         file.write(0, encode_twice(value))
@@ -78,18 +83,23 @@ def write_register(folder: Folder, name: str, value: msgspec.Struct, *, new: boo
 
 
 def read_register(folder: Folder, name: str, kind: type[T]) -> T | None:
-    """None if it is missing, or if both copies are damaged."""
+    """Return the first intact copy, or None if the file is missing or both copies are damaged.
+
+    A read error is raised only if the other copy is of no use either.
+    """
     try:
         file = folder.open(name)
     except FileNotFoundError:
         return None
-    try:
-        stored = file.read(0, _SECOND_COPY + SECTOR)
-    finally:
-        file.close()
-    for at in (0, _SECOND_COPY):
-        try:
-            return unseal(stored[at : at + SECTOR], kind, name)
-        except Damaged:
-            continue
+    unreadable: OSError | None = None
+    with closing(file):
+        for at in (0, _COPY_BYTES):
+            try:
+                return decode_envelope(file.read(at, SECTOR), kind, name)
+            except Damaged:
+                continue
+            except OSError as error:
+                unreadable = error
+    if unreadable is not None:
+        raise unreadable
     return None

@@ -13,7 +13,7 @@ from fom.machine.disk import File
 from goldrush.protocol.records import Position
 from goldrush.volume.ondisk.layout import Cursor
 
-PATCH = 1  # it has no position of its own
+PATCH = 1  # the frame carries data of a full resync, and takes no record number
 STREAMED = 2  # its data is in the object; the frame has the checksums of those blocks instead
 
 _CHECKSUM = struct.Struct("<Q")
@@ -80,18 +80,24 @@ class Ring:
 
 
 class Journal:
-    """Appends frames, and knows where each record that it still has ends."""
+    """Appends frames, and knows where each record that it still has ends.
+
+    Invariant: frames from `keep_from` to the tail are never overwritten, because the checkpoint
+    does not have them yet. Older frames are history, kept for resyncs while there is room.
+    """
 
     def __init__(self, ring: Ring, start: Cursor, salt: int, step: int) -> None:
         self.ring = ring
         self.tail = start
         self.position = start.position  # of the tail
         self.keep_from = start.offset  # the checkpoint has what lies before it
-        # With a new salt a record has a new checksum, so what once followed it cannot come back.
+        # The salt changes at each truncation and recovery. A record that is then written again
+        # gets a new checksum, so the dropped frames that followed it no longer continue the chain.
         self.salt = salt
         self.oldest = start.number + 1
         self.allocated = ring.file.size()
         self._step = step
+        # For each record from `oldest - 1` on: the offset, the checksum and the epoch at its end.
         self._ends = array("Q", (start.offset, start.chain, start.epoch))
 
     def append(self, flags: int, position: Position, body: bytes, data: Buffer) -> Cursor:
@@ -112,14 +118,14 @@ class Journal:
         return self.tail
 
     def adopt(self, frame: Frame) -> None:
-        """Take a frame that is in the file already."""
+        """Advance the tail over a frame that recovery found in the file."""
         self.tail = end = frame.end
         self.position = end.position
         if not frame.flags & PATCH:
             self._ends.extend((end.offset, end.chain, end.epoch))
 
     def after(self, number: int) -> Cursor | None:
-        """Where a record ends, from the one before the oldest to the newest."""
+        """Return where a record ends, or None unless it is from `oldest - 1` to the newest."""
         if not self.oldest - 1 <= number <= self.tail.number:
             return None
         at = 3 * (number - self.oldest + 1)
@@ -140,8 +146,8 @@ class Journal:
             self._ends[: 3 * (cursor.number - self.oldest + 2)] = ends
             self.oldest = cursor.number + 1
 
-    def cut_back(self, cursor: Cursor, salt: int) -> None:
-        """In memory alone: `end_here` does it on the disk."""
+    def truncate(self, cursor: Cursor, salt: int) -> None:
+        """Move the tail back, in memory only. Call `end_here` to make that durable."""
         del self._ends[3 * (cursor.number - self.oldest + 2) :]
         self.tail, self.position, self.salt = cursor, cursor.position, salt
 
@@ -161,8 +167,8 @@ class Journal:
                 return
 
     def _grow(self, end: int, length: int) -> None:
-        # A sync is twice as fast over blocks that were written before. After a long frame that
-        # gains nothing, and zeros would only double what is written.
+        # Write zeros ahead of the tail, because a sync is twice as fast over blocks that are
+        # already allocated. With long frames that gains nothing, and would double the writing.
         self.allocated = start = min(max(end, self.allocated), self.ring.size)
         more = min(max(self._step, min(start // 4, _LARGEST_STEP)), self.ring.size - start)
         if length < self._step and more:

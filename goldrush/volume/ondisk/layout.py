@@ -1,4 +1,4 @@
-"""The files in a plex's folder, and the small records that tie them together."""
+"""The files in a plex's directory, and the small structs that tie them together."""
 
 import enum
 
@@ -20,21 +20,21 @@ class PlexId(msgspec.Struct, array_like=True, frozen=True):
 
 
 class PlexState(enum.Enum):
-    EMPTY = "empty"  # there is no plex in the folder
-    WHOLE = "whole"
-    COPYING = "copying"  # half copied
-    DAMAGED = "damaged"  # the journal before its tail, or the metadata
+    EMPTY = "empty"  # there is no plex in the directory
+    WHOLE = "whole"  # intact
+    COPYING = "copying"  # a full resync has begun and not finished
+    DAMAGED = "damaged"  # the metadata, or a synced part of the journal, fails its checks
 
 
 class Control(msgspec.Struct, frozen=True):
     """What must be known about a plex even when the rest of it cannot be read."""
 
     id: PlexId
-    state: PlexState = PlexState.EMPTY  # never DAMAGED, which would hide a half-made copy
-    damage: str = ""
-    promised: int = 0
-    suspect: bool = False
-    running_in: str = ""  # a boot id; nothing after a clean stop
+    state: PlexState = PlexState.EMPTY  # never DAMAGED, which would hide an unfinished resync
+    damage: str = ""  # why the plex is damaged, if it is
+    promised: int = 0  # it refuses primaries of any older epoch
+    suspect: bool = False  # it may have lost records that it had acknowledged but not synced
+    running_in: str = ""  # the machine's boot id while the plex is open; empty after a clean stop
     lost_records: bool = False  # the damage is that synced records are gone from the journal
 
 
@@ -52,21 +52,25 @@ class Cursor(msgspec.Struct, array_like=True, frozen=True, gc=False):
 
 
 class Watermarks(msgspec.Struct, array_like=True):
-    """How far the journal is known to reach. It may lag, but never runs ahead."""
+    """Journal offsets that let recovery tell damage from an interrupted write.
+
+    `synced` and `done` may lag behind the truth, but never run ahead of it. `begun` and `streams`
+    are made durable before the objects are touched.
+    """
 
     synced: int = 0  # a frame that fails its checksum before this offset is damaged, not torn
-    begun: int = 0  # objects may show frames up to here
+    begun: int = 0  # a checkpoint may have written frames up to here into the objects
     done: int = 0  # a database from before this offset has lost a commit
     streams: list[int] = []  # inodes whose objects may hold data that no checkpoint wrote
 
 
 class Head(msgspec.Struct, array_like=True, frozen=True):
-    """Committed with the rows: which frames they show."""
+    """Committed together with the rows, and says which journal frames they include."""
 
     end: Cursor
     oldest: Cursor  # where the journal's history begins
     ring: int  # the size at which the journal wraps around
-    digest: int = 0  # of all leaves
+    digest: int = 0  # the XOR of the checksums of all leaves
 
 
 class Label(msgspec.Struct, frozen=True):

@@ -1,7 +1,7 @@
 """The checkpoint's rows, kept in the database as sorted runs called leaves.
 
-Each leaf is sealed, and states the range of keys that it answers for. The ranges meet, so even
-the absence of a row rests on a checksum, and a leaf that is lost leaves a gap that shows.
+Each leaf has a checksum, and states the range of keys that it covers. The ranges have no gaps, so
+even the absence of a row is verified, and a lost leaf is detected.
 """
 
 from bisect import bisect_left, bisect_right
@@ -11,7 +11,12 @@ import msgspec
 
 from fom.machine.disk import Folder, Table
 from goldrush.volume.ondisk.disk_io import Steps
-from goldrush.volume.ondisk.envelope import Damaged, checksum_of, seal, unseal
+from goldrush.volume.ondisk.envelope import (
+    Damaged,
+    decode_envelope,
+    encode_envelope,
+    envelope_checksum,
+)
 from goldrush.volume.ondisk.layout import DATABASE, Head
 
 END = b"\xff"  # above every key
@@ -42,7 +47,11 @@ class Leaf(msgspec.Struct, array_like=True, gc=False):
 
 
 class LeafStore:
-    """For one thread at a time."""
+    """One handle on the database, with a cache of leaves. Only one thread at a time may use it.
+
+    Invariant: the leaves cover every key exactly once, and the XOR of their checksums equals the
+    digest in the head that was committed with them.
+    """
 
     def __init__(self, table: Table, cached: int) -> None:
         self.table = table
@@ -59,17 +68,17 @@ class LeafStore:
 
     @classmethod
     def create(cls, folder: Folder, name: str, cached: int) -> tuple["LeafStore", int]:
-        """A database with no rows in place of any other of that name, and its digest."""
+        """Replace any database of that name by one with no rows. Return it, and its digest."""
         remove_database(folder, name)
         leaves = cls(folder.open_table(name, create=True), cached)
         return leaves, leaves._put(Leaf(b"", END, [], []))
 
     def head(self) -> Head:
         found = self.table.floor(_HEAD)
-        return unseal(found[1] if found else b"", Head, "the head of the metadata")
+        return decode_envelope(found[1] if found else b"", Head, "the head of the metadata")
 
     def commit(self, head: Head) -> None:
-        self.table.put(_HEAD, seal(head))
+        self.table.put(_HEAD, encode_envelope(head))
         self.table.commit()
 
     def get(self, key: bytes) -> bytes | None:
@@ -133,8 +142,8 @@ class LeafStore:
             raise Damaged("the metadata has lost a write")
         return size
 
-    def survivors(self) -> Iterator[Leaf]:
-        """The leaves that are sound, in order, until the database can no longer be walked."""
+    def intact_leaves(self) -> Iterator[Leaf]:
+        """Yield the leaves that verify, in order, until the database can no longer be walked."""
         key = _HEAD
         while (following := self.table.above(key)) is not None and following > key:
             key = following
@@ -159,19 +168,19 @@ class LeafStore:
     def _fetch(self, key: bytes) -> tuple[Leaf, int]:
         found = self.table.floor(_LEAF + key)
         if found is not None:
-            leaf = unseal(found[1], Leaf, "a leaf of the metadata")
+            leaf = decode_envelope(found[1], Leaf, "a leaf of the metadata")
             if leaf.low <= key < leaf.high and found[0] == _LEAF + leaf.low:
-                return leaf, checksum_of(found[1])
+                return leaf, envelope_checksum(found[1])
         raise Damaged("a leaf of the metadata is missing")
 
     def _put(self, leaf: Leaf) -> int:
-        sealed = seal(leaf)
-        self.table.put(_LEAF + leaf.low, sealed)
-        return checksum_of(sealed)
+        envelope = encode_envelope(leaf)
+        self.table.put(_LEAF + leaf.low, envelope)
+        return envelope_checksum(envelope)
 
 
 def remove_database(folder: Folder, name: str) -> None:
-    """Durably, since a log that outlived its database would be applied to the next one."""
+    """Remove it durably, or its write-ahead log could be applied to the next database."""
     names = [found for found in folder.names(".") if found.startswith(name)]
     for found in names:
         folder.remove(found)

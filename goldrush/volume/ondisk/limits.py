@@ -7,15 +7,15 @@ MIB = 1 << 20
 
 
 class PlexLimits(msgspec.Struct, frozen=True):
-    overlay_bytes: int = 32 * MIB  # memory for the records that the checkpoint does not have yet
-    cached_leaves: int = 1024  # of the checkpoint's rows; one takes up to about 12 KiB in memory
+    overlay_bytes: int = 32 * MIB  # memory for records that are not checkpointed yet
+    cached_leaves: int = 1024  # each takes up to about 12 KiB of memory
     leaf_bytes: int = 3500
     journal_bytes: int = 128 * MIB  # the most that a new journal grows to; less on a small disk
-    journal_step: int = 64 * KIB  # the least that it grows by
-    history_records: int = 50_000  # checkpointed, and kept for a plex that returns
+    journal_step: int = 64 * KIB  # the least that the journal file grows by
+    history_records: int = 50_000  # checkpointed records that are kept for a journal resync
     stream_after: int = MIB  # from this offset of a file on, a long write into holes...
     stream_bytes: int = 64 * KIB  # ...of at least this length goes straight to its object
-    reserve_bytes: int = 2 * MIB  # the least space that is kept back, so that deleting works
+    reserve_bytes: int = 2 * MIB  # the least space that is reserved, so that deleting works
     sync_delay: float = 0.5  # seconds from an append to a sync that nobody asked for
     checkpoint_delay: float = 3.0
 

@@ -9,18 +9,18 @@ from fom.base.buffer import Buffer
 from fom.machine.disk import File, Folder
 from goldrush.protocol.records import BLOCK
 from goldrush.protocol.rows import INODES, NAMES, XATTRS, key_of, span
-from goldrush.volume.ondisk.envelope import Damaged, seal, unseal
+from goldrush.volume.ondisk.envelope import Damaged, decode_envelope, encode_envelope
 from goldrush.volume.ondisk.layout import OBJECTS
 from goldrush.volume.ondisk.leaves import LeafStore
 
 PAGE = BLOCK
-PAGE_TABLES = frozenset(INODES + NAMES + XATTRS)  # their keys go on with an inode's number
+PAGE_TABLES = frozenset(INODES + NAMES + XATTRS)  # the tables whose rows an attributes page repeats
 
 _MORE = ".more"
 
 
 class Page(msgspec.Struct, array_like=True, gc=False):
-    """An inode's own rows: its attributes, its names and its extended attributes."""
+    """An attributes page: an inode's attributes, names and extended attributes, as rows."""
 
     ino: int
     rows: dict[bytes, bytes] | None  # None: they did not fit, and are in a file beside the object
@@ -54,13 +54,13 @@ def page_rows(leaves: LeafStore, ino: int) -> dict[bytes, bytes]:
 
 def prepare_page(folder: Folder, ino: int, rows: dict[bytes, bytes], changed: list[str]) -> bytes:
     """The bytes that begin an object. Files that it writes are added to `changed`."""
-    sealed = seal(Page(ino, rows))
-    if len(sealed) > PAGE:
+    envelope = encode_envelope(Page(ino, rows))
+    if len(envelope) > PAGE:
         changed.append(object_name(ino) + _MORE)
         with contextlib.closing(folder.open(changed[-1], create=True)) as file:
-            file.write(0, sealed)
-        sealed = seal(Page(ino, None))
-    return sealed.ljust(PAGE, b"\0")
+            file.write(0, envelope)
+        envelope = encode_envelope(Page(ino, None))
+    return envelope.ljust(PAGE, b"\0")
 
 
 def write_page(folder: Folder, ino: int, rows: dict[bytes, bytes], changed: list[str]) -> None:
@@ -71,18 +71,18 @@ def write_page(folder: Folder, ino: int, rows: dict[bytes, bytes], changed: list
 
 
 def read_page(folder: Folder, ino: int) -> dict[bytes, bytes] | None:
-    """None if it is damaged or missing."""
+    """Return the rows of an inode's attributes page, or None if it is damaged or missing."""
     try:
-        page = unseal(_read(folder, object_name(ino), 0, PAGE), Page, "a page")
+        page = decode_envelope(_read(folder, object_name(ino), 0, PAGE), Page, "a page")
         if page.rows is None:
-            page = unseal(_read(folder, object_name(ino) + _MORE, 0, None), Page, "a page")
+            page = decode_envelope(_read(folder, object_name(ino) + _MORE, 0, None), Page, "a page")
     except Damaged:
         return None
     return page.rows if page.ino == ino else None
 
 
 def read_blocks(folder: Folder, ino: int, first: int, count: int) -> bytes:
-    """Unverified, and short where the object is."""
+    """Read blocks without verifying them. The result is short if the object is."""
     return _read(folder, object_name(ino), offset_of(first), count * BLOCK)
 
 

@@ -13,25 +13,25 @@ from goldrush.protocol.view import CacheMiss
 from goldrush.volume.live.overlay import Blocks, Holes
 from goldrush.volume.ondisk.disk_io import DiskIo, Steps
 from goldrush.volume.ondisk.objects import read_blocks
-from goldrush.volume.repair.reconnect import mend
-from goldrush.volume.repair.scan_objects import gather
+from goldrush.volume.repair.reconnect import reconnect
+from goldrush.volume.repair.scan_objects import scan_objects
 
 NODES_PER_STEP = 2048
 LOADS_KEPT = 16
 
 
 class DegradedView:
-    """The checksums went with the metadata, so blocks are taken as they are, and none is a hole."""
+    """A read-only View. The checksums were lost with the metadata, so blocks are unverified."""
 
-    def __init__(self, drive: DiskIo) -> None:
+    def __init__(self, io: DiskIo) -> None:
         self.rows: SortedDict[bytes, bytes] = SortedDict()
-        self._drive = drive
-        self._journal = Blocks()  # what it has, and the objects do not yet
-        self._holes: dict[int, Holes] = {}  # that it punches, by inode
+        self._io = io
+        self._journal = Blocks()  # blocks that are in the journal, but not yet in the objects
+        self._holes: dict[int, Holes] = {}  # the holes that the journal punches, by inode
         self._loaded: deque[tuple[tuple[int, int, int], Buffer]] = deque(maxlen=LOADS_KEPT)
 
     async def gather(self, wall_ns: int) -> None:
-        await self._drive.steps(self._gather(wall_ns))
+        await self._io.steps(self._gather(wall_ns))
 
     def get(self, key: bytes) -> bytes | None:
         return self.rows.get(key)
@@ -54,7 +54,7 @@ class DegradedView:
         return (first if first < end else None) if data else max(first, end)
 
     async def load(self, ino: int, first: int, count: int) -> None:
-        stored = await self._drive.read(partial(read_blocks, self._drive.folder, ino, first, count))
+        stored = await self._io.read(partial(read_blocks, self._io.folder, ino, first, count))
         data = bytearray(stored.ljust(count * BLOCK, b"\0"))
         holes, written = self._holes.get(ino, ()), self._journal.written.get(ino, {})
         for index, block in enumerate(range(first, first + count)):
@@ -70,12 +70,12 @@ class DegradedView:
         return blocks_in(rows.decode_inode(stored).size) if stored else 0
 
     def _gather(self, wall_ns: int) -> Steps[None]:
-        remains = yield from gather(self._drive.folder, wall_ns)
-        yield from mend(remains, wall_ns)
-        self._journal = remains.blocks
-        self._holes = {ino: Holes(pieces) for ino, pieces in remains.blocks.punched.items()}
+        scan = yield from scan_objects(self._io.folder, wall_ns)
+        yield from reconnect(scan, wall_ns)
+        self._journal = scan.blocks
+        self._holes = {ino: Holes(pieces) for ino, pieces in scan.blocks.punched.items()}
         found, blocks = {}, 0
-        for count, (ino, node) in enumerate(remains.nodes.items(), 1):
+        for count, (ino, node) in enumerate(scan.nodes.items(), 1):
             blocks += node.inode.blocks
             found[rows.key_of(rows.INODES, ino)] = rows.encode(node.inode)
             for name in node.names:
@@ -84,5 +84,5 @@ class DegradedView:
             found.update((rows.xattr_key(ino, key), value) for key, value in node.xattrs.items())
             if count % NODES_PER_STEP == 0:
                 yield None
-        found[rows.TOTALS] = rows.encode(rows.Totals(remains.next_ino, len(remains.nodes), blocks))
+        found[rows.TOTALS] = rows.encode(rows.Totals(scan.next_ino, len(scan.nodes), blocks))
         self.rows.update(found)

@@ -8,7 +8,7 @@ from goldrush.protocol import rows
 from goldrush.protocol.records import MAX_BLOCKS, blocks_in
 from goldrush.protocol.rows import Inode
 from goldrush.protocol.view import View
-from goldrush.volume.ondisk.checksums import SUMS
+from goldrush.volume.ondisk.checksums import CHECKSUMS
 
 _ROWS_PER_STEP = 64
 
@@ -22,9 +22,9 @@ Findings = Iterator[Problem | None]
 
 
 def check_tree(view: View) -> Findings:
-    """Yields None wherever the caller may pause, and let the volume change.
+    """Yield each problem, and None wherever the caller may pause and let the volume change.
 
-    Each finding is true of one moment; a count that a change has overtaken is not compared.
+    Each finding was true at one moment. A count that changed during a pause is not compared.
     """
     totals = view.get(rows.TOTALS)
     if totals is not None and _inode(view, rows.ROOT) is None:
@@ -45,7 +45,7 @@ def check_tree(view: View) -> Findings:
         if miscounted or stated.next_ino <= highest:
             what = f"{count} inodes up to {highest}, with {blocks} blocks"
             yield Problem(rows.ROOT, f"the totals do not fit {what}")
-    for table in (rows.ENTRIES, rows.NAMES, rows.XATTRS, rows.ORPHANS, SUMS):
+    for table in (rows.ENTRIES, rows.NAMES, rows.XATTRS, rows.ORPHANS, CHECKSUMS):
         yield from _check_owners(view, table)
 
 
@@ -54,14 +54,14 @@ def problems_in(view: View) -> list[Problem]:
 
 
 def _check_inode(view: View, inode: Inode, rooted: set[int]) -> Findings:
-    ino, is_folder = inode.ino, stat.S_ISDIR(inode.mode)
+    ino, is_directory = inode.ino, stat.S_ISDIR(inode.mode)
     if (view.get(rows.key_of(rows.ORPHANS, ino)) is None) != (inode.nlink > 0):
         yield Problem(ino, f"it has {inode.nlink} links, and the list of orphans disagrees")
     if (allocated := view.allocated(ino, 0, MAX_BLOCKS)) != inode.blocks:
         yield Problem(ino, f"it has {allocated} blocks, and counts {inode.blocks}")
     if allocated and view.seek(ino, blocks_in(inode.size), data=True) is not None:
         yield Problem(ino, "it has blocks beyond its size")
-    if is_folder and inode.nlink and (trouble := _climb(view, inode, rooted)):
+    if is_directory and inode.nlink and (trouble := _check_ancestors(view, inode, rooted)):
         yield Problem(ino, trouble)
     names = 0
     for key in paged_keys(view, *rows.span(rows.NAMES, ino)):
@@ -73,11 +73,11 @@ def _check_inode(view: View, inode: Inode, rooted: set[int]) -> Findings:
         entry = view.get(rows.entry_key(folder, name))
         if entry is None or rows.decode_entry(entry).ino != ino:
             yield Problem(ino, f"folder {folder} does not list it as {name!r}")
-    expected = int(inode.nlink > 0 and ino != rows.ROOT) if is_folder else inode.nlink
+    expected = int(inode.nlink > 0 and ino != rows.ROOT) if is_directory else inode.nlink
     if names != expected and _inode(view, ino) == inode:
         lost = "it is lost: " if not names else ""
         yield Problem(ino, f"{lost}it has {names} names, and {inode.nlink} links")
-    if is_folder:
+    if is_directory:
         yield from _check_listing(view, inode)
 
 
@@ -103,8 +103,8 @@ def _check_listing(view: View, folder: Inode) -> Findings:
         )
 
 
-def _climb(view: View, folder: Inode, rooted: set[int]) -> str:
-    """What keeps a folder from reaching the top, if anything does."""
+def _check_ancestors(view: View, folder: Inode, rooted: set[int]) -> str:
+    """Return why a directory does not lead up to the root, or "" if it does."""
     path: set[int] = set()
     while folder.ino not in rooted:
         if folder.ino in path:
@@ -120,7 +120,7 @@ def _climb(view: View, folder: Inode, rooted: set[int]) -> str:
 
 
 def _check_owners(view: View, table: bytes) -> Findings:
-    """Every row of these tables belongs to an inode."""
+    """Check that every row of a table belongs to an inode that exists."""
     start, end = rows.span(table)
     steps = 0
     while found := view.scan(start, end, 1):
@@ -134,7 +134,7 @@ def _check_owners(view: View, table: bytes) -> Findings:
 
 
 def paged_keys(view: View, start: bytes, end: bytes) -> Iterator[bytes | None]:
-    """With None for a pause between two scans."""
+    """Yield the keys in a range, and None between two scans, where the caller may pause."""
     while True:
         found = view.scan(start, end, _ROWS_PER_STEP)
         yield from (key for key, _ in found)

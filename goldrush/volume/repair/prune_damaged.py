@@ -1,4 +1,4 @@
-"""Reduces a damaged plex to the rows and blocks that are sound, for a copy to build on."""
+"""Reduces a damaged plex to the rows and blocks that verify, for a full resync to build on."""
 
 import contextlib
 from collections.abc import Iterator
@@ -7,15 +7,15 @@ from fom.machine.disk import Folder
 from goldrush.protocol.rows import INODES, number_in, span
 from goldrush.volume.live.direct_writes import sweep
 from goldrush.volume.ondisk.checksums import (
+    CHECKSUMS,
     HOLE,
-    SUMS,
     WIDTH,
+    checksums_of,
     differing,
     place_of,
     spliced,
-    sums_of,
 )
-from goldrush.volume.ondisk.disk_io import BULK_SYNC, DAMAGE, Steps
+from goldrush.volume.ondisk.disk_io import BULK_SYNC_TIMEOUTS, DAMAGE_ERRORS, Steps
 from goldrush.volume.ondisk.layout import DATABASE
 from goldrush.volume.ondisk.leaves import LeafStore, remove_database
 from goldrush.volume.ondisk.limits import PlexLimits
@@ -27,19 +27,19 @@ from goldrush.volume.ondisk.objects import (
     write_page,
 )
 
-_DRAFT = "sifted.db"
+_NEW_DATABASE = "sifted.db"
 _ROWS_PER_STEP = 256
 _OBJECTS_PER_STEP = 512
 _CACHED_LEAVES = 64
 
 
-def sift(folder: Folder, limits: PlexLimits) -> Steps[int]:
-    """Leaves a database with no head, and returns its digest. Objects then match it exactly."""
-    leaves, digest = LeafStore.create(folder, _DRAFT, _CACHED_LEAVES)
+def prune_damaged(folder: Folder, limits: PlexLimits) -> Steps[int]:
+    """Write a database with no head, make the objects match it, and return its digest."""
+    leaves, digest = LeafStore.create(folder, _NEW_DATABASE, _CACHED_LEAVES)
     with contextlib.closing(leaves.table):
         rows: dict[bytes, bytes | None] = {}
-        for key, value in _sound_rows(folder):
-            rows[key] = _sound_sums(folder, key, value) if key[:1] == SUMS else value
+        for key, value in _intact_rows(folder):
+            rows[key] = _intact_checksums(folder, key, value) if key[:1] == CHECKSUMS else value
             if len(rows) == _ROWS_PER_STEP:
                 digest ^= yield from leaves.merge(rows, limits.leaf_bytes)
                 rows = {}
@@ -48,22 +48,22 @@ def sift(folder: Folder, limits: PlexLimits) -> Steps[int]:
         leaves.table.commit()
         yield from _match_objects(folder, leaves)
     remove_database(folder, DATABASE)
-    folder.rename(_DRAFT, DATABASE)
-    folder.sync([DATABASE, _DRAFT])
+    folder.rename(_NEW_DATABASE, DATABASE)
+    folder.sync([DATABASE, _NEW_DATABASE])
     return digest
 
 
-def _sound_rows(folder: Folder) -> Iterator[tuple[bytes, bytes]]:
-    with contextlib.suppress(*DAMAGE):
+def _intact_rows(folder: Folder) -> Iterator[tuple[bytes, bytes]]:
+    with contextlib.suppress(*DAMAGE_ERRORS):
         old = LeafStore.open(folder, 1)
         with contextlib.closing(old.table):
-            for leaf in old.survivors():
+            for leaf in old.intact_leaves():
                 yield from zip(leaf.keys, leaf.values, strict=True)
 
 
-def _sound_sums(folder: Folder, key: bytes, row: bytes) -> bytes | None:
+def _intact_checksums(folder: Folder, key: bytes, row: bytes) -> bytes | None:
     ino, first = place_of(key)
-    seen = sums_of(read_blocks(folder, ino, first, len(row) // WIDTH))
+    seen = checksums_of(read_blocks(folder, ino, first, len(row) // WIDTH))
     for index in differing(0, seen, row):
         row = spliced(row, index, HOLE) or b""
     return row or None
@@ -74,7 +74,7 @@ def _match_objects(folder: Folder, leaves: LeafStore) -> Steps[None]:
     for count, ino in enumerate(stored_inodes(folder), 1):
         yield from sweep(folder, leaves, ino, (), changed)
         if count % _OBJECTS_PER_STEP == 0:
-            yield BULK_SYNC
+            yield BULK_SYNC_TIMEOUTS
             folder.sync(changed)
             changed.clear()
     for count, (key, _) in enumerate(leaves.scan(*span(INODES)), 1):
@@ -83,5 +83,5 @@ def _match_objects(folder: Folder, leaves: LeafStore) -> Steps[None]:
             write_page(folder, ino, own, changed)
         if count % _OBJECTS_PER_STEP == 0:
             yield None
-    yield BULK_SYNC
+    yield BULK_SYNC_TIMEOUTS
     folder.sync(changed)

@@ -1,4 +1,4 @@
-"""Makes one tree of whatever the pages say, even if they are of different ages or incomplete."""
+"""Makes one tree from the attributes pages, even if they are incomplete or of different ages."""
 
 import stat
 
@@ -10,20 +10,20 @@ from goldrush.volume.repair.scan_objects import ObjectScan, ScannedInode, Scanne
 
 LOST_AND_FOUND = b"lost+found"
 
-Listings = dict[int, dict[bytes, int]]  # of each folder: the inode that each name leads to
+Listings = dict[int, dict[bytes, int]]  # for each directory, the inode of each name
 
 _NODES_PER_STEP = 4096
 
 
-def mend(remains: ObjectScan, now: int) -> Steps[Listings]:
-    """Afterwards every inode is under the top folder, or has no name and no links."""
-    nodes = remains.nodes
+def reconnect(scan: ObjectScan, now: int) -> Steps[Listings]:
+    """Put every linked inode under the root, by way of lost+found if it has no valid name."""
+    nodes = scan.nodes
     for ino in sorted({ROOT, *(name.folder for node in nodes.values() for name in node.names)}):
-        if ino not in nodes or (ino == ROOT and not _is_folder(nodes[ino])):
-            nodes[ino] = _new_folder(ino, now)
-            remains.next_ino = max(remains.next_ino, ino + 1)
-            remains.problems.append(f"folder {ino}: its attributes are lost")
-    listings = yield from _list_names(remains)
+        if ino not in nodes or (ino == ROOT and not _is_directory(nodes[ino])):
+            nodes[ino] = _new_directory(ino, now)
+            scan.next_ino = max(scan.next_ino, ino + 1)
+            scan.problems.append(f"folder {ino}: its attributes are lost")
+    listings = yield from _list_names(scan)
     reached: set[int] = set()
     _reach(ROOT, listings, reached)
     home = 0
@@ -31,7 +31,7 @@ def mend(remains: ObjectScan, now: int) -> Steps[Listings]:
         if ino in reached or not (nodes[ino].names or nodes[ino].inode.nlink):
             continue
         if not home:
-            home = _lost_and_found(remains, listings, now)
+            home = _lost_and_found(scan, listings, now)
             reached.add(home)
         top = _top_above(ino, nodes)
         for name in nodes[top].names:  # it has one only if it is part of a cycle
@@ -39,7 +39,7 @@ def mend(remains: ObjectScan, now: int) -> Steps[Listings]:
         name = ScannedName(home, _unused(b"#%d" % top, listings[home]))
         nodes[top].names, listings[home][name.name] = [name], top
         _reach(top, listings, reached)
-        remains.problems.append(f"inode {top}: it has no parent, and is in lost+found")
+        scan.problems.append(f"inode {top}: it has no parent, and is in lost+found")
     for count, (ino, node) in enumerate(nodes.items(), 1):
         if ino in listings:
             node.inode = replace(
@@ -55,22 +55,22 @@ def mend(remains: ObjectScan, now: int) -> Steps[Listings]:
     return listings
 
 
-def _list_names(remains: ObjectScan) -> Steps[Listings]:
-    """Drops the names that cannot stand. Of two inodes with one name, the newer keeps it."""
-    nodes = remains.nodes
+def _list_names(scan: ObjectScan) -> Steps[Listings]:
+    """Drop invalid and duplicate names. Of two inodes with one name, the newer keeps it."""
+    nodes = scan.nodes
     listings: Listings = {
         ino: {}
         for ino, node in nodes.items()
-        if _is_folder(node) and (node.inode.nlink or node.names or ino == ROOT)
+        if _is_directory(node) and (node.inode.nlink or node.names or ino == ROOT)
     }
     nodes[ROOT].names = []
     for count, node in enumerate(sorted(nodes.values(), key=lambda n: -n.inode.ctime), 1):
         claimed, node.names = node.names, []
         for name in claimed:
             listing = listings.get(name.folder)
-            spare = _is_folder(node) and node.names
+            spare = _is_directory(node) and node.names
             if listing is None or name.name in listing or spare or not _is_legal(name.name):
-                remains.problems.append(f"inode {node.inode.ino}: it cannot be {name.name!r}")
+                scan.problems.append(f"inode {node.inode.ino}: it cannot be {name.name!r}")
                 node.inode = replace(node.inode, nlink=max(node.inode.nlink, 1))
             else:
                 listing[name.name] = node.inode.ino
@@ -95,13 +95,13 @@ def _top_above(ino: int, nodes: dict[int, ScannedInode]) -> int:
     return ino
 
 
-def _lost_and_found(remains: ObjectScan, listings: Listings, now: int) -> int:
+def _lost_and_found(scan: ObjectScan, listings: Listings, now: int) -> int:
     ino = listings[ROOT].get(LOST_AND_FOUND, 0)
     if ino not in listings:
-        ino, name = remains.next_ino, _unused(LOST_AND_FOUND, listings[ROOT])
-        remains.next_ino += 1
-        remains.nodes[ino] = _new_folder(ino, now)
-        remains.nodes[ino].names.append(ScannedName(ROOT, name))
+        ino, name = scan.next_ino, _unused(LOST_AND_FOUND, listings[ROOT])
+        scan.next_ino += 1
+        scan.nodes[ino] = _new_directory(ino, now)
+        scan.nodes[ino].names.append(ScannedName(ROOT, name))
         listings[ROOT][name], listings[ino] = ino, {}
     return ino
 
@@ -114,12 +114,12 @@ def _unused(name: bytes, listing: dict[bytes, int]) -> bytes:
     return candidate
 
 
-def _new_folder(ino: int, now: int) -> ScannedInode:
+def _new_directory(ino: int, now: int) -> ScannedInode:
     mode = stat.S_IFDIR | (0o755 if ino == ROOT else 0o700)
     return ScannedInode(Inode(ino, mode, 0, 0, 2, now, now, now), [], {})
 
 
-def _is_folder(node: ScannedInode) -> bool:
+def _is_directory(node: ScannedInode) -> bool:
     return node.inode.mode & 0o170000 == stat.S_IFDIR
 
 

@@ -22,8 +22,8 @@ from goldrush.volume.ondisk.disk_io import finish
 from goldrush.volume.ondisk.envelope import TooNew, read_register
 from goldrush.volume.ondisk.layout import CONTROL, OBJECTS, Control, PlexState
 from goldrush.volume.ondisk.objects import object_name, offset_of, stored_runs
-from goldrush.volume.repair.reconnect import Listings, mend
-from goldrush.volume.repair.scan_objects import ObjectScan, ScannedInode, gather
+from goldrush.volume.repair.reconnect import Listings, reconnect
+from goldrush.volume.repair.scan_objects import ObjectScan, ScannedInode, scan_objects
 
 _BLOCKS_PER_COPY = 256
 _FOLDER = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
@@ -41,23 +41,23 @@ class Salvaged(msgspec.Struct):
 def salvage(
     plex: Path, out: Path, progress: Callable[[int, int], None] = lambda done, total: None
 ) -> Salvaged:
-    """It changes nothing in `plex`, and nothing outside `out`, which must be new or empty."""
+    """Export a plex into `out`, which must be new or empty. Nothing else is changed."""
     with contextlib.closing(_open_plex(plex)) as folder:
         _check_target(plex, out)
         now = time.time_ns()
         try:
             control = read_register(folder, CONTROL, Control)
-            remains = finish(gather(folder, now))
+            scan = finish(scan_objects(folder, now))
         except TooNew as error:
             raise too_new(plex, error) from None
         except OSError as error:
             raise UserError(f"cannot read {plex}: {error.strerror}; check the disk") from None
         if control is not None and control.state is PlexState.COPYING:
-            remains.problems.append("this plex was half copied, so any file may be out of date")
-        listings = finish(mend(remains, now))
+            scan.problems.append("this plex was half copied, so any file may be out of date")
+        listings = finish(reconnect(scan, now))
         try:
             out.mkdir(parents=True, exist_ok=True)
-            return _Writer(folder, remains, listings, progress).write(out)
+            return _Writer(folder, scan, listings, progress).write(out)
         except OSError as error:
             raise UserError(f"cannot write to {out}: {error.strerror}; choose another") from None
 
@@ -87,20 +87,23 @@ def _check_target(plex: Path, out: Path) -> None:
 
 
 class _Writer:
-    """Each call takes one name in an open folder and follows no symlink, so none can lead out."""
+    """Invariant: nothing is written outside the target.
+
+    Each system call takes one name in an open directory, and follows no symlink.
+    """
 
     def __init__(
         self,
         folder: Folder,
-        remains: ObjectScan,
+        scan: ObjectScan,
         listings: Listings,
         progress: Callable[[int, int], None],
     ) -> None:
         self._folder = folder
-        self._remains = remains
+        self._remains = scan
         self._listings = listings
         self._progress = progress
-        self._report = Salvaged(journal_records=remains.replayed, problems=remains.problems)
+        self._report = Salvaged(journal_records=scan.replayed, problems=scan.problems)
         self._path: list[bytes] = []
         self._staged: set[int] = set()
         self._unowned = 0
@@ -128,7 +131,7 @@ class _Writer:
         return self._report
 
     def _walk(self, here: int, stage: int) -> None:
-        """Depth first with one descriptor, so that no depth is too great."""
+        """Walk depth first with one descriptor, so that no depth runs out of descriptors."""
         nodes, report = self._remains.nodes, self._report
         stack = [(ROOT, iter(self._listings[ROOT].items()))]
         try:

@@ -63,41 +63,41 @@ class ObjectScan:
     problems: list[str] = field(default_factory=list)
 
 
-def gather(folder: Folder, now: int) -> Steps[ObjectScan]:
-    """It changes nothing. The names are as the pages give them: see `mend`."""
-    remains = ObjectScan()
-    changes = yield from _replay(folder, remains)
+def scan_objects(folder: Folder, now: int) -> Steps[ObjectScan]:
+    """Read every attributes page, changing nothing. `reconnect` then checks the names."""
+    scan = ObjectScan()
+    changes = yield from _replay(folder, scan)
     unreadable = []
     stored = list(stored_inodes(folder))
     for count, ino in enumerate(sorted({*stored, *changes}), 1):
         page = read_page(folder, ino)
         rows: dict[bytes, bytes | None] = {**(page or {}), **changes.get(ino, {})}
         if node := _node(ino, rows):
-            remains.nodes[ino] = node
+            scan.nodes[ino] = node
         elif rows.get(key_of(INODES, ino), b"" if page is None else None) is None:
-            remains.unneeded.append(ino)
+            scan.unneeded.append(ino)
         else:
             unreadable.append(ino)
-        remains.next_ino = max(remains.next_ino, ino + 1)
+        scan.next_ino = max(scan.next_ino, ino + 1)
         if count % _OBJECTS_PER_STEP == 0:
             yield None
-    folders = {name.folder for node in remains.nodes.values() for name in node.names}
+    folders = {name.folder for node in scan.nodes.values() for name in node.names}
     for count, ino in enumerate(unreadable, 1):
         size = _stored_size(folder, ino)
         if ino not in folders and ino != ROOT and size is not None:
             inode = Inode(ino, stat.S_IFREG | 0o600, 0, 0, 1, now, now, now, size)
-            remains.nodes[ino] = ScannedInode(inode, [], {})
+            scan.nodes[ino] = ScannedInode(inode, [], {})
         if size is None:
-            remains.unneeded.append(ino)
+            scan.unneeded.append(ino)
         else:
-            remains.problems.append(f"inode {ino}: its attributes page is damaged")
+            scan.problems.append(f"inode {ino}: its attributes page is damaged")
         if count % _OBJECTS_PER_STEP == 0:
             yield None
-    return remains
+    return scan
 
 
 def reach_of(folder: Folder) -> Steps[Position]:
-    """The last record that `gather` would find the effect of, without reading the objects."""
+    """Return the last record that `scan_objects` would recover, without reading the objects."""
     label, mark = (
         read_register(folder, LABEL, Label),
         read_register(folder, MARK, Watermarks) or Watermarks(),
@@ -113,7 +113,7 @@ def reach_of(folder: Folder) -> Steps[Position]:
 
 
 def journal_frames(folder: Folder, ring: int, start: Cursor, synced: int) -> Iterator[Frame]:
-    """As far as they read back. Past the offset `synced`, streamed data must do so too."""
+    """Yield frames as far as they verify. Past `synced`, direct writes must verify too."""
     with contextlib.suppress(FileNotFoundError), contextlib.closing(folder.open(JOURNAL)) as file:
         for frame in Ring(file, ring).frames(start):
             doubtful = frame.flags & STREAMED and frame.end.offset > synced
@@ -122,7 +122,7 @@ def journal_frames(folder: Folder, ring: int, start: Cursor, synced: int) -> Ite
             yield frame
 
 
-def _replay(folder: Folder, remains: ObjectScan) -> Steps[dict[int, dict[bytes, bytes | None]]]:
+def _replay(folder: Folder, scan: ObjectScan) -> Steps[dict[int, dict[bytes, bytes | None]]]:
     """Returns the rows that the journal changes, by inode."""
     changes: dict[int, dict[bytes, bytes | None]] = {}
     label, mark = (
@@ -130,25 +130,25 @@ def _replay(folder: Folder, remains: ObjectScan) -> Steps[dict[int, dict[bytes, 
         read_register(folder, MARK, Watermarks) or Watermarks(),
     )
     if label is None:
-        remains.problems.append(f"{LABEL} is damaged or missing, so the journal is not applied")
+        scan.problems.append(f"{LABEL} is damaged or missing, so the journal is not applied")
         return changes
     totals, end = label.totals, label.end
     for frame in journal_frames(folder, label.ring, label.end, mark.synced):
         record, end = decode_record(frame.body), frame.end
         totals = record.rows.get(TOTALS, totals)
         for piece in _pieces(record, frame):
-            remains.blocks.add(piece)
+            scan.blocks.add(piece)
         for key, value in record.rows.items():
             if key[0] in PAGE_TABLES:
                 changes.setdefault(number_in(key), {})[key] = value
-        remains.replayed += 1
-        if remains.replayed % FRAMES_PER_STEP == 0:
+        scan.replayed += 1
+        if scan.replayed % FRAMES_PER_STEP == 0:
             yield None
     if end.offset < mark.synced:
-        remains.problems.append(f"the journal is damaged or missing after record {end.number}")
-    remains.position = end.position
+        scan.problems.append(f"the journal is damaged or missing after record {end.number}")
+    scan.position = end.position
     with contextlib.suppress(msgspec.DecodeError):
-        remains.next_ino = max(remains.next_ino, decode_totals(totals or b"").next_ino)
+        scan.next_ino = max(scan.next_ino, decode_totals(totals or b"").next_ino)
     return changes
 
 
@@ -182,7 +182,7 @@ def _node(ino: int, rows: dict[bytes, bytes | None]) -> ScannedInode | None:
 
 
 def _stored_size(folder: Folder, ino: int) -> int | None:
-    """To the end of its last block. None if the object is missing, or was never written."""
+    """Return the size up to the last block, or None if the object is missing or unwritten."""
     try:
         with contextlib.closing(folder.open(object_name(ino))) as file:
             if not file.extents():

@@ -15,7 +15,7 @@ from goldrush.volume.engine.engine import Engine
 from goldrush.volume.engine.recovery import FRAMES_PER_STEP
 from goldrush.volume.live.reader import BlockReader
 from goldrush.volume.live.rows import LiveRows
-from goldrush.volume.ondisk.checksums import CHUNK, SUMS, WIDTH, place_of, sums_of
+from goldrush.volume.ondisk.checksums import CHECKSUMS, CHUNK, WIDTH, checksums_of, place_of
 from goldrush.volume.ondisk.control import ControlFile
 from goldrush.volume.ondisk.disk_io import DiskIo, Steps
 from goldrush.volume.ondisk.journal import Ring
@@ -39,9 +39,9 @@ class Verified(msgspec.Struct, array_like=True, frozen=True):
     repaired: int = 0  # attributes pages, and stretches of the journal
 
 
-async def verify_metadata(drive: DiskIo, control: ControlFile, engine: Engine) -> Verified:
-    """The database and the journal. What is kept twice is simply written again."""
-    folder, journal = drive.folder, engine.journal
+async def verify_metadata(io: DiskIo, control: ControlFile, engine: Engine) -> Verified:
+    """Verify the database and the journal, and rewrite the registers to heal a bad copy."""
+    folder, journal = io.folder, engine.journal
 
     def check_database() -> Steps[int]:
         leaves = LeafStore.open(folder, 1)
@@ -54,48 +54,48 @@ async def verify_metadata(drive: DiskIo, control: ControlFile, engine: Engine) -
             write_label(folder, control.control.id, leaves, engine.checkpointer.head)
 
     await control.change()
-    size = await drive.steps(check_database())
+    size = await io.steps(check_database())
     async with engine.checkpointer.lock:
-        await drive.run(rewrite_label)
+        await io.run(rewrite_label)
         await engine.marks.save()
         start, end = journal.after(journal.oldest - 1), journal.tail
         assert start is not None
-        reached = await drive.steps(_read_journal(journal.ring, start, end))
+        reached = await io.steps(_read_journal(journal.ring, start, end))
     broken = reached.offset < end.offset and reached.number >= journal.oldest - 1
     if broken:
         await engine.unreadable_after(reached)
-    return Verified(SUMS, size + reached.offset - start.offset, repaired=int(broken))
+    return Verified(CHECKSUMS, size + reached.offset - start.offset, repaired=int(broken))
 
 
 async def verify_blocks(
-    drive: DiskIo, live: LiveRows, reader: BlockReader, start: bytes, max_bytes: int
+    io: DiskIo, live: LiveRows, reader: BlockReader, start: bytes, max_bytes: int
 ) -> Verified:
     runs: list[tuple[int, int, int]] = []
     size, resume = 0, INODES
-    for key, row in live.scan(start, span(SUMS)[1], _MAX_ROWS):
+    for key, row in live.scan(start, span(CHECKSUMS)[1], _MAX_ROWS):
         count = min(len(row) // WIDTH, CHUNK)
         runs.append((*place_of(key), count))
         size, resume = size + count * BLOCK, key + b"\0"
         if size >= max_bytes:
             break
-    seen = await drive.read(lambda: [sums_of(read_blocks(drive.folder, *run)) for run in runs])
+    seen = await io.read(lambda: [checksums_of(read_blocks(io.folder, *run)) for run in runs])
     damaged = [
         BadBlocks(run[0], blocks)
-        for run, sums in zip(runs, seen, strict=True)
-        if (blocks := reader.damaged(*run, sums))
+        for run, checksums in zip(runs, seen, strict=True)
+        if (blocks := reader.damaged(*run, checksums))
     ]
     return Verified(resume, size, damaged)
 
 
 async def verify_pages(
-    drive: DiskIo, live: LiveRows, engine: Engine, start: bytes, max_bytes: int
+    io: DiskIo, live: LiveRows, engine: Engine, start: bytes, max_bytes: int
 ) -> Verified:
     limit = max(1, min(max_bytes // PAGE, _MAX_ROWS))
     async with engine.checkpointer.lock:
-        return await drive.run(partial(_mend_pages, drive.folder, live.overlay.rows, start, limit))
+        return await io.run(partial(_repair_pages, io.folder, live.overlay.rows, start, limit))
 
 
-def _mend_pages(folder: Folder, pending: Container[bytes], start: bytes, limit: int) -> Verified:
+def _repair_pages(folder: Folder, pending: Container[bytes], start: bytes, limit: int) -> Verified:
     leaves = LeafStore.open(folder, _CACHED_LEAVES)
     changed: list[str] = []
     repaired = 0

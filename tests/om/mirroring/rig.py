@@ -14,7 +14,7 @@ from goldrush.protocol import rows
 from goldrush.protocol.records import BLOCK, Extent, Record, blocks_in
 from goldrush.protocol.settings import Settings
 from goldrush.protocol.view import CacheMiss
-from goldrush.volume.ondisk.checksums import SUMS, data_blocks, place_of
+from goldrush.volume.ondisk.checksums import CHECKSUMS, data_blocks, place_of
 from goldrush.volume.ondisk.limits import TINY
 from goldrush.volume.ondisk.objects import object_name, offset_of
 from goldrush.volume.plex import PlexId, open_plex
@@ -241,7 +241,7 @@ class Rig:
         """All the rows and blocks of one plex, read from it alone."""
         plex = self.plexes[node]
         found = dict(plex.scan(b"\0", b"\xff", 1 << 30))
-        for sums_key, row in [item for item in found.items() if item[0][:1] == SUMS]:
+        for sums_key, row in [item for item in found.items() if item[0][:1] == CHECKSUMS]:
             ino, first = place_of(sums_key)
             for block in data_blocks(first, row):
                 while (ino, block) not in found:
