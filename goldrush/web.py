@@ -15,7 +15,7 @@ from fom.machine.network import Address
 MAX_CONNECTIONS = 128
 MAX_REQUEST_BYTES = 32 << 10
 # For a whole request to arrive, and again for its answer to leave.
-PATIENCE = 20.0
+TRANSFER_SECONDS = 20.0
 
 _HEADERS = [
     ("Cache-Control", "no-store"),
@@ -73,7 +73,7 @@ async def _converse(site: Site, stream: trio.SocketStream) -> None:
     send = partial(_send, peer, stream)
     while True:
         try:
-            with trio.fail_after(PATIENCE):
+            with trio.fail_after(TRANSFER_SECONDS):
                 while (request := peer.next_event()) is h11.NEED_DATA:
                     peer.receive_data(await stream.receive_some(4096))
             if not isinstance(request, h11.Request):
@@ -104,5 +104,5 @@ async def _send(
     # h11 knows whether this answers HEAD, also for a request that was refused half read.
     with contextlib.suppress(h11.LocalProtocolError):
         data += peer.send(h11.Data(b"" if head else page.body)) + peer.send(h11.EndOfMessage())
-    with trio.fail_after(PATIENCE):
+    with trio.fail_after(TRANSFER_SECONDS):
         await stream.send_all(data)

@@ -1,4 +1,4 @@
-"""What the page asks for. The cluster is asked only while someone looks, and once for them all."""
+"""The JSON that the page polls. The cluster is asked on demand, and once for all viewers."""
 
 import math
 from collections import deque
@@ -16,16 +16,16 @@ from goldrush.web import WebPage
 
 EVENTS_SHOWN = 100
 OUTAGES_SHOWN = 300
-FRESH = 0.2  # seconds for which an answer is used again
+REUSE_SECONDS = 0.2  # seconds for which an answer is used again
 # A large answer costs the nodes more, so it is used for longer.
 BYTES_A_SECOND = 200_000
-PATIENCE = 7  # failure timeouts
+STALE_AFTER_TIMEOUTS = 7  # failure timeouts
 
 
 class Feed:
     def __init__(self, fetch: Callable[[], Awaitable[object]], failure_timeout: float) -> None:
         self._fetch = fetch
-        self._patience = PATIENCE * failure_timeout
+        self._stale_after = STALE_AFTER_TIMEOUTS * failure_timeout
         self._page = WebPage(b"")
         self._stale_at = -math.inf
         self._fetching: trio.Event | None = None
@@ -36,7 +36,7 @@ class Feed:
             if self._fetching is None:
                 self._fetching = trio.Event()
                 nursery.start_soon(self._refresh, self._fetching)
-            with trio.move_on_after(self._patience) as wait:
+            with trio.move_on_after(self._stale_after) as wait:
                 await self._fetching.wait()
             if wait.cancelled_caught:
                 return WebPage(b"the cluster does not answer", status=503)
@@ -47,7 +47,9 @@ class Feed:
             self._page = WebPage(msgspec.json.encode(await self._fetch()), "application/json")
         except UserError as error:
             self._page = WebPage(str(error).encode(), status=503)
-        self._stale_at = trio.current_time() + max(FRESH, len(self._page.body) / BYTES_A_SECOND)
+        self._stale_at = trio.current_time() + max(
+            REUSE_SECONDS, len(self._page.body) / BYTES_A_SECOND
+        )
         self._fetching = None
         done.set()
 

@@ -19,7 +19,7 @@ SYNCS = 5
 
 
 def check_disk(config: Config, node: Member) -> Iterator[Diagnosis]:
-    """It leaves nothing behind, and so looks at the nearest folder that exists."""
+    """Check the data directory, or its nearest existing parent, and leave nothing behind."""
     wanted = config.data_dir(node.name)
     folder = next(each for each in (wanted, *wanted.parents) if os.path.exists(each))
     try:
@@ -52,7 +52,7 @@ def check_disk(config: Config, node: Member) -> Iterator[Diagnosis]:
 
 
 def _time_sync(folder: Path) -> float:
-    """The median seconds of a sync."""
+    """Return the median time of a sync, in seconds."""
     with tempfile.TemporaryFile(dir=folder) as scratch:
         seconds = []
         for page in range(SYNCS):

@@ -22,7 +22,7 @@ from goldrush.doctor.reach import Reachability, Visit, visit_nodes
 
 
 def examine(config_path: Path | None) -> Iterator[Diagnosis]:
-    """This machine counts as each node whose credential it has."""
+    """Run the checks. This machine counts as every node whose credential it has."""
     try:
         config = load_config(config_path)
     except UserError as error:
@@ -56,7 +56,7 @@ def examine(config_path: Path | None) -> Iterator[Diagnosis]:
 
 
 def _places(members: Iterable[Member]) -> set[Member]:
-    """Less `metrics_port`, which each node takes from its own config."""
+    """Return the members without `metrics_port`, which may differ between configs."""
     return {replace(member, metrics_port=None) for member in members}
 
 

@@ -33,6 +33,6 @@ def problem(check: str, text: str, fix: str) -> Diagnosis:
 
 
 def refusal(check: str, error: UserError, level: Level = Level.PROBLEM) -> Diagnosis:
-    """What a node or a mount would refuse to start with. Its line ends with the next step."""
+    """Report an error with which a node or a mount would refuse to start."""
     text, _, fix = str(error).partition("; ")
     return Diagnosis(check, level, text, fix or "correct that, and run this again")

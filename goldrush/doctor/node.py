@@ -18,7 +18,7 @@ def runs_etcd(config: Config, node: Member) -> bool:
 
 
 def check_ports(config: Config, node: Member) -> Iterator[Diagnosis]:
-    """For a node that is not running."""
+    """Check that the ports of a node that is not running are free."""
     addresses = [node.address]
     if runs_etcd(config, node):
         addresses += [node.etcd_client, node.etcd_peer]

@@ -15,7 +15,7 @@ from goldrush.doctor.findings import Diagnosis, ok, problem, warning
 from goldrush.doctor.node import runs_etcd
 
 CHECK = "network"
-PATIENCE = 3.0
+ANSWER_SECONDS = 3.0
 MOST_OFFSET = 1.0
 
 
@@ -33,7 +33,7 @@ class Visit:
 
 
 async def visit_nodes(machine: Machine, config: Config, *, as_node: bool) -> dict[str, Visit]:
-    """All at once. Only a node needs to reach the others' etcd."""
+    """Contact all nodes at once. Their etcd is tried only if this machine is a node."""
     visits = {member.name: Visit() for member in config.members}
 
     async def visit(member: Member) -> None:
@@ -53,9 +53,11 @@ async def visit_nodes(machine: Machine, config: Config, *, as_node: bool) -> dic
 
 async def _visit(machine: Machine, config: Config, dialer: Dialer, member: Member) -> Visit:
     who, clock = f"{member.name} at {member.address}", machine.clock
-    mend = f"check its address, its cable, and that firewalls allow TCP port {member.address.port}"
+    check_network = (
+        f"check its address, its cable, and that firewalls allow TCP port {member.address.port}"
+    )
     try:
-        with trio.fail_after(PATIENCE):
+        with trio.fail_after(ANSWER_SECONDS):
             connection = await dialer.dial(member.address, DIRECTORY, node=member.name)
             has_master = await connection.call(Ping())
             before = clock.wall_ns()
@@ -68,11 +70,12 @@ async def _visit(machine: Machine, config: Config, dialer: Dialer, member: Membe
         return Visit(Reachability.REFUSAL, [problem(CHECK, f"{who}: {text}", fix)])
     except ConnectionLost as error:
         start = f"run `systemctl enable --now goldrush@{member.name}` there"
-        fix = start if error.refused else mend
+        fix = start if error.refused else check_network
         return Visit(Reachability.NONE, [problem(CHECK, f"{who} does not answer: {error}", fix)])
     except trio.TooSlowError:
         return Visit(
-            Reachability.NONE, [problem(CHECK, f"{who} is silent for {PATIENCE:g} s", mend)]
+            Reachability.NONE,
+            [problem(CHECK, f"{who} is silent for {ANSWER_SECONDS:g} s", check_network)],
         )
     trip = (after - before) / 1e9
     if not has_master:
@@ -88,7 +91,7 @@ async def _visit(machine: Machine, config: Config, dialer: Dialer, member: Membe
 
 
 def compare_clocks(name: str, before_ns: int, theirs_ns: int, after_ns: int) -> Diagnosis:
-    """The node read its clock between our two readings, so only what lies outside them counts."""
+    """Estimate the skew: how far the node's reading lies outside our two readings around it."""
     offset = (theirs_ns - min(max(theirs_ns, before_ns), after_ns)) / 1e9
     if abs(offset) <= MOST_OFFSET:
         return ok("clock", f"{name} agrees with this machine to within {MOST_OFFSET:g} s")
@@ -102,7 +105,7 @@ def compare_clocks(name: str, before_ns: int, theirs_ns: int, after_ns: int) -> 
 
 async def _knock(machine: Machine, member: Member, address: Address) -> list[Diagnosis]:
     try:
-        with trio.fail_after(PATIENCE):
+        with trio.fail_after(ANSWER_SECONDS):
             (await machine.network.connect(address)).close()
     except (OSError, trio.TooSlowError):
         fix = f"let the nodes reach TCP port {address.port}, and read that node's log"

@@ -1,4 +1,4 @@
-"""Holds what a mount shows against what the workers were promised. No I/O."""
+"""Compares what a mount shows with the calls that succeeded. It does no I/O."""
 
 from collections.abc import Iterable, Sequence
 

@@ -1,4 +1,4 @@
-"""The calls that one worker makes, each timed and held against what came before."""
+"""The calls that one worker makes. Each is timed, and checked against the earlier ones."""
 
 import contextlib
 import errno

@@ -16,7 +16,7 @@ STOP_TIMEOUT = 5.0
 
 
 def up(lab: Lab, wishes: create.Wishes) -> Lab:
-    """Start or mend what needs it, and return the lab with its config as it now is."""
+    """Start or repair what needs it, and return the lab with its config as it now is."""
     config = create.plan(lab, wishes)
     if config.store is None:
         network.check_possible()

@@ -1,4 +1,4 @@
-"""What a number of copies buys a volume: its availability, and its time to data loss."""
+"""Predicts a volume's availability and its time to data loss from its number of copies."""
 
 import math
 

@@ -32,7 +32,7 @@ def doctor(config_path: Path | None, as_json: bool) -> None:
     findings = []
     for finding in examine(config_path):
         findings.append(finding)
-        if not as_json:  # at once, so that a check that hangs on a dead disk can be told
+        if not as_json:  # Print each at once, so that the user sees which check hangs.
             level = click.style(f"{finding.level.value:8}", fg=COLOURS[finding.level.value])
             click.echo(f"{level} {finding.check:12} {printable(finding.text)}")
             if finding.fix:

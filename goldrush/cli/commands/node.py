@@ -83,7 +83,7 @@ async def _run(machine: "Machine", config: "Config", name: str, spawner: "Spawne
 
 
 async def _feed_watchdog_until(signals: AsyncIterator[int]) -> None:
-    """From the event loop itself, so that systemd restarts a node that hangs."""
+    """Ping systemd's watchdog from the event loop, so that a node that hangs is restarted."""
     import trio
 
     microseconds = os.environ.get("WATCHDOG_USEC", "")

@@ -1,4 +1,4 @@
-"""`goldrush salvage`: rebuild a tree of files from one plex's objects."""
+"""`goldrush salvage`: export a tree of files from one plex's objects."""
 
 import sys
 from pathlib import Path

@@ -5,7 +5,7 @@ import { showLedger } from "./ledger.js";
 import { byId } from "./parts.js";
 import { showStatus, showVerdict } from "./status.js";
 
-const PATIENCE_MS = 15000;
+const FETCH_TIMEOUT_MS = 15000;
 const known = { status: null, events: null, availability: null };
 const trouble = {};
 
@@ -23,7 +23,7 @@ function draw() {
 
 async function ask(feed) {
   try {
-    const answer = await fetch(`api/${feed}`, { signal: AbortSignal.timeout(PATIENCE_MS) });
+    const answer = await fetch(`api/${feed}`, { signal: AbortSignal.timeout(FETCH_TIMEOUT_MS) });
     if (!answer.ok) return await answer.text();
     known[feed] = await answer.json();
     return "";

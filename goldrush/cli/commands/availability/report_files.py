@@ -27,7 +27,7 @@ def read_reports(files: Sequence[Path]) -> Iterator[Report]:
 
 
 def append_reports(path: Path, reports: Sequence[Report]) -> None:
-    """Add all the rows or none, and only to a file whose columns they fit."""
+    """Append all the rows or none. A file with other columns is refused."""
     rows = format_reports(reports, datetime.now(UTC))
     try:
         with path.open("a+b", buffering=0) as file:

@@ -13,7 +13,7 @@ from goldrush.reliability.copies import YEAR_HOURS, Prediction, Times, predict
 
 HOUR = 3600
 COMPARED = (1, 2, 3)
-# For what has not happened in this cluster yet:
+# These defaults stand in for events that this cluster has not seen yet.
 NODE_MTTF = YEAR_HOURS / 2
 NODE_MTTR = 1.0
 DISK_MTTF = 50 * YEAR_HOURS  # 2% of disks fail in a year
