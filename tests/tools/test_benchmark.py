@@ -26,6 +26,11 @@ def test_every_row_gives_a_rate_and_a_ratio_and_leaves_nothing_behind(tmp_path):
     assert os.listdir(tmp_path) == []
 
 
+@pytest.mark.parametrize("words", [["--against", "no-such-commit"], ["--against=no-such-commit"]])
+def test_one_word_after_against_is_a_commit(tmp_path, words):
+    assert "has no commit 'no-such-commit'" in str(files(tmp_path, tmp_path, *words).exception)
+
+
 def test_ratios_are_of_medians_and_leave_out_wrong_rows():
     def row(ours, theirs, wrong=""):
         return RowReport("row", "unit", {"ours": Figure(ours), "other": Figure(theirs, wrong)})

@@ -167,13 +167,13 @@ class Rig:
             except CacheMiss as cold:
                 await log.load(cold.ino, cold.first, cold.count)
 
-    def hold(self, name, receiver=None):
-        """Hold back the next mirroring frame of that name. Returns what lets it go."""
+    def hold(self, kind, receiver=None):
+        """Hold back the next mirroring frame of that kind. Returns what lets it go."""
         releases = []
 
         def hook(frame):
             wanted = frame.endpoint == "mirroring" and receiver in (None, frame.receiver.name)
-            if wanted and frame.name == name and not releases:
+            if wanted and frame.kind == kind and not releases:
                 releases.append(frame.hold())
 
         remove = self.network.on_send(hook)

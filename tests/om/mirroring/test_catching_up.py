@@ -2,6 +2,7 @@ import pytest
 import trio
 
 from goldrush.protocol import rows
+from goldrush.protocol.mirroring import AppendRecord, BeginCopy, FinishCopy, MirrorHello, Resume
 from goldrush.protocol.records import BLOCK, MAX_BLOCKS, Extent, Record
 from goldrush.protocol.view import Unreadable
 from goldrush.volume.ondisk.layout import PlexState
@@ -9,8 +10,8 @@ from goldrush.volume.ondisk.limits import TINY, PlexLimits
 from tests.om.mirroring.rig import NAME, file_record, key, run
 
 
-def names(frames):
-    return {frame.name for frame in frames}
+def kinds(frames):
+    return {frame.kind for frame in frames}
 
 
 def data_in(frames):
@@ -31,7 +32,7 @@ async def fill(rig, files, size=100):
 def test_a_returning_plex_cuts_back_and_catches_up_from_the_journal():
     async def scenario(rig):
         old, node = await rig.log(), rig.primary
-        rig.hold("Append")
+        rig.hold(AppendRecord)
         old.append(Record({key(1): b"never committed"}))
         rig.crash(node)
         await rig.log(after=old.epoch)
@@ -39,7 +40,7 @@ def test_a_returning_plex_cuts_back_and_catches_up_from_the_journal():
         frames = rig.record_frames()
         await rig.start(node)
         await rig.assert_alike()
-        assert "Resume" in names(frames) and "BeginCopy" not in names(frames)
+        assert Resume in kinds(frames) and BeginCopy not in kinds(frames)
         assert rig.plexes[node].get(key(1)) is None
 
     run(scenario)
@@ -60,7 +61,7 @@ def test_a_copy_moves_only_what_changed_with_deletions_and_holes():
         frames = rig.record_frames()
         await rig.start(mirror)
         await rig.assert_alike()
-        assert "BeginCopy" in names(frames) and data_in(frames) < 3 * BLOCK
+        assert BeginCopy in kinds(frames) and data_in(frames) < 3 * BLOCK
         plex = rig.plexes[mirror]
         assert [plex.allocated(ino, 0, MAX_BLOCKS) for ino in (5, 6, 7, 20)] == [16, 1, 2, 0]
 
@@ -101,7 +102,7 @@ def test_catching_up_ends_under_writes_that_never_pause(limits):
                 for _ in range(3):
                     nursery.start_soon(write_until_in_sync)
         await rig.assert_alike()
-        assert ("BeginCopy" in names(frames)) == (limits is TINY)
+        assert (BeginCopy in kinds(frames)) == (limits is TINY)
 
     run(scenario, limits=limits)
 
@@ -112,7 +113,7 @@ def test_an_interrupted_copy_is_unusable_shows_its_progress_and_resumes():
         await fill(rig, 40, size=2 * BLOCK)
         await rig.checkpointed()
         rig.network.delay(rig.primary, mirror, 0.05)
-        release = rig.hold("FinishCopy")
+        release = rig.hold(FinishCopy)
         await rig.start(mirror)
         await rig.until(lambda: release.held)
         await trio.sleep(1.1)
@@ -121,7 +122,7 @@ def test_an_interrupted_copy_is_unusable_shows_its_progress_and_resumes():
         assert progress.node == mirror and progress.moved_bytes > 80 * BLOCK
         assert 0 < progress.share < 1 and progress.seconds_left is not None
         rig.power_cut(mirror)
-        frames, release = rig.record_frames(), rig.hold("Greet")
+        frames, release = rig.record_frames(), rig.hold(MirrorHello)
         await rig.start(mirror)
         await rig.until(lambda: release.held)
         assert rig.plexes[mirror].state is PlexState.COPYING
@@ -138,9 +139,9 @@ def test_a_plex_that_is_in_sync_is_dropped_before_it_is_copied_over():
         frames = rig.record_frames()
         rig.runners[rig.primary].role.syncs[rig.mirror].distrust("the test says so")
         await trio.sleep(2)
-        assert "Greet" in names(frames) and "BeginCopy" not in names(frames)
+        assert MirrorHello in kinds(frames) and BeginCopy not in kinds(frames)
         rig.cluster.store.down = False
-        await rig.until(lambda: "FinishCopy" in names(frames))
+        await rig.until(lambda: FinishCopy in kinds(frames))
         await rig.assert_alike()
 
     run(scenario)

@@ -2,11 +2,12 @@ import pytest
 import trio
 
 from fom.base.wakeup import called_back
-from goldrush.protocol.mirroring import WINDOW
+from goldrush.protocol.mirroring import WINDOW, Ack, AppendRecord, RenewLease
 from goldrush.protocol.records import Record
 from goldrush.protocol.settings import Durability, Settings
 from goldrush.volume.ondisk.limits import PlexLimits
 from tests.om.mirroring.rig import Flag, file_record, key, run
+from tools.lib.simulator.world.frames import Reply
 
 DISK = Settings(durability=Durability.DISK)
 A_WHILE = 0.3  # far longer than a round trip and a sync, and shorter than any timeout
@@ -27,7 +28,7 @@ def test_neither_a_reply_nor_a_read_shows_a_record_that_one_mirror_lacks():
     async def scenario(rig):
         log = await rig.log()
         await rig.get(1)
-        release = rig.hold("Append", rig.mirrors[1])
+        release = rig.hold(AppendRecord, rig.mirrors[1])
         log.append(Record({key(1): b"new"}))
         reply, read = Flag(log.when_committed), Flag(log.when_readable)
         await trio.sleep(A_WHILE)
@@ -42,9 +43,9 @@ def test_a_record_leaves_for_the_mirror_before_it_is_journalled():
     async def scenario(rig):
         log, seen = await rig.log(), []
         before = log.position
-        rig.network.on_send(lambda frame: seen.append((frame.name, log.position)))
+        rig.network.on_send(lambda frame: seen.append((frame.kind, log.position)))
         log.append(Record({key(1): b"new"}))
-        assert seen == [("Append", before)]
+        assert seen == [(AppendRecord, before)]
 
     run(scenario)
 
@@ -53,15 +54,15 @@ def test_a_record_leaves_for_the_mirror_before_it_is_journalled():
 def test_many_records_fly_at_once_and_share_acknowledgements(settings):
     async def scenario(rig):
         log, frames, order = await rig.log(), rig.record_frames(), []
-        release = rig.hold("Append")
+        release = rig.hold(AppendRecord)
         for number in range(100):
             log.append(Record({key(number): b"v"}))
             log.when_committed(lambda number=number: order.append(number))
-        assert [frame.name for frame in frames] == ["Append"] * 100
+        assert [frame.kind for frame in frames] == [AppendRecord] * 100
         release()
         await called_back(log.when_committed)
         assert order == list(range(100))
-        assert sum(frame.name == "Ack" for frame in frames) < 20
+        assert sum(frame.kind == Ack for frame in frames) < 20
 
     run(scenario, settings=settings)
 
@@ -136,7 +137,7 @@ def test_a_read_needs_a_lease_from_every_mirror():
     async def scenario(rig):
         log = await rig.log()
         await trio.sleep(1)
-        release = rig.hold("Renew", rig.mirrors[1])
+        release = rig.hold(RenewLease, rig.mirrors[1])
         read = Flag(log.when_readable)
         await trio.sleep(A_WHILE)
         assert not read.ran and log.lease_left() == 0
@@ -151,10 +152,10 @@ def test_a_lease_counts_from_when_it_was_asked_for():
     async def scenario(rig):
         log, lease = await rig.log(), rig.cluster.config.timings.lease
         await trio.sleep(1)
-        release = rig.hold("Renew reply")
+        release = rig.hold(Reply(RenewLease))
         log.lease_left()
         await trio.sleep(0.4)
-        rig.hold("Renew")
+        rig.hold(RenewLease)
         release()
         await trio.sleep(0.01)
         assert 0 < log.lease_left() < lease - 0.4
@@ -188,7 +189,7 @@ def test_an_idle_volume_sends_nothing():
 def test_changes_wait_once_a_mirror_is_a_window_behind():
     async def scenario(rig):
         log, data = await rig.log(), bytes(1 << 20)
-        release, sent = rig.hold("Append"), 0
+        release, sent = rig.hold(AppendRecord), 0
         while log.has_room():
             log.append(file_record(5, data), data)
             sent += len(data)

@@ -2,8 +2,10 @@ import trio
 
 from fom.model import orders
 from fom.model.status import ServiceState
+from goldrush.protocol.mirroring import AppendRecord, RenewLease
 from goldrush.protocol.records import Record
 from tests.om.mirroring.rig import NAME, Flag, key, run
+from tools.lib.simulator.world.frames import Reply
 
 
 def test_the_primary_goes_on_without_a_mirror_only_once_the_store_says_so():
@@ -56,7 +58,7 @@ def test_serving_needs_no_store_even_after_a_cable_was_out():
 def test_one_reset_connection_drops_nobody():
     async def scenario(rig):
         log, version = await rig.log(), rig.service.version
-        rig.hold("Append")
+        rig.hold(AppendRecord)
         log.append(Record({key(1): b"new"}))
         rig.network.reset(rig.primary, endpoint="mirroring")
         assert await rig.get(1) == b"new"
@@ -67,7 +69,7 @@ def test_one_reset_connection_drops_nobody():
 
 def test_a_mirror_that_falls_silent_on_a_live_machine_is_dropped():
     async def scenario(rig):
-        rig.hold("Append")
+        rig.hold(AppendRecord)
         began = trio.current_time()
         await rig.put(1)
         assert trio.current_time() - began < 1.5
@@ -82,7 +84,7 @@ async def propose_in_doubt(rig):
     mirror = rig.mirror
     await rig.cluster.stop_node(mirror)
     await rig.put(1)
-    release = rig.hold("Renew reply")
+    release = rig.hold(Reply(RenewLease))
     await rig.start(mirror)
     await rig.until(lambda: release.held)
     rig.cluster.store.down = True
@@ -96,7 +98,7 @@ def test_a_mirror_binds_commits_and_leases_from_before_it_is_proposed():
         await propose_in_doubt(rig)
         log = await rig.log()
         await trio.sleep(1)
-        release = rig.hold("Renew")
+        release = rig.hold(RenewLease)
         read = Flag(log.when_readable)
         log.append(Record({key(2): b"new"}))
         reply = Flag(log.when_committed)
@@ -127,7 +129,7 @@ def test_a_mirror_is_proposed_only_with_everything_on_its_disk():
     async def scenario(rig):
         mirror = rig.mirror
         await rig.cluster.stop_node(mirror)
-        release = rig.hold("Renew")
+        release = rig.hold(RenewLease)
         await rig.start(mirror)
         await rig.until(lambda: release.held)
         (await rig.log()).append(Record({key(1): b"new"}))

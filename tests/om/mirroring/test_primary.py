@@ -4,10 +4,13 @@ import trio
 from fom.base.wakeup import called_back
 from fom.model import orders
 from fom.model.service import Condition
+from fom.protocol.messages import Update
 from goldrush.protocol import rows
+from goldrush.protocol.mirroring import AppendRecord, MirrorHello
 from goldrush.protocol.records import Record
 from goldrush.protocol.settings import Durability, Settings
 from tests.om.mirroring.rig import NAME, Flag, key, run
+from tools.lib.simulator.world.frames import Reply
 
 
 def start_of(log):
@@ -78,9 +81,9 @@ def test_a_mirror_refuses_a_primary_that_has_not_heard_of_its_successor():
             await rig.cluster.wait_healthy()
         old, node, target = await rig.log(), rig.primary, rig.mirror
         deaf = rig.network.on_send(
-            lambda f: f.hold() if f.receiver.name == node and f.name == "Update" else None
+            lambda f: f.hold() if f.receiver.name == node and f.kind == Update else None
         )
-        rig.hold("Greet", node)
+        rig.hold(MirrorHello, node)
         frames = rig.record_frames()
         await rig.cluster.admin.execute(orders.Move(NAME, target))
         await rig.until(lambda: rig.plexes[target].promised > old.epoch)
@@ -88,7 +91,7 @@ def test_a_mirror_refuses_a_primary_that_has_not_heard_of_its_successor():
         reply = Flag(old.when_committed)
         await trio.sleep(0.4)
         deaf()
-        assert any(f.name == "Greet reply" and f.receiver.name == node for f in frames)
+        assert any(f.kind == Reply(MirrorHello) and f.receiver.name == node for f in frames)
         assert not reply.ran and rig.plexes[target].get(key(1)) is None
 
     run(scenario)
@@ -125,7 +128,7 @@ def test_a_plex_that_restarts_assumes_it_has_just_given_a_lease():
 def test_a_new_primary_levels_the_mirrors_before_it_serves(behind):
     async def scenario(rig):
         old, node, mirrors = await rig.log(), rig.primary, rig.mirrors
-        rig.hold("Append", mirrors[behind])
+        rig.hold(AppendRecord, mirrors[behind])
         old.append(Record({key(1): b"on one mirror"}))
         await trio.sleep(0.05)
         rig.power_cut(node)

@@ -9,6 +9,7 @@ from fom.model import orders
 from fom.model.service import Condition
 from goldrush.protocol import rows
 from goldrush.protocol.calls import CallError
+from goldrush.protocol.mirroring import Fetch
 from goldrush.protocol.records import BLOCK
 from goldrush.protocol.view import Unreadable
 from goldrush.volume.ondisk.layout import DATABASE, JOURNAL, OBJECTS
@@ -51,7 +52,7 @@ def test_a_repair_outlasts_a_broken_connection():
         ino = await rig.make_tree()
         rig.spoil(rig.primary, ino, 1)
         remove = rig.network.on_send(
-            lambda frame: (remove(), frame.reset()) if frame.name == "Fetch" else None
+            lambda frame: (remove(), frame.reset()) if frame.kind == Fetch else None
         )
         assert await rig.read(ino, 0, 3) == DATA
 

@@ -7,8 +7,11 @@ from dataclasses import dataclass
 import pytest
 import trio
 
+from fom.client.binding import KeepAlive
 from goldrush.protocol.calls import CallError
+from goldrush.protocol.mirroring import RenewLease
 from goldrush.protocol.rows import ROOT
+from goldrush.protocol.sessions import Renew
 from tools.lib.simulator.scenario.cluster import SimCluster, SimMount, start_cluster
 from tools.lib.simulator.world.world import World, simulate
 
@@ -48,13 +51,13 @@ class Stage:
         await self.cluster.start_node(node)
         await self.cluster.wait_healthy()
 
-    def at(self, endpoint, name, action, *, host=None, arrival=False):
+    def at(self, kind, action, *, host=None, arrival=False):
         """Act once, on the next such frame to or from `host`. Returns an event that is then set."""
         done = trio.Event()
 
         def hook(frame):
             hosts = frame.sender.host.name, frame.receiver.host.name
-            wanted = (frame.endpoint, frame.name) == (endpoint, name) and host in (None, *hosts)
+            wanted = frame.kind == kind and host in (None, *hosts)
             if wanted and not done.is_set():
                 done.set()
                 action(frame)
@@ -63,18 +66,21 @@ class Stage:
         return done
 
     def frames(self, endpoint="files"):
-        """A list that grows by the name of each frame sent from now on, renewals apart."""
-        names = []
+        """A list that grows by the kind of each frame sent from now on, renewals apart."""
+        kinds = []
 
         def note(frame):
-            if frame.endpoint == endpoint and not frame.name.startswith(("Renew", "Ping")):
-                names.append(frame.name)
+            if frame.endpoint == endpoint and getattr(frame.kind, "call", frame.kind) not in IDLE:
+                kinds.append(frame.kind)
 
         self.network.on_send(note)
-        return names
+        return kinds
 
     def start(self, work, *args):
         return Job(self.world.nursery, functools.partial(work, *args))
+
+
+IDLE = (Renew, RenewLease, KeepAlive)
 
 
 class Job:

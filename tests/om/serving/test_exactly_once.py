@@ -9,9 +9,12 @@ import trio
 from goldrush.om.serving import rules
 from goldrush.om.serving.changes import ChangeHandler
 from goldrush.protocol import client_rows
+from goldrush.protocol.calls import Append, Create, Link, Rename, Rmdir, SetXattr, Unlink, Write
+from goldrush.protocol.mirroring import Ack, AppendRecord
 from goldrush.protocol.rows import ROOT
 from goldrush.protocol.sessions import Offer
 from tests.om.serving.stage import FILE, FOLDER, make, names_in, play, staged
+from tools.lib.simulator.world.frames import Reply
 
 
 class Names:
@@ -82,40 +85,40 @@ def creating(mode, **more):
 
 
 CALLS = {
-    "create": ("Create", creating(FILE)),
-    "mknod": ("Create", creating(stat.S_IFCHR | 0o600, rdev=259)),
-    "mkdir": ("Create", creating(FOLDER)),
-    "symlink": ("Create", creating(stat.S_IFLNK | 0o777, target=b"file")),
+    "create": (Create, creating(FILE)),
+    "mknod": (Create, creating(stat.S_IFCHR | 0o600, rdev=259)),
+    "mkdir": (Create, creating(FOLDER)),
+    "symlink": (Create, creating(stat.S_IFLNK | 0o777, target=b"file")),
     "link": (
-        "Link",
+        Link,
         Names(lambda s, pm: pm.link(s.file, s.folder, b"new"), [b"file", b"empty", b"new"]),
     ),
     "rename": (
-        "Rename",
+        Rename,
         Names(lambda s, pm: pm.rename(s.folder, b"file", s.folder, b"new"), [b"empty", b"new"]),
     ),
-    "unlink": ("Unlink", Names(lambda s, pm: pm.unlink(s.folder, b"file"), [b"empty"])),
-    "rmdir": ("Rmdir", Names(lambda s, pm: pm.rmdir(s.folder, b"empty"), [b"file"])),
-    "append": ("Append", Appends()),
+    "unlink": (Unlink, Names(lambda s, pm: pm.unlink(s.folder, b"file"), [b"empty"])),
+    "rmdir": (Rmdir, Names(lambda s, pm: pm.rmdir(s.folder, b"empty"), [b"file"])),
+    "append": (Append, Appends()),
     "setxattr": (
-        "SetXattr",
+        SetXattr,
         Xattrs(lambda s, pm: pm.setxattr(s.file, b"new", b"1", os.XATTR_CREATE), [b"old", b"new"]),
     ),
-    "removexattr": ("SetXattr", Xattrs(lambda s, pm: pm.removexattr(s.file, b"old"), [])),
+    "removexattr": (SetXattr, Xattrs(lambda s, pm: pm.removexattr(s.file, b"old"), [])),
 }
 # The frame that the primary dies just before sending, or just before it has taken in.
 STEPS = {
-    "before the intent": ("files", "Offer", False),
-    "before its acknowledgement": ("files", "Offer reply", True),
-    "before the mirror has the record": ("mirroring", "Append", False),
-    "after the mirror has the record": ("mirroring", "Ack", True),
-    "before the reply": ("files", "{} reply", False),
+    "before the intent": (Offer, False),
+    "before its acknowledgement": (Reply(Offer), True),
+    "before the mirror has the record": (AppendRecord, False),
+    "after the mirror has the record": (Ack, True),
+    "before the reply": (None, False),
 }
 
 
 def crash_at(stage, step, message):
     """The steps after the intent count only from its acknowledgement: other records flow too."""
-    endpoint, name, arrival = STEPS[step]
+    kind, arrival = STEPS[step]
     crashed = trio.Event()
 
     def crash(_):
@@ -124,13 +127,13 @@ def crash_at(stage, step, message):
         crashed.set()
 
     def arm(_=None):
-        host = "a" if endpoint == "files" else None
-        stage.at(endpoint, name.format(message), crash, host=host, arrival=arrival)
+        host = None if kind in (AppendRecord, Ack) else "a"
+        stage.at(kind or Reply(message), crash, host=host, arrival=arrival)
 
-    if name.startswith("Offer"):
+    if kind in (Offer, Reply(Offer)):
         arm()
     else:
-        stage.at("files", "Offer reply", arm, host="a", arrival=True)
+        stage.at(Reply(Offer), arm, host="a", arrival=True)
     return crashed
 
 
@@ -174,7 +177,7 @@ async def intent_lost_on_its_way(stage):
     appends = Appends()
     await appends.prepare(stage.b)
     primary = stage.cluster.nodes[stage.cluster.primary_of()]
-    offered = stage.at("files", "Offer", lambda frame: frame.hold(), host="a")
+    offered = stage.at(Offer, lambda frame: frame.hold(), host="a")
     job = stage.start(appends.call, stage.a)
     await offered.wait()
     await trio.sleep(0.05)
@@ -186,10 +189,10 @@ async def intent_on_records_that_the_mirror_never_got(stage):
     appends = Appends()
     await appends.prepare(stage.a)
     await trio.sleep(1)
-    stage.at("mirroring", "Append", lambda frame: frame.hold())
+    stage.at(AppendRecord, lambda frame: frame.hold())
     stage.start(lambda: stage.a.setattr(appends.file, mode=0o600))
     await trio.sleep(0.01)
-    stage.at("files", "Offer reply", lambda _: stage.crash_primary(), arrival=True)
+    stage.at(Reply(Offer), lambda _: stage.crash_primary(), arrival=True)
     await appends.check(stage.b, await appends.call(stage.a), [])
 
 
@@ -197,7 +200,7 @@ async def another_change_comes_first(stage):
     """The acknowledgement is late, so the other mount's append goes ahead."""
     appends = Appends()
     await appends.prepare(stage.b)
-    held = stage.at("files", "Offer reply", lambda frame: frame.hold(), host="a")
+    held = stage.at(Reply(Offer), lambda frame: frame.hold(), host="a")
     job = stage.start(appends.call, stage.a)
     await held.wait()
     await appends.rival(stage.b, b"first")
@@ -211,7 +214,7 @@ async def own_change_comes_first(stage):
     await appends.prepare(stage.a)
     await appends.rival(stage.a, b"first")
     await stage.a.setattr(appends.file, mode=0o600)
-    stage.at("files", "Append", lambda _: stage.crash_primary(), arrival=True)
+    stage.at(Append, lambda _: stage.crash_primary(), arrival=True)
     await appends.check(stage.b, await appends.call(stage.a), [b"first"])
 
 
@@ -282,7 +285,7 @@ async def test_a_retried_write_does_not_undo_a_later_one(stage):
         stage.crash_primary()
         stage.network.cut("a")
 
-    crashed = stage.at("files", "Write reply", crash, host="a")
+    crashed = stage.at(Reply(Write), crash, host="a")
     job = stage.start(stage.a.write, file, 0, b"early")
     await crashed.wait()
     await stage.b.write(file, 0, b"later")
@@ -309,9 +312,9 @@ async def test_a_write_that_was_overtaken_is_not_taken_for_done(stage):
 @staged()
 async def test_a_reset_connection_repeats_nothing_within_an_epoch(stage):
     file = await make(stage.a, b"file")
-    for name in ("Offer", "Offer reply", "Append reply"):
+    for kind in (Offer, Reply(Offer), Reply(Append)):
         await stage.b.setattr(file, mode=0o600)
-        reset = stage.at("files", name, lambda frame: frame.reset(), host="a", arrival=True)
+        reset = stage.at(kind, lambda frame: frame.reset(), host="a", arrival=True)
         await stage.a.append(file, b"x")
         assert reset.is_set()
     assert await stage.b.read(file, 0, 10) == b"xxx"

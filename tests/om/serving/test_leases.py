@@ -2,9 +2,12 @@ import errno
 
 import trio
 
+from goldrush.protocol.calls import Append, Create, List, Lookup, Rename, Unlink, Write
+from goldrush.protocol.mirroring import AppendRecord
 from goldrush.protocol.records import MAX_IO
 from goldrush.protocol.rows import ROOT
 from tests.om.serving.stage import FOLDER, errno_of, make, names_in, staged
+from tools.lib.simulator.world.frames import Reply
 
 
 @staged()
@@ -40,9 +43,9 @@ async def test_a_change_by_one_mount_alone_costs_one_trip_to_each_copy(stage):
     await stage.a.rename(folder, b"log", folder, b"old")
     assert (await stage.a.lookup(folder, b"old")).size == 8
     await stage.a.unlink(folder, b"old")
-    calls = ["Create", "Append", "Append", "Write", "Rename", "Unlink"]
-    assert sent == [name for call in calls for name in (call, f"{call} reply")]
-    assert mirrored.count("Append") == len(calls)
+    calls = [Create, Append, Append, Write, Rename, Unlink]
+    assert sent == [kind for call in calls for kind in (call, Reply(call))]
+    assert mirrored.count(AppendRecord) == len(calls)
 
 
 @staged()
@@ -55,7 +58,7 @@ async def test_a_listing_brings_attributes_and_a_lookup_a_small_files_data(stage
     assert [(await stage.b.lookup(folder, b"%d" % n)).ino for n in range(5)] == inos
     await stage.b.lookup(ROOT, b"small")
     assert await stage.b.read(small, 0, 4096) == b"data"
-    assert sent == ["List", "List reply", "Lookup", "Lookup reply"]
+    assert sent == [List, Reply(List), Lookup, Reply(Lookup)]
 
 
 @staged()

@@ -8,9 +8,11 @@ from hypothesis import strategies as st
 
 from fom.base.identity import Identity, Role
 from goldrush.om.serving.locks import is_well_formed
+from goldrush.protocol.calls import LowerLock, SetLock
 from goldrush.protocol.locks import Lock, LockMode, covers, lowered_to, raised_to
 from goldrush.protocol.sessions import Attach
 from tests.om.serving.stage import errno_of, make, play, staged
+from tools.lib.simulator.world.frames import Reply
 
 NONE, SHARED, EXCLUSIVE = LockMode
 
@@ -62,7 +64,7 @@ async def test_a_lock_won_after_its_caller_left_is_given_back(stage):
     file = await make(stage.a, b"file")
     await stage.a.lock(Lock(file, 1, SHARED, 0, 4), False)
     releases = []
-    won = stage.at("files", "SetLock reply", lambda frame: releases.append(frame.hold()), host="a")
+    won = stage.at(Reply(SetLock), lambda frame: releases.append(frame.hold()), host="a")
     job = stage.start(stage.a.lock, Lock(file, 1, EXCLUSIVE), True)
     await won.wait()
     job.scope.cancel()
@@ -95,7 +97,7 @@ def test_a_downgrade_whose_reply_was_lost_is_not_reported_as_the_stronger_lock(e
         await stage.a.lock(Lock(file, 1, EXCLUSIVE, 0, 9), False)
         reader = stage.start(stage.b.lock, Lock(file, 1, SHARED, 0, 9), True)
         await trio.sleep(0.1)
-        stage.at("files", "LowerLock reply", lambda frame: frame.hold(), host="a")
+        stage.at(Reply(LowerLock), lambda frame: frame.hold(), host="a")
         downgrade = stage.start(stage.a.lock, Lock(file, 1, SHARED, 0, end), False)
         await reader.result()
         assert await reported_locks(stage, downgrade) == [Lock(file, 1, SHARED, 0, end)]
@@ -106,7 +108,7 @@ def test_a_downgrade_whose_reply_was_lost_is_not_reported_as_the_stronger_lock(e
 @staged()
 async def test_a_grant_that_crosses_its_own_unlock_is_not_reported(stage):
     file = await make(stage.a, b"file")
-    stage.at("files", "LowerLock reply", lambda frame: frame.hold(), host="a")
+    stage.at(Reply(LowerLock), lambda frame: frame.hold(), host="a")
     job = stage.start(stage.a.lock, Lock(file, 1, EXCLUSIVE), False)
     await trio.testing.wait_all_tasks_blocked()
     unlock = stage.start(stage.a.lock, Lock(file, 1, NONE), False)
@@ -119,7 +121,7 @@ async def reported_locks(stage, unanswered):
     """What mount a tells the next primary."""
     assert not unanswered.done.is_set()
     reports = []
-    stage.at("files", "Attach", lambda frame: reports.append(frame.decode(Attach)), host="a")
+    stage.at(Attach, lambda frame: reports.append(frame.decode(Attach)), host="a")
     stage.crash_primary()
     await unanswered.result()
     return reports[0].locks

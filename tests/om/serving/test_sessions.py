@@ -10,10 +10,12 @@ import trio
 from fom.base.errors import UserError
 from fom.base.identity import Identity, Role
 from fom.model.orders import Move, Revoke
+from fom.protocol.messages import Accuse
 from fom.rpc.connection import Request
 from goldrush.om.mirroring import rules
 from goldrush.om.serving import session_table
 from goldrush.om.serving.session import InFlightCall
+from goldrush.protocol.calls import Append
 from goldrush.protocol.locks import Lock, LockMode
 from goldrush.protocol.records import BLOCK, MAX_IO
 from goldrush.protocol.rows import RAW_DISK, ROOT
@@ -21,6 +23,7 @@ from goldrush.protocol.sessions import Claim
 from goldrush.protocol.settings import Settings
 from goldrush.volume.engine.engine import Engine
 from tests.om.serving.stage import errno_of, make, names_in, play, staged
+from tools.lib.simulator.world.frames import Reply
 
 
 async def inodes_after_a_while(pm):
@@ -50,7 +53,7 @@ async def test_a_mount_that_leaves_does_not_accuse_the_primary(stage):
     told = stage.frames("fom.directory")
     for mount in mounts:
         await mount.unmount()
-    assert "Accuse" not in told
+    assert Accuse not in told
 
 
 @staged()
@@ -67,7 +70,7 @@ async def test_a_dead_mounts_unlinked_files_are_freed_once_it_has_expired(stage)
 @staged()
 async def test_a_mount_that_was_cut_off_for_long_works_again_but_says_what_is_in_doubt(stage):
     file = await make(stage.a, b"file")
-    stage.at("files", "Append reply", lambda _: stage.network.cut("a"), host="a")
+    stage.at(Reply(Append), lambda _: stage.network.cut("a"), host="a")
     in_doubt = stage.start(stage.a.append, file, b"once")
     await trio.sleep(40)
     later = stage.start(make, stage.a, b"later")

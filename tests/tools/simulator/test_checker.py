@@ -158,7 +158,7 @@ def test_a_blackout_may_not_take_what_came_after_it(story):
 
 
 @pytest.mark.parametrize("error", [errno.EIO, errno.ENOSPC, errno.ESTALE, errno.ENOTCONN])
-def test_an_error_with_no_excuse_is_found(story, error):
+def test_an_error_with_no_exemption_is_found(story, error):
     story.call("a", ops.Fsync(ROOT), 1, 2, error=error)
     assert "invisible failover" in story.broken()
 

@@ -8,6 +8,7 @@ from fom.rpc.dialer import Dialer
 from fom.rpc.message import ConnectionLost
 from fom.rpc.server import RpcServer
 from tests.fom.rpc.echo import ECHO, Accepted, Echo, Echoer, Note
+from tools.lib.simulator.world.frames import Reply
 from tools.lib.simulator.world.processes import ProcessDied
 from tools.lib.simulator.world.world import simulate
 
@@ -171,7 +172,7 @@ def test_a_hook_crashes_the_sender_before_or_after_its_frame_left(point, answere
         connection = await dial(world)
 
         def hook(frame):
-            if frame.name == "Echo reply":
+            if frame.kind == Reply(Echo):
                 frame.sender.crash()
 
         getattr(world.network, point)(hook)
@@ -191,7 +192,7 @@ def test_a_hook_holds_a_frame_and_those_behind_it(point):
         releases = []
 
         def hook(frame):
-            if frame.name == "Note" and frame.decode(Note).number == 1:
+            if frame.kind == Note and frame.decode(Note).number == 1:
                 releases.append(frame.hold())
 
         getattr(world.network, point)(hook)
@@ -222,7 +223,7 @@ async def test_work_given_to_a_process_ends_with_it(world):
     process, _ = await start_server(world)
     with pytest.raises(UserError, match="address already in use"):
         await process.run(RpcServer(process.machine).serve, ADDRESS)
-    world.agenda.at(1, process.crash)
+    world.events.at(1, process.crash)
     with pytest.raises(ProcessDied):
         await process.run(trio.sleep, 2)
 
@@ -248,8 +249,8 @@ def test_a_bug_in_a_process_fails_the_world_with_a_trace():
 def test_a_failed_check_in_a_hook_fails_the_world():
     async def check_frames(world):
         await start_server(world)
-        world.network.on_arrival(lambda frame: pytest.fail(frame.name))
+        world.network.on_arrival(lambda frame: pytest.fail(str(frame)))
         await (await dial(world)).call(Echo())
 
-    with pytest.raises(pytest.fail.Exception, match="Echo"):
+    with pytest.raises(pytest.fail.Exception, match=Echo):
         simulate(check_frames)

@@ -1,6 +1,7 @@
 """The command line of `tools/bench`."""
 
 import sys
+from contextlib import ExitStack
 from pathlib import Path
 
 import click
@@ -8,15 +9,17 @@ import trio
 
 from fom.base.errors import UserError
 from goldrush.cli.common.output import json_option, print_json, print_table
-from goldrush.lab.layout import Lab
+from goldrush.lab.layout import MOUNT_HOSTS, Lab
 from tools.lib.bench.compare import ComparedSystem, Comparison, Figure, compare
 from tools.lib.bench.growth import growths
 from tools.lib.bench.idle import idle_costs
+from tools.lib.bench.labs import start_lab
 from tools.lib.bench.overhead import overheads
 from tools.lib.bench.pause import UNDO, time_pauses
 from tools.lib.bench.salvage import costs
 from tools.lib.bench.work import ROWS
 from tools.lib.common.launch import Between, launch
+from tools.lib.common.releases import WORKING_TREE, Installation, install
 
 FOLDER = click.Path(exists=True, file_okay=False, path_type=Path)
 
@@ -26,24 +29,48 @@ def bench() -> None:
     """Measure speed, the failover pause and the cost of idling. Run nothing else meanwhile."""
 
 
-@bench.command()
-@click.argument("mount_a", type=FOLDER)
-@click.argument("mount_b", type=FOLDER)
+class _FilesCommand(click.Command):
+    """Lets `--against` take either a commit or three words, which click cannot express."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        words = list(args)
+        for index, word in enumerate(args):
+            if word.startswith("--against="):
+                values = [word, *args[index + 1 : index + 3]]
+            elif word == "--against":
+                values = args[index + 1 : index + 4]
+            else:
+                continue
+            if len(values) < 3 or any(value.startswith("--") for value in values[1:]):
+                words[index] = word.replace("--against", "--against-commit", 1)
+        return super().parse_args(ctx, words)
+
+
+@bench.command(cls=_FilesCommand)
+@click.argument("mounts", type=FOLDER, nargs=-1, metavar="[MOUNT_A MOUNT_B]")
 @click.option(
     "--against",
     type=(str, FOLDER, FOLDER),
     multiple=True,
-    metavar="NAME MOUNT_A MOUNT_B",
-    help="Another file system to measure in the same run; may be repeated.",
+    metavar="COMMIT | NAME MOUNT_A MOUNT_B",
+    help="An older commit, in a lab of its own, or another mounted file system, to measure in "
+    "the same run; may be repeated.",
 )
+@click.option("--against-commit", "commits", multiple=True, hidden=True)
+@click.option("--no-encrypt", is_flag=True, help="The labs that it starts do not encrypt.")
+@click.option("--cables", is_flag=True, help="The labs that it starts have cables. Needs root.")
+@click.option("--folder", type=FOLDER, help="Where labs go. Default: the temporary folder.")
 @click.option("--only", type=click.Choice(list(ROWS)), multiple=True, metavar="ROW")
 @click.option("--runs", type=click.IntRange(1, 100), default=3, show_default=True)
 @click.option("--scale", type=Between(0.001, 100), default=1.0, help="Times the usual work.")
 @json_option
 def files(
-    mount_a: Path,
-    mount_b: Path,
+    mounts: tuple[Path, ...],
     against: tuple[tuple[str, Path, Path], ...],
+    commits: tuple[str, ...],
+    no_encrypt: bool,
+    cables: bool,
+    folder: Path | None,
     only: tuple[str, ...],
     runs: int,
     scale: float,
@@ -51,19 +78,34 @@ def files(
 ) -> None:
     """Time everyday file work on two mounts of one file system. Higher is better.
 
-    MOUNT_A does the work. A "cold" row reads through MOUNT_B what that has not seen yet.
+    With no mounts, it starts a lab with the default settings: two copies, and encryption.
+    The first mount does the work. A "cold" row reads through the second what that has not seen.
     """
-    systems = [
-        ComparedSystem("ours", mount_a, mount_b),
-        *(ComparedSystem(*each) for each in against),
-    ]
-    if len({system.name for system in systems}) < len(systems):
+    flags = ["--no-encrypt"] * no_encrypt + ["--cables"] * cables
+    if len(mounts) not in (0, 2):
+        raise click.UsageError("give two mounts, or none to measure a new lab")
+    if mounts and flags and not commits:
+        raise click.UsageError(f"{flags[0]} is for a new lab; leave it or the mounts out")
+    names = ["ours", *commits, *(name for name, _, _ in against)]
+    if len(set(names)) < len(names):
         raise UserError("a name is used twice; give each --against its own, other than `ours`")
-    report = compare(systems, [name for name in ROWS if name in only or not only], runs, scale)
+    older = [install(commit) for commit in commits]
+    with ExitStack() as stack:
+
+        def new_mounts(version: Installation) -> list[Path]:
+            lab = start_lab(stack, folder, version, *flags)
+            return [lab.folder / host for host in MOUNT_HOSTS]
+
+        systems = [
+            ComparedSystem("ours", *(mounts or new_mounts(WORKING_TREE))),
+            *(ComparedSystem(version.name, *new_mounts(version)) for version in older),
+            *(ComparedSystem(*each) for each in against),
+        ]
+        report = compare(systems, [name for name in ROWS if name in only or not only], runs, scale)
     if as_json:
         print_json(report)
     else:
-        _show(report, [system.name for system in systems])
+        _show(report, names)
     if any(row.figures["ours"].wrong for row in report.rows):
         sys.exit(1)
 

@@ -5,9 +5,7 @@ Two labs hold the two sizes and take turns, since a machine's speed drifts more 
 
 import os
 import random
-import shutil
 import statistics
-import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
@@ -15,12 +13,12 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from goldrush.lab import create, lifecycle
 from goldrush.lab.layout import Lab
 from goldrush.volume.ondisk.layout import DATABASE
 from goldrush.volume.ondisk.objects import object_name
 from tools.lib.bench import page_cache
 from tools.lib.bench.idle import idle_costs
+from tools.lib.bench.labs import start_lab
 
 MIB = 1 << 20
 GROWTH = 10  # from the first size to the second
@@ -41,7 +39,7 @@ class Growth:
 def growths(parent: Path | None, files: int, mebibytes: int) -> Iterator[Growth]:
     """The sizes are the larger ones."""
     with ExitStack() as stack:
-        labs = [_start_lab(stack, parent) for _ in range(2)]
+        labs = [start_lab(stack, parent) for _ in range(2)]
         for name, kind, size in (
             ("one folder", partial(_Files, pattern="flat/{n}"), files),
             ("a tree", partial(_Files, pattern="tree/{top}/{low}/{n}"), files),
@@ -53,17 +51,6 @@ def growths(parent: Path | None, files: int, mebibytes: int) -> Iterator[Growth]
                 yield Growth(f"{name}: {call}", "µs", *times)
             less, more = map(_memory, labs)
             yield from (Growth(f"{name}: {who}", "MiB", less[who], more[who]) for who in less)
-
-
-def _start_lab(stack: ExitStack, parent: Path | None) -> Lab:
-    folder = Path(tempfile.mkdtemp(prefix="goldrush-growth-", dir=parent))
-
-    def remove() -> None:
-        lifecycle.down(Lab.at(folder))
-        shutil.rmtree(folder)
-
-    stack.callback(remove)
-    return lifecycle.up(Lab.at(folder), create.Wishes())
 
 
 def _take_turns(sides: Sequence[Callable[[], list[Call]]]) -> list[float]:
@@ -91,7 +78,10 @@ class _Files:
             for call in self._creates():
                 call()
         self._unseen = random.Random(count).sample(range(self._count), ROUNDS * CALLS)
-        self.calls = {"cold stat": self._stats, "create": self._creates}
+        self.calls: dict[str, Callable[[], list[Call]]] = {
+            "cold stat": self._stats,
+            "create": self._creates,
+        }
 
     def _creates(self) -> list[Call]:
         paths = [self._path("a", self._count + number) for number in range(CALLS)]
@@ -119,7 +109,10 @@ class _BigFile:
         self._random = random.Random(mebibytes)
         for _ in range(mebibytes):
             self._append()
-        self.calls = {"random read": self._reads, "write 1 MiB": lambda: [self._append] * 5}
+        self.calls: dict[str, Callable[[], list[Call]]] = {
+            "random read": self._reads,
+            "write 1 MiB": lambda: [self._append] * 5,
+        }
 
     def _append(self) -> None:
         with (self._lab.folder / "a/big").open("ab", buffering=0) as file:

@@ -7,7 +7,9 @@ import time
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass
+from functools import partial
 from itertools import count
+from typing import Any
 
 import trio
 
@@ -62,6 +64,9 @@ async def overheads(config: Config, rounds: int, calls_per_round: int) -> list[O
             number = next(numbers)
             return calls.Write(calls.Once(number, number), RAW_DISK, 0)
 
+        def call_through(way: Any, message: Callable[[], Any], data: bytes) -> Any:
+            return way.call(message(), data)
+
         rows = []
         for name, message, data in [
             ("write, binding library", write, SECTOR),
@@ -71,8 +76,8 @@ async def overheads(config: Config, rounds: int, calls_per_round: int) -> list[O
             rows.append(
                 await compare(
                     name,
-                    lambda message=message, data=data: binding.call(message(), data),
-                    lambda message=message, data=data: bare.call(message(), data),
+                    partial(call_through, binding, message, data),
+                    partial(call_through, bare, message, data),
                 )
             )
 

@@ -6,7 +6,7 @@ import time
 
 import msgspec
 
-from fom.peers.heartbeats import BRIEF
+from fom.peers.heartbeats import FLAP_WINDOW_TIMEOUTS
 from goldrush.drill.run import DrillReport
 from goldrush.lab import faults
 from goldrush.lab.hosts import GOLDRUSH
@@ -28,7 +28,7 @@ def time_pauses(lab: Lab, fault: str, count: int) -> Pauses:
     mounts = [lab.folder / host for host in MOUNT_HOSTS]
     longest = []
     wait_until_healthy(lab)
-    steady = BRIEF * lab.config.timings.failure
+    steady = FLAP_WINDOW_TIMEOUTS * lab.config.timings.failure
     for _ in range(count):
         time.sleep(steady)  # or the last victim would count as flapping, and be kept out for long
         victim = goldrush(lab, "lab", "which", lab.folder, "primary").strip()

@@ -13,7 +13,7 @@ MOUNT = "/mnt/shared"
 def healthy(server: PackageHost) -> str:
     """Waits until it is, and returns the primary's name."""
     (volume,) = json.loads(server.run("goldrush status --wait 120 --json"))["volumes"]
-    return volume["primary"]
+    return str(volume["primary"])
 
 
 def mount_line(client: PackageHost) -> str:

@@ -71,9 +71,10 @@ class PackageHost:
         self._link("set", self.name, "up" if plugged else "down")
 
     def shut_down(self) -> None:
-        assert self._container is not None
+        container = self._container
+        assert container is not None
         os.kill(self._init(), signal.SIGRTMIN + 4)  # systemd's "power off"
-        wait_until(lambda: self._container.poll() is not None, f"{self.name} shuts down", 60)
+        wait_until(lambda: container.poll() is not None, f"{self.name} shuts down", 60)
         self.power_off()
 
     def power_off(self) -> None:

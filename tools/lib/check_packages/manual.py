@@ -17,7 +17,7 @@ from tools.lib.check_packages.hosts import PackageHost, fresh_hosts
 from tools.lib.check_packages.shell import TOP, expect, passed, wait_until
 
 SERVERS = ("alpha", "beta", "gamma")
-NAMES = (*SERVERS, "delta", "desk")
+NAMES = (*SERVERS, "delta", "workstation")
 REBOOTS = (("delta", "gamma", "alpha", "beta"), ("alpha", "beta", "delta", "gamma"))
 
 
@@ -29,18 +29,18 @@ def commands_in(page: str, heading: str) -> str:
 def check_manual(package: Path, image: Path, work: Path) -> None:
     addresses = {name: f"10.74.40.{number}" for number, name in enumerate(NAMES, 1)}
     with fresh_hosts(image, work, addresses) as hosts:
-        desk = hosts.pop("desk")
-        _let_in(desk, list(hosts.values()))
-        desk.put(package, f"/root/dist/{package.name}")
-        desk.run(commands_in("deploying.md", "Steps"), timeout=900)
+        workstation = hosts.pop("workstation")
+        _allow_ssh(workstation, list(hosts.values()))
+        workstation.put(package, f"/root/dist/{package.name}")
+        workstation.run(commands_in("deploying.md", "Steps"), timeout=900)
         hosts["delta"].run(f"head -c 3M /dev/urandom | tee sample >{MOUNT}/sample")
         passed("the page's commands give a mount")
         check_locks(hosts["delta"], hosts["alpha"])
         _break_servers(hosts)
         upgrade = commands_in("upgrading.md", "Nodes")
-        survives(hosts["delta"], "an upgrade of each node", lambda: desk.run(upgrade))
+        survives(hosts["delta"], "an upgrade of each node", lambda: workstation.run(upgrade))
         hosts["delta"].run(commands_in("upgrading.md", "Mounts"))
-        desk.power_off()
+        workstation.power_off()
         for order in REBOOTS:
             _reboot([hosts[name] for name in order], hosts, hard=False)
         _reboot(list(hosts.values())[::-1], hosts, hard=True)
@@ -48,11 +48,13 @@ def check_manual(package: Path, image: Path, work: Path) -> None:
         _purge(hosts["gamma"])
 
 
-def _let_in(desk: PackageHost, others: Sequence[PackageHost]) -> None:
-    key = desk.run("ssh-keygen -q -t ed25519 -N '' -f .ssh/id_ed25519; cat .ssh/id_ed25519.pub")
+def _allow_ssh(workstation: PackageHost, others: Sequence[PackageHost]) -> None:
+    key = workstation.run(
+        "ssh-keygen -q -t ed25519 -N '' -f .ssh/id_ed25519; cat .ssh/id_ed25519.pub"
+    )
     for host in others:
         host.run(f"mkdir -p .ssh; echo '{key}' >.ssh/authorized_keys")
-        desk.run(f"ssh -o StrictHostKeyChecking=accept-new root@{host.name} true")
+        workstation.run(f"ssh -o StrictHostKeyChecking=accept-new root@{host.name} true")
 
 
 def _break_servers(hosts: dict[str, PackageHost]) -> None:

@@ -20,9 +20,9 @@ async def counting(mounts: list[Path], problems: list[str]) -> AsyncIterator[Non
     """A process on each mount adds to one counter, under a lock, while the block runs."""
     counter = mounts[0] / "counter"
     counter.write_bytes(bytes(8))
-    command = [sys.executable, __file__]
-    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
-    workers = [subprocess.Popen([*command, mount / "counter"], **pipes) for mount in mounts]
+    commands = [[sys.executable, __file__, str(mount / "counter")] for mount in mounts]
+    pipe = subprocess.PIPE
+    workers = [subprocess.Popen(command, stdin=pipe, stdout=pipe) for command in commands]
     try:
         yield
         counts = [

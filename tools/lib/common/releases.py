@@ -73,7 +73,7 @@ def _build(commit: str, folder: Path) -> None:
         source = Path(scratch, "source.tar.gz")
         _git("archive", "--prefix=source/", f"--output={source}", _full_name(commit))
         _run([sys.executable, "-m", "venv", folder], INSTALL_TIMEOUT, environment)
-        pip = [folder / "bin" / "pip", "install", "--quiet", "--disable-pip-version-check"]
+        pip = [str(folder / "bin" / "pip"), "install", "--quiet", "--disable-pip-version-check"]
         _run([*pip, source], INSTALL_TIMEOUT, environment)
 
 

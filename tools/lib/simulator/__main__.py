@@ -17,7 +17,7 @@ from goldrush.cli.common.output import json_option, print_json
 from tools.lib.common.launch import launch
 from tools.lib.simulator.checker.effects import UNDECIDED
 from tools.lib.simulator.scenario.plants import PLANTS
-from tools.lib.simulator.scenario.report import headline, story
+from tools.lib.simulator.scenario.report import explain_failure, headline
 from tools.lib.simulator.scenario.run import Outcome, run_seed
 
 EVERY_PLANT = "all"
@@ -92,13 +92,15 @@ def simulate(
         ok = _sweep(range(first, first + (seeds or SEEDS)), jobs, as_json)
     else:
         names = list(PLANTS) if plant == EVERY_PLANT else [plant]
-        ok = _hunt(names, range(first, first + (seeds or SEEDS_PER_PLANT)), jobs, as_json)
+        ok = _find_planted_bugs(
+            names, range(first, first + (seeds or SEEDS_PER_PLANT)), jobs, as_json
+        )
     sys.exit(0 if ok else 1)
 
 
 def _replay(seed: int, plant: str | None, frames: bool) -> bool:
     outcome = _run(plant, seed)
-    click.echo(story(outcome, frames=frames))
+    click.echo(explain_failure(outcome, frames=frames))
     for violation in outcome.violations:
         click.echo(headline(violation))
     click.echo(f"seed {seed} {'FAILED' if outcome.violations else 'passed'}")
@@ -127,7 +129,7 @@ def _sweep(seeds: range, jobs: int, as_json: bool) -> bool:
     return not summary.failures
 
 
-def _hunt(names: list[str], seeds: range, jobs: int, as_json: bool) -> bool:
+def _find_planted_bugs(names: list[str], seeds: range, jobs: int, as_json: bool) -> bool:
     """A seed counts only if it passes without the plant."""
     found: dict[str, SeedVerdict | None] = {}
     for name in names:

@@ -12,7 +12,7 @@ UNDO = {"cut": faults.plug, "kill": faults.start, "freeze": faults.thaw}
 TARGETS = ["primary"] * 4 + ["mirror"] * 2 + ["master", "leader", "all three", "mount"]
 
 
-def strike(lab: Lab, random: Random, survivor: str) -> str:
+def inject_fault(lab: Lab, random: Random, survivor: str) -> str:
     """Returns what was done. The survivor, like the mounts, is never killed."""
     target = random.choice(TARGETS)
     if target == "mount":

@@ -21,7 +21,7 @@ class Use(NamedTuple):
     descriptors: list[float]
 
 
-class Gauge:
+class ResourceMonitor:
     def __init__(self, lab: Lab, hosts: list[str]) -> None:
         self._lab = lab
         self._readings: dict[str, list[tuple[float, int]]] = {host: [] for host in hosts}

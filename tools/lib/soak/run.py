@@ -15,7 +15,7 @@ from goldrush.lab.layout import MOUNT_HOSTS, VOLUME, Lab
 from tools.lib.common import lockers
 from tools.lib.common.lab import SCRUB_REPAIRS
 from tools.lib.soak import faults, storm
-from tools.lib.soak.resources import Gauge, Use
+from tools.lib.soak.resources import ResourceMonitor, Use
 
 CALL_TIMEOUT = 100.0
 
@@ -35,37 +35,37 @@ async def soak(
 ) -> SoakReport:
     mounts = [lab.folder / host for host in MOUNT_HOSTS]
     survivor = lab.nodes[0]  # is never killed, so that a leak in a node has time to show
-    gauge = Gauge(lab, [*MOUNT_HOSTS, survivor])
+    monitor = ResourceMonitor(lab, [*MOUNT_HOSTS, survivor])
     pauses: dict[str, list[float]] = {}
     problems: list[str] = []
     began, done = trio.current_time(), 0
     deadline = math.inf if most else began + seconds
-    earlier = storm.upheavals(lab) if stormy else []
+    earlier = storm.failure_events(lab) if stormy else []
     async with running(list(map(str, mounts)), CALL_TIMEOUT) as workload:
         async with AsyncExitStack() as stack:
             await stack.enter_async_context(lockers.counting(mounts, problems))
             if stormy:
-                await stack.enter_async_context(storm.raging(mounts, problems))
+                await stack.enter_async_context(storm.heavy_load(mounts, problems))
             while trio.current_time() < deadline and done != most:
                 if stormy:
                     name = "storm"
                     await trio.sleep(5)
                 else:
-                    name = await trio.to_thread.run_sync(faults.strike, lab, random, survivor)
+                    name = await trio.to_thread.run_sync(faults.inject_fault, lab, random, survivor)
                     done += 1
                 if not await workload.flowing():
                     break
                 pauses.setdefault(name, []).append(workload.take_longest_call())
                 print(f"{done} {name}: {pauses[name][-1]:.2f} s", file=sys.stderr, flush=True)
-                gauge.read()
+                monitor.read()
         tally = await workload.finish()
     if tally.harm:
         problems += [f"{tally.errors} errors, {tally.lost} lost, {tally.doubled} doubled"]
         problems += tally.findings
     if stormy:
-        problems += storm.upheavals(lab)[len(earlier) :]
+        problems += storm.failure_events(lab)[len(earlier) :]
     else:
-        problems += gauge.leaks()
+        problems += monitor.leaks()
     problems += _differences(lab)
     logs = sorted(lab.folder.glob("logs/*.log"))
     problems += [f"{log} holds a traceback" for log in logs if b"Traceback" in log.read_bytes()]
@@ -74,7 +74,7 @@ async def soak(
         for name, each in sorted(pauses.items())
     }
     return SoakReport(
-        trio.current_time() - began, done, tally.calls, summary, gauge.use(), problems
+        trio.current_time() - began, done, tally.calls, summary, monitor.use(), problems
     )
 
 

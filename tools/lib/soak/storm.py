@@ -16,11 +16,11 @@ BULK = "while :; do dd if=/dev/zero of=bulk bs=1M count=512 conv=fsync status=no
 SMALL = (
     'while :; do mkdir "$0"; for n in $(seq 2000); do echo "$n" >"$0/$n"; done; rm -r "$0"; done'
 )
-UPHEAVALS = ("failover", "unavailable", "out-of-sync", "node-down", "master")
+FAILURE_EVENTS = ("failover", "unavailable", "out-of-sync", "node-down", "master")
 
 
 @asynccontextmanager
-async def raging(mounts: list[Path], problems: list[str]) -> AsyncIterator[None]:
+async def heavy_load(mounts: list[Path], problems: list[str]) -> AsyncIterator[None]:
     loads = [
         (["stress-ng", "--quiet", "--cpu", "0"], None),
         (["bash", "-ec", BULK], mounts[0]),
@@ -30,7 +30,7 @@ async def raging(mounts: list[Path], problems: list[str]) -> AsyncIterator[None]
     try:
         yield
         problems += [
-            f"this load failed: {each.args}" for each in started if each.poll() is not None
+            f"this load failed: {each.args!r}" for each in started if each.poll() is not None
         ]
     finally:
         for each in started:
@@ -39,7 +39,9 @@ async def raging(mounts: list[Path], problems: list[str]) -> AsyncIterator[None]
             each.wait(60)
 
 
-def upheavals(lab: Lab) -> list[str]:
+def failure_events(lab: Lab) -> list[str]:
     """The events that only a fault calls for."""
     events = msgspec.json.decode(goldrush(lab, "events", "--json", "--limit", 1000))
-    return [f"uncalled for: {event['reason']}" for event in events if event["kind"] in UPHEAVALS]
+    return [
+        f"uncalled for: {event['reason']}" for event in events if event["kind"] in FAILURE_EVENTS
+    ]

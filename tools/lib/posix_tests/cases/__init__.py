@@ -1,4 +1,7 @@
-"""The cases, one module per topic. Unless a case says otherwise, A changes and B looks."""
+"""The cases, one module per topic. Unless a case says otherwise, A changes and B looks.
+
+A case registers itself when its module is imported, so a new module needs no entry in a list.
+"""
 
 import importlib
 import pkgutil

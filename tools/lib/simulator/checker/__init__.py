@@ -1,4 +1,10 @@
-"""Holds a history against the promises. It shares no code with the file system that it judges."""
+"""Holds a history against the promises. It shares no code with the file system that it judges.
+
+Start with `history.py`, the record of calls and faults, and `ops.py`, the calls. `errors.py` wants
+a cause for each error, and `locks.py` checks that locks exclude. `effects.py` is linearizability:
+`order.py` searches for an order of the calls in which the models of `names.py` and `contents.py`
+give every answer that was seen.
+"""
 
 from tools.lib.simulator.checker.effects import check_effects
 from tools.lib.simulator.checker.errors import check_errors

@@ -11,7 +11,7 @@ from dataclasses import replace
 
 from tools.lib.simulator.checker import contents, names, ops
 from tools.lib.simulator.checker.history import NEVER, History, RecordedCall, Violation, show
-from tools.lib.simulator.checker.order import Impasse, Model, Search, SearchStep, TooManyOrders
+from tools.lib.simulator.checker.order import DeadEnd, Model, Search, SearchStep, TooManyOrders
 
 # The search gave up. That fails a seed, but proves no bug.
 UNDECIDED = "undecided"
@@ -42,7 +42,7 @@ def _steps(history: History) -> Iterator[SearchStep]:
         for seen in call.seen:
             sighted.setdefault(seen.file.tag, []).append(seen.file)
     for call in history.calls:
-        yield from _sightings(call)
+        yield from _observations(call)
         op = call.op
         if not isinstance(op, ops.NameOp | ops.ContentOp):
             continue
@@ -64,7 +64,7 @@ def _steps(history: History) -> Iterator[SearchStep]:
                     yield SearchStep(call, first, call.begin, NEVER, undone_by=blackout)
 
 
-def _sightings(call: RecordedCall) -> Iterator[SearchStep]:
+def _observations(call: RecordedCall) -> Iterator[SearchStep]:
     """Attributes that come with an answer must have been true at some time during the call."""
     for file, links, mode, size in call.seen:
         yield SearchStep(call, ops.CountLinks(file), call.begin, call.end, links)
@@ -91,19 +91,19 @@ def _judge(
     history: History, model: Model, initial: Hashable, steps: list[SearchStep]
 ) -> Iterator[Violation]:
     try:
-        impasse = Search(model, steps, history.blackouts, history.lease).run(initial, _STATES)
+        dead_end = Search(model, steps, history.blackouts, history.lease).run(initial, _STATES)
     except TooManyOrders:
         if not _fits_fewer_blackouts(history, model, initial, steps):
             text = f"too many orders to try, from {steps[0].call} on"
             yield Violation(UNDECIDED, text, NEVER, (steps[0].op.file,))
         return
-    if impasse is None:
+    if dead_end is None:
         return
-    step = impasse.step
-    possible = "; ".join(sorted({show(answer) for answer in impasse.possible})[:6])
+    step = dead_end.step
+    possible = "; ".join(sorted({show(answer) for answer in dead_end.possible})[:6])
     text = f"no order explains {step.call}\n  {type(step.op).__name__} could give: {possible}"
     promise = "linearizable"
-    for promise_at_stake, guess, altered in _guesses(steps, impasse):
+    for promise_at_stake, guess, altered in _guesses(steps, dead_end):
         search = Search(model, altered, history.blackouts, history.lease)
         if search.finds_order(initial, _STATES_PER_SUSPECT):
             promise, text = promise_at_stake, f"{text}\n  all would fit if {guess}"
@@ -127,10 +127,10 @@ def _fits_fewer_blackouts(
 
 
 def _guesses(
-    steps: list[SearchStep], impasse: Impasse
+    steps: list[SearchStep], dead_end: DeadEnd
 ) -> Iterator[tuple[str, str, list[SearchStep]]]:
     """Histories that differ in one step, each with the promise that the real one then breaks."""
-    stuck = impasse.step
+    stuck = dead_end.step
     if not stuck.changes:
         older = [replace(step, begin=0.0) if step is stuck else step for step in steps]
         yield "never stale", "that answer had been given earlier", older

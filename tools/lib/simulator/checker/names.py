@@ -48,7 +48,7 @@ def apply(tree: Tree, op: ops.Op) -> tuple[object, Tree]:
             return tree.listing(folder), tree
         case ops.CountLinks(file):
             return tree.links(file), tree
-    if errors := [code for code, applies in _objections(tree, op) if applies]:
+    if errors := [code for code, applies in _possible_errors(tree, op) if applies]:
         return Refusal(*errors), tree
     match op:
         case ops.CreateOp(folder, name, new):
@@ -68,7 +68,7 @@ def apply(tree: Tree, op: ops.Op) -> tuple[object, Tree]:
     raise TypeError(op)
 
 
-def _objections(tree: Tree, op: ops.Op) -> list[tuple[int, object]]:
+def _possible_errors(tree: Tree, op: ops.Op) -> list[tuple[int, object]]:
     """Each error that the op can give, and whether it applies."""
     assert isinstance(op, ops.CreateOp | ops.LinkOp | ops.UnlinkOp | ops.RmdirOp | ops.RenameOp)
     found = tree.find(op.file, op.name)

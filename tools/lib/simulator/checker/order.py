@@ -65,7 +65,7 @@ class _Point(NamedTuple):
 
 
 @dataclass
-class Impasse:
+class DeadEnd:
     """The first step that no order explains, and the answers that it could have had."""
 
     step: SearchStep
@@ -88,11 +88,11 @@ class Search:
         self._required = sum(step.end != NEVER for step in self._steps)
         self._concurrent: dict[int, list[int]] = {}
 
-    def run(self, initial: Hashable, max_states: int) -> Impasse | None:
+    def run(self, initial: Hashable, max_states: int) -> DeadEnd | None:
         queue, states, order = [(0, 0, _Point(0, initial))], 0, itertools.count(-1, -1)
         # Having used fewer of the steps that need not happen leaves more ways to go on.
         visited: dict[_Point, list[int]] = {}
-        furthest, impasse = -1, None
+        furthest, dead_end = -1, None
         while queue:
             point = self._after_reads(heapq.heappop(queue)[2])
             first = _first_missing(point.done)
@@ -107,14 +107,14 @@ class Search:
             if states > max_states:
                 raise TooManyOrders
             if isinstance(step := self._steps[first], SearchStep) and first >= furthest:
-                if impasse is None or first > furthest:
-                    furthest, impasse = first, Impasse(step)
-                impasse.possible.append(self._model(point.state, step.op)[0])
+                if dead_end is None or first > furthest:
+                    furthest, dead_end = first, DeadEnd(step)
+                dead_end.possible.append(self._model(point.state, step.op)[0])
             for after in reversed(list(self._successors(point))):
                 guesses = (after.done >> self._required).bit_count()
                 heapq.heappush(queue, (guesses * _COST_OF_A_GUESS - first, next(order), after))
-        assert impasse is not None
-        return impasse
+        assert dead_end is not None
+        return dead_end
 
     def finds_order(self, initial: Hashable, max_states: int) -> bool:
         try:

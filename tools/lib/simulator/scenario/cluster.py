@@ -173,7 +173,7 @@ class SimCluster:
         self, process: SimProcess, stop: trio.Event, task_status: trio.TaskStatus[Any]
     ) -> None:
         store = self.store.client(partial(self._has_quorum, process))
-        kinds = [_Unforgiving(VolumeKind(self.config.limits), self.world, process)]
+        kinds = [_FailOnBug(VolumeKind(self.config.limits), self.world, process)]
         machine, name = process.machine, process.name
         try:
             await run_node(
@@ -194,7 +194,7 @@ class SimCluster:
         return not self.store_needs_quorum or 2 * reached > len(voters)
 
 
-class _Unforgiving:
+class _FailOnBug:
     """A node outlives a bug in a plex, by starting it again. Here the bug must fail the run."""
 
     def __init__(self, kind: Kind, world: World, process: SimProcess) -> None:

@@ -1,4 +1,4 @@
-"""The faults. Each is a generator: it strikes at once, and yields for as long as it lasts."""
+"""The faults. Each is a generator: it begins at once, and yields for as long as it lasts."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -14,27 +14,27 @@ from fom.base.timings import MAX_DRIFT
 from fom.model import orders
 from goldrush.volume.ondisk.layout import LABEL, OBJECTS
 from tools.lib.simulator.scenario.cluster import SimCluster
-from tools.lib.simulator.scenario.excuses import Excuses
+from tools.lib.simulator.scenario.exemptions import Exemptions
 from tools.lib.simulator.scenario.workload import SimWorkload
-from tools.lib.simulator.world.platter import PAGE, Content
+from tools.lib.simulator.world.file_content import PAGE, Content
 from tools.lib.simulator.world.processes import ProcessDied
 
-Lasting = Iterator[float]
+FaultSteps = Iterator[float]
 FLOWS_WITHIN = 1.2
 
 
 @dataclass(frozen=True)
-class Scene:
+class FaultContext:
     cluster: SimCluster
     workload: SimWorkload
-    excuses: Excuses
+    exemptions: Exemptions
     random: Random
 
     def hosts(self) -> list[str]:
         return sorted({*self.cluster.nodes, *(mount.host for mount in self.workload.mounts)})
 
 
-class Blow(NamedTuple):
+class Target(NamedTuple):
     """A host, another that it was talking to, and how long the fault is to last."""
 
     host: str
@@ -42,139 +42,143 @@ class Blow(NamedTuple):
     seconds: float
 
 
-Fault = Callable[[Scene, Blow], Lasting]
+Fault = Callable[[FaultContext, Target], FaultSteps]
 
 
-def flowing(scene: Scene) -> Lasting:
+def flowing(context: FaultContext) -> FaultSteps:
     """Wait a while for a change to be answered: a fault in an outage meets no calls."""
-    answered, deadline = scene.workload.changes, trio.current_time() + FLOWS_WITHIN
-    scene.workload.rush(4)
-    while scene.workload.changes == answered and trio.current_time() < deadline:
+    answered, deadline = context.workload.changes, trio.current_time() + FLOWS_WITHIN
+    context.workload.burst(4)
+    while context.workload.changes == answered and trio.current_time() < deadline:
         yield 0.03
 
 
-def crash(scene: Scene, blow: Blow) -> Lasting:
-    with _down(scene, [blow.host]):
-        scene.cluster.world.host(blow.host).crash()
-        yield from _bury(scene, blow.seconds)
+def crash(context: FaultContext, target: Target) -> FaultSteps:
+    with _down(context, [target.host]):
+        context.cluster.world.host(target.host).crash()
+        yield from _replace_dead_mounts(context, target.seconds)
 
 
-def power_cut(scene: Scene, blow: Blow) -> Lasting:
-    yield from _cut_power(scene, [blow.host], blow.seconds)
+def power_cut(context: FaultContext, target: Target) -> FaultSteps:
+    yield from _cut_power(context, [target.host], target.seconds)
 
 
-def blackout(scene: Scene, blow: Blow) -> Lasting:
-    yield from _cut_power(scene, list(scene.cluster.service().plexes), blow.seconds)
+def blackout(context: FaultContext, target: Target) -> FaultSteps:
+    yield from _cut_power(context, list(context.cluster.service().plexes), target.seconds)
 
 
-def stop(scene: Scene, blow: Blow) -> Lasting:
+def stop(context: FaultContext, target: Target) -> FaultSteps:
     """As for an upgrade. A node that is slow to stop is killed."""
-    node = scene.cluster.nodes.get(blow.host)
+    node = context.cluster.nodes.get(target.host)
     if node is not None and node.alive:
-        with _down(scene, [blow.host]):
-            scene.cluster.tell_to_stop(blow.host)
-            yield blow.seconds
+        with _down(context, [target.host]):
+            context.cluster.tell_to_stop(target.host)
+            yield target.seconds
             node.crash()
 
 
-def crash_ahead_of_mirrors(scene: Scene, blow: Blow) -> Lasting:
+def crash_ahead_of_mirrors(context: FaultContext, target: Target) -> FaultSteps:
     """The primary dies with records, and intents that rest on them, which no mirror has."""
-    cluster, network = scene.cluster, scene.cluster.world.network
+    cluster, network = context.cluster, context.cluster.world.network
     primary, mirrors = cluster.primary_of(), cluster.mirrors_of()
-    behind = mirrors[: scene.random.choice((1, len(mirrors)))]
+    behind = mirrors[: context.random.choice((1, len(mirrors)))]
     for mirror in behind:
         network.block(primary, mirror)
-    scene.workload.rush(scene.random.randint(3, 10))
-    yield scene.random.choice((0.005, 0.15))
-    with _down(scene, [primary]):
+    context.workload.burst(context.random.randint(3, 10))
+    yield context.random.choice((0.005, 0.15))
+    with _down(context, [primary]):
         cluster.world.host(primary).crash()
         for mirror in behind:
             network.reset(primary, mirror)
             network.unblock(primary, mirror)
-        yield from _bury(scene, blow.seconds)
+        yield from _replace_dead_mounts(context, target.seconds)
 
 
-def lose_mirrors_then_power(scene: Scene, blow: Blow) -> Lasting:
+def lose_mirrors_then_power(context: FaultContext, target: Target) -> FaultSteps:
     """The power goes just after the primary has answered calls alone."""
-    primary, mirrors = scene.cluster.primary_of(), scene.cluster.mirrors_of()
-    with _down(scene, mirrors):
+    primary, mirrors = context.cluster.primary_of(), context.cluster.mirrors_of()
+    with _down(context, mirrors):
         for mirror in mirrors:
-            scene.cluster.world.host(mirror).crash()
-        for _ in _bury(scene, 0):
-            yield from flowing(scene)
-            scene.workload.rush(scene.random.randint(5, 15))
-            yield scene.random.choice((0.01, 0.05))
-            yield from _cut_power(scene, [primary], blow.seconds)
+            context.cluster.world.host(mirror).crash()
+        for _ in _replace_dead_mounts(context, 0):
+            yield from flowing(context)
+            context.workload.burst(context.random.randint(5, 15))
+            yield context.random.choice((0.01, 0.05))
+            yield from _cut_power(context, [primary], target.seconds)
 
 
-def failovers_while_away(scene: Scene, blow: Blow) -> Lasting:
+def failovers_while_away(context: FaultContext, target: Target) -> FaultSteps:
     """A mount misses whole epochs, in which others change what its unanswered calls were about."""
-    hosts = [host for host in scene.hosts() if host not in scene.cluster.nodes]
+    hosts = [host for host in context.hosts() if host not in context.cluster.nodes]
     if not hosts:
         return
-    away = next(host for host in (blow.host, blow.other, hosts[0]) if host in hosts)
-    network, count = scene.cluster.world.network, scene.random.choice((1, 2, 2))
-    scene.excuses.out_of_touch([away], count * (FLOWS_WITHIN + 0.1), from_all=False)
-    host, frozen = scene.cluster.world.host(away), scene.random.random() < 0.4
+    away = next(host for host in (target.host, target.other, hosts[0]) if host in hosts)
+    network, count = context.cluster.world.network, context.random.choice((1, 2, 2))
+    context.exemptions.out_of_touch([away], count * (FLOWS_WITHIN + 0.1), from_all=False)
+    host, frozen = context.cluster.world.host(away), context.random.random() < 0.4
     host.freeze() if frozen else network.cut(away)
     for _ in range(count):
-        primary = scene.cluster.primary_of()
-        yield from crash(scene, Blow(primary, primary, 0.03))
-        yield from flowing(scene)
-        scene.workload.rush(scene.random.randint(5, 15))
+        primary = context.cluster.primary_of()
+        yield from crash(context, Target(primary, primary, 0.03))
+        yield from flowing(context)
+        context.workload.burst(context.random.randint(5, 15))
         yield 0.05
     host.thaw() if frozen else network.plug(away)
 
 
-def freeze(scene: Scene, blow: Blow) -> Lasting:
-    host = scene.cluster.world.host(blow.host)
-    scene.excuses.out_of_touch([blow.host], blow.seconds, from_all=False)
-    with _hindering_syncs(scene):
+def freeze(context: FaultContext, target: Target) -> FaultSteps:
+    host = context.cluster.world.host(target.host)
+    context.exemptions.out_of_touch([target.host], target.seconds, from_all=False)
+    with _hindering_syncs(context):
         host.freeze()
-        yield blow.seconds
+        yield target.seconds
         host.thaw()
 
 
-def cut(scene: Scene, blow: Blow) -> Lasting:
-    network = scene.cluster.world.network
-    scene.excuses.out_of_touch([blow.host], blow.seconds, from_all=True)
-    network.cut(blow.host)
-    yield blow.seconds
-    network.plug(blow.host)
+def cut(context: FaultContext, target: Target) -> FaultSteps:
+    network = context.cluster.world.network
+    context.exemptions.out_of_touch([target.host], target.seconds, from_all=True)
+    network.cut(target.host)
+    yield target.seconds
+    network.plug(target.host)
 
 
-def one_way(scene: Scene, blow: Blow) -> Lasting:
-    yield from _block(scene, [(blow.host, blow.other)], blow.seconds)
+def one_way(context: FaultContext, target: Target) -> FaultSteps:
+    yield from _block(context, [(target.host, target.other)], target.seconds)
 
 
-def partial_partition(scene: Scene, blow: Blow) -> Lasting:
-    yield from _block(scene, [(blow.host, blow.other), (blow.other, blow.host)], blow.seconds)
+def partial_partition(context: FaultContext, target: Target) -> FaultSteps:
+    yield from _block(
+        context, [(target.host, target.other), (target.other, target.host)], target.seconds
+    )
 
 
-def island(scene: Scene, blow: Blow) -> Lasting:
+def island(context: FaultContext, target: Target) -> FaultSteps:
     """The primary is cut off together with a mount, which goes on asking it."""
-    mounts = [mount.host for mount in scene.workload.mounts]
-    inside = sorted({scene.cluster.primary_of(), scene.random.choice(mounts or [blow.host])})
-    pairs = [(a, b) for a in inside for b in scene.hosts() if b not in inside]
-    yield from _block(scene, pairs + [(b, a) for a, b in pairs], blow.seconds + 1)
+    mounts = [mount.host for mount in context.workload.mounts]
+    inside = sorted({context.cluster.primary_of(), context.random.choice(mounts or [target.host])})
+    pairs = [(a, b) for a in inside for b in context.hosts() if b not in inside]
+    yield from _block(context, pairs + [(b, a) for a, b in pairs], target.seconds + 1)
 
 
-def delay(scene: Scene, blow: Blow) -> Lasting:
-    network, late = scene.cluster.world.network, scene.random.choice((0.01, 0.2, 0.5, 1.0))
-    scene.excuses.out_of_touch([blow.host, blow.other], blow.seconds + late, from_all=False)
-    network.delay(blow.host, blow.other, late)
-    yield blow.seconds
-    network.delay(blow.host, blow.other, 0)
+def delay(context: FaultContext, target: Target) -> FaultSteps:
+    network, late = context.cluster.world.network, context.random.choice((0.01, 0.2, 0.5, 1.0))
+    context.exemptions.out_of_touch(
+        [target.host, target.other], target.seconds + late, from_all=False
+    )
+    network.delay(target.host, target.other, late)
+    yield target.seconds
+    network.delay(target.host, target.other, 0)
 
 
-def reset(scene: Scene, blow: Blow) -> Lasting:
-    scene.cluster.world.network.reset(blow.host, scene.random.choice((blow.other, None)))
+def reset(context: FaultContext, target: Target) -> FaultSteps:
+    context.cluster.world.network.reset(target.host, context.random.choice((target.other, None)))
     yield 0
 
 
-def move(scene: Scene, blow: Blow) -> Lasting:
-    cluster = scene.cluster
-    node = scene.random.choice([*cluster.mirrors_of() * 3, *cluster.nodes])
+def move(context: FaultContext, target: Target) -> FaultSteps:
+    cluster = context.cluster
+    node = context.random.choice([*cluster.mirrors_of() * 3, *cluster.nodes])
 
     async def order() -> None:
         with suppress(UserError):
@@ -185,67 +189,73 @@ def move(scene: Scene, blow: Blow) -> Lasting:
     yield 0.05
 
 
-def wrong_clock(scene: Scene, blow: Blow) -> Lasting:
-    clock = scene.cluster.world.host(blow.host).clock
-    share, jump = scene.random.choice((-1, 1)) * MAX_DRIFT / 2, scene.random.uniform(-1e5, 1e5)
-    scene.cluster.world.trace.note(f"{blow.host}'s clock jumps {jump:.0f} s, drifts {share:+.0%}")
+def wrong_clock(context: FaultContext, target: Target) -> FaultSteps:
+    clock = context.cluster.world.host(target.host).clock
+    share, jump = context.random.choice((-1, 1)) * MAX_DRIFT / 2, context.random.uniform(-1e5, 1e5)
+    context.cluster.world.trace.note(
+        f"{target.host}'s clock jumps {jump:.0f} s, drifts {share:+.0%}"
+    )
     clock.drift(share)
     clock.jump(jump)
     yield 0
 
 
-def store_down(scene: Scene, blow: Blow) -> Lasting:
-    yield from _set(scene, "the store", scene.cluster.store, "down", True, False, blow.seconds)
+def store_down(context: FaultContext, target: Target) -> FaultSteps:
+    yield from _set(
+        context, "the store", context.cluster.store, "down", True, False, target.seconds
+    )
 
 
-def store_in_doubt(scene: Scene, blow: Blow) -> Lasting:
-    yield from _set(scene, "the store", scene.cluster.store, "doubt", 0.5, 0.0, blow.seconds + 1)
+def store_in_doubt(context: FaultContext, target: Target) -> FaultSteps:
+    yield from _set(
+        context, "the store", context.cluster.store, "doubt", 0.5, 0.0, target.seconds + 1
+    )
 
 
-def disk_full(scene: Scene, blow: Blow) -> Lasting:
-    disk = scene.cluster.world.host(blow.host).disk
-    capacity = disk.used + scene.random.choice((0, 10_000, 100_000))
-    scene.excuses.disk_full(blow.seconds)
-    yield from _harm_disk(scene, blow, "capacity", capacity, 1 << 36)
+def disk_full(context: FaultContext, target: Target) -> FaultSteps:
+    disk = context.cluster.world.host(target.host).disk
+    capacity = disk.used + context.random.choice((0, 10_000, 100_000))
+    context.exemptions.disk_full(target.seconds)
+    yield from _harm_disk(context, target, "capacity", capacity, 1 << 36)
 
 
-def disk_hangs(scene: Scene, blow: Blow) -> Lasting:
-    yield from _harm_disk(scene, blow, "hanging", True, False)
+def disk_hangs(context: FaultContext, target: Target) -> FaultSteps:
+    yield from _harm_disk(context, target, "hanging", True, False)
 
 
-def disk_slow(scene: Scene, blow: Blow) -> Lasting:
-    yield from _harm_disk(scene, blow, "latency", 0.1, 0.002)
+def disk_slow(context: FaultContext, target: Target) -> FaultSteps:
+    yield from _harm_disk(context, target, "latency", 0.1, 0.002)
 
 
-def disk_fails(scene: Scene, blow: Blow) -> Lasting:
+def disk_fails(context: FaultContext, target: Target) -> FaultSteps:
     """A sync that fails loses what it was to write, as a power cut does."""
-    if blow.host in scene.cluster.nodes:
-        with _hindering_syncs(scene):
-            how = scene.random.choice(("failing", "failing_syncs"))
-            for seconds in _harm_disk(scene, blow, how, True, False):
-                scene.excuses.tails_lost([blow.host])
+    if target.host in context.cluster.nodes:
+        with _hindering_syncs(context):
+            how = context.random.choice(("failing", "failing_syncs"))
+            for seconds in _harm_disk(context, target, how, True, False):
+                context.exemptions.tails_lost([target.host])
                 yield seconds
-                if scene.random.random() < 0.5:
-                    scene.cluster.world.trace.note(f"{blow.host}'s page cache is evicted")
-                    scene.cluster.world.host(blow.host).disk.evict()
-                scene.excuses.tails_lost([blow.host])
+                if context.random.random() < 0.5:
+                    context.cluster.world.trace.note(f"{target.host}'s page cache is evicted")
+                    context.cluster.world.host(target.host).disk.evict()
+                context.exemptions.tails_lost([target.host])
 
 
-def rot(scene: Scene, blow: Blow) -> Lasting:
+def rot(context: FaultContext, target: Target) -> FaultSteps:
     """Only for a healthy volume, with no fault to follow: no promise covers the last good copy."""
-    cluster, random = scene.cluster, scene.random
-    disk = cluster.world.host(blow.host).disk
-    folder = _plex_folder(scene, blow.host)
+    cluster, random = context.cluster, context.random
+    disk = cluster.world.host(target.host).disk
+    folder = _plex_folder(context, target.host)
     for _ in range(random.choice((1, 1, 5))):
-        cluster.world.trace.note(f"a byte rots on {blow.host} in {disk.rot(folder)}")
-    yield from random.choice((crash, power_cut, stop))(scene, blow)
+        cluster.world.trace.note(f"a byte rots on {target.host} in {disk.rot(folder)}")
+    yield from random.choice((crash, power_cut, stop))(context, target)
 
 
-def rot_in_use(scene: Scene, blow: Blow) -> Lasting:
+def rot_in_use(context: FaultContext, target: Target) -> FaultSteps:
     """As `rot`, but in blocks of every copy, under running calls. Each block keeps a good copy."""
-    cluster, random = scene.cluster, scene.random
+    cluster, random = context.cluster, context.random
     nodes = cluster.service().in_sync
-    stored = {node: _objects(scene, node) for node in nodes}
+    stored = {node: _objects(context, node) for node in nodes}
     blocks = {
         (name, n) for node in nodes for name, file in stored[node].items() for n in file.pages
     }
@@ -255,24 +265,24 @@ def rot_in_use(scene: Scene, blow: Blow) -> Lasting:
             for node in random.sample(nodes, random.randrange(1, len(nodes))):
                 cluster.world.trace.note(f"block {number - 1} of {name} rots on {node}")
                 stored[node][name].flip(number * PAGE + random.randrange(PAGE))
-    scene.workload.rush(random.randint(5, 25))
-    yield blow.seconds
+    context.workload.burst(random.randint(5, 25))
+    yield target.seconds
 
 
-def rot_a_page(scene: Scene) -> None:
+def rot_a_page(context: FaultContext) -> None:
     """At any time, and on any copy: only the loss of all metadata makes attributes pages count."""
-    node = scene.random.choice(scene.cluster.service().plexes)
-    if found := [each for each in _objects(scene, node).items() if 0 in each[1].pages]:
-        name, file = scene.random.choice(found)
-        scene.cluster.world.trace.note(f"the attributes page of {name} rots on {node}")
-        file.flip(scene.random.randrange(64))
+    node = context.random.choice(context.cluster.service().plexes)
+    if found := [each for each in _objects(context, node).items() if 0 in each[1].pages]:
+        name, file = context.random.choice(found)
+        context.cluster.world.trace.note(f"the attributes page of {name} rots on {node}")
+        file.flip(context.random.randrange(64))
 
 
-def new_disk(scene: Scene, blow: Blow) -> Lasting:
+def new_disk(context: FaultContext, target: Target) -> FaultSteps:
     """Under the same conditions as `rot`."""
-    for seconds in crash(scene, blow):
-        scene.cluster.world.trace.note(f"{blow.host} gets an empty disk")
-        disk = scene.cluster.world.host(blow.host).disk
+    for seconds in crash(context, target):
+        context.cluster.world.trace.note(f"{target.host} gets an empty disk")
+        disk = context.cluster.world.host(target.host).disk
         for name in disk.under("/"):
             disk.name(name, None)
         yield seconds
@@ -288,34 +298,34 @@ FAULTS: list[Fault] = [
 LAST_FAULTS: list[Fault] = [rot, rot, rot_in_use, rot_in_use, new_disk]
 
 
-def _plex_folder(scene: Scene, node: str) -> Path:
-    return scene.cluster.config.data_dir(node) / "plexes" / scene.cluster.service().id
+def _plex_folder(context: FaultContext, node: str) -> Path:
+    return context.cluster.config.data_dir(node) / "plexes" / context.cluster.service().id
 
 
-def _objects(scene: Scene, node: str) -> dict[str, Content]:
+def _objects(context: FaultContext, node: str) -> dict[str, Content]:
     """By their names in the plex."""
-    disk, folder = scene.cluster.world.host(node).disk, f"{_plex_folder(scene, node)}/"
+    disk, folder = context.cluster.world.host(node).disk, f"{_plex_folder(context, node)}/"
     found = {name.removeprefix(folder): disk.files[name] for name in disk.under(folder + OBJECTS)}
     return {name: file for name, file in found.items() if name != LABEL and "." not in name}
 
 
 @contextmanager
-def _hindering_syncs(scene: Scene) -> Iterator[None]:
-    scene.excuses.syncs_hindered()
+def _hindering_syncs(context: FaultContext) -> Iterator[None]:
+    context.exemptions.syncs_hindered()
     yield
-    scene.excuses.syncs_unhindered()
+    context.exemptions.syncs_unhindered()
 
 
 @contextmanager
-def _down(scene: Scene, hosts: list[str]) -> Iterator[None]:
+def _down(context: FaultContext, hosts: list[str]) -> Iterator[None]:
     """The nodes that were running on these hosts start again after the block."""
-    nodes = scene.cluster.nodes
+    nodes = context.cluster.nodes
     running = [nodes[host] for host in hosts if host in nodes and nodes[host].alive]
-    with _hindering_syncs(scene):
+    with _hindering_syncs(context):
         yield
     for node in running:
         if nodes[node.name] is node:
-            scene.cluster.world.nursery.start_soon(_start_node, scene.cluster, node.name)
+            context.cluster.world.nursery.start_soon(_start_node, context.cluster, node.name)
 
 
 async def _start_node(cluster: SimCluster, name: str) -> None:
@@ -328,25 +338,25 @@ async def _start_node(cluster: SimCluster, name: str) -> None:
             await trio.sleep(1)
 
 
-def _bury(scene: Scene, seconds: float) -> Lasting:
-    dead = scene.workload.bury_dead()
+def _replace_dead_mounts(context: FaultContext, seconds: float) -> FaultSteps:
+    dead = context.workload.remove_dead()
     yield seconds
     for mount in dead:
-        scene.cluster.world.nursery.start_soon(scene.workload.add_mount, mount.host)
+        context.cluster.world.nursery.start_soon(context.workload.add_mount, mount.host)
 
 
-def _cut_power(scene: Scene, hosts: list[str], seconds: float) -> Lasting:
-    with _down(scene, hosts):
+def _cut_power(context: FaultContext, hosts: list[str], seconds: float) -> FaultSteps:
+    with _down(context, hosts):
         for host in hosts:
-            scene.cluster.world.host(host).power_cut()
-        scene.excuses.tails_lost([host for host in hosts if host in scene.cluster.nodes])
-        yield from _bury(scene, seconds)
+            context.cluster.world.host(host).power_cut()
+        context.exemptions.tails_lost([host for host in hosts if host in context.cluster.nodes])
+        yield from _replace_dead_mounts(context, seconds)
 
 
-def _block(scene: Scene, pairs: list[tuple[str, str]], seconds: float) -> Lasting:
-    network = scene.cluster.world.network
+def _block(context: FaultContext, pairs: list[tuple[str, str]], seconds: float) -> FaultSteps:
+    network = context.cluster.world.network
     hosts = {host for pair in pairs for host in pair}
-    scene.excuses.out_of_touch(hosts, seconds, from_all=False)
+    context.exemptions.out_of_touch(hosts, seconds, from_all=False)
     for pair in pairs:
         network.block(*pair)
     yield seconds
@@ -354,17 +364,25 @@ def _block(scene: Scene, pairs: list[tuple[str, str]], seconds: float) -> Lastin
         network.unblock(*pair)
 
 
-def _harm_disk(scene: Scene, blow: Blow, field: str, bad: object, good: object) -> Lasting:
-    disk = scene.cluster.world.host(blow.host).disk
-    with _hindering_syncs(scene):
-        yield from _set(scene, f"{blow.host}'s disk", disk, field, bad, good, blow.seconds)
+def _harm_disk(
+    context: FaultContext, target: Target, field: str, bad: object, good: object
+) -> FaultSteps:
+    disk = context.cluster.world.host(target.host).disk
+    with _hindering_syncs(context):
+        yield from _set(context, f"{target.host}'s disk", disk, field, bad, good, target.seconds)
 
 
 def _set(
-    scene: Scene, name: str, thing: object, field: str, bad: object, good: object, seconds: float
-) -> Lasting:
-    scene.cluster.world.trace.note(f"{name}: {field} = {bad}")
+    context: FaultContext,
+    name: str,
+    thing: object,
+    field: str,
+    bad: object,
+    good: object,
+    seconds: float,
+) -> FaultSteps:
+    context.cluster.world.trace.note(f"{name}: {field} = {bad}")
     setattr(thing, field, bad)
     yield seconds
-    scene.cluster.world.trace.note(f"{name}: {field} = {good}")
+    context.cluster.world.trace.note(f"{name}: {field} = {good}")
     setattr(thing, field, good)

@@ -78,7 +78,7 @@ class RecordedMount:
         self._history = history
         self._holds: Counter[int] = Counter()
         world = cluster.world
-        later = _sometimes_later(world.agenda, world.fork_random(), history.clock)
+        later = _sometimes_later(world.events, world.fork_random(), history.clock)
         self._kernel = CachingKernel(world.host(host).clock.now, later)
         self._kernel.on_session_lost = self._lose_session
 
@@ -145,13 +145,13 @@ class RecordedMount:
 
 
 def _sometimes_later(
-    agenda: EventQueue, random: Random, now: Callable[[], float]
+    events: EventQueue, random: Random, now: Callable[[], float]
 ) -> Callable[[Callable[[], None]], None]:
     def later(action: Callable[[], None]) -> None:
         if random.random() < 0.8:
             action()
         else:
-            agenda.at(now() + random.uniform(0, 0.03), action)
+            events.at(now() + random.uniform(0, 0.03), action)
 
     return later
 

@@ -10,7 +10,7 @@ from typing import Any
 from unittest import mock
 
 from fom.master import failover
-from fom.master.view import ClusterView as MastersView
+from fom.master.view import ClusterView
 from fom.model.service import Service
 from goldrush.om.mirroring import rules as mirroring
 from goldrush.om.scrub.run import ScrubRun
@@ -36,7 +36,7 @@ class Plant:
         return mock.patch.object(self.owner, self.name, self.replacement)
 
 
-def _any_plex_may_lead(service: Service, node: str, view: MastersView) -> bool:
+def _any_plex_may_lead(service: Service, node: str, view: ClusterView) -> bool:
     return (
         node != service.primary
         and view.plex(service, node) is not None

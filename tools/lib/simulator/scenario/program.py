@@ -23,7 +23,7 @@ _MAIN_TOPICS = ("names", "names", "appends", "appends", "writes", "writes", "loc
 
 
 @dataclass
-class Habits:
+class CallMix:
     """What the programs of one seed do. Leaving most things out makes the rest collide."""
 
     weights: list[int]
@@ -35,7 +35,7 @@ class Habits:
     tags: Iterator[int] = field(default_factory=lambda: itertools.count(1))
 
     @classmethod
-    def draw(cls, random: Random) -> "Habits":
+    def draw(cls, random: Random) -> "CallMix":
         weights = [random.choice((0, 0, 1, 4)) for _ in _TOPICS]
         weights[_TOPICS.index(random.choice(_MAIN_TOPICS))] += 5
         weights[_TOPICS.index("looks")] += 1
@@ -47,7 +47,7 @@ class Habits:
             impatience=random.choice((0, 0, 0, 0.04)),
         )
 
-    def only_looking(self) -> "Habits":
+    def without_changes(self) -> "CallMix":
         return replace(self, weights=[topic == "looks" for topic in _TOPICS], may_create=False)
 
 
@@ -55,12 +55,12 @@ class Program:
     def __init__(
         self,
         mount: RecordedMount,
-        habits: Habits,
+        mix: CallMix,
         random: Random,
         on_change: Callable[[RecordedCall], None],
     ) -> None:
         self._mount = mount
-        self._habits = habits
+        self._mix = mix
         self._random = random
         self._on_change = on_change
         self._files: list[FileId] = []
@@ -89,7 +89,7 @@ class Program:
 
     async def _call(self, op: ops.Op) -> None:
         call = None
-        with trio.move_on_after(self._patience(op)):
+        with trio.move_on_after(self._call_timeout(op)):
             call = await self._mount.call(op)
         if isinstance(op, ops.SetLockOp):
             holds = self._mount.pm.holds_locks(op.file.ino, op.owner, op.flock)
@@ -100,12 +100,12 @@ class Program:
             if isinstance(op, ops.ChangeOp) and call.succeeded:
                 self._on_change(call)
 
-    def _patience(self, op: ops.Op) -> float:
+    def _call_timeout(self, op: ops.Op) -> float:
         """After how long a signal interrupts the call."""
         random = self._random
         if isinstance(op, ops.SetLockOp) and op.wait and random.random() < 0.3:
             return random.choice((0.0005, 0.01, 0.5)) * random.random()
-        if random.random() < self._habits.impatience:
+        if random.random() < self._mix.impatience:
             return random.choice((0.001, 1.0)) * random.random()
         return float("inf")
 
@@ -113,16 +113,14 @@ class Program:
         random = self._random
         if self._lock is not None and random.random() < 0.25:
             return self._next_for_lock(self._lock)
-        [topic] = random.choices(_TOPICS, self._habits.weights)
+        [topic] = random.choices(_TOPICS, self._mix.weights)
         plain = [file for file in self._files if not file.is_folder]
         file = random.choice(plain) if plain else None
         if topic in ("names", "folders"):
             return self._on_names(file, folders=topic == "folders")
         if file is None:
             lookup = ops.LookupOp(self._folder(), self._name())
-            return (
-                self._create(False) if self._habits.may_create and random.random() < 0.3 else lookup
-            )
+            return self._create(False) if self._mix.may_create and random.random() < 0.3 else lookup
         if topic == "locks":
             return self._take_lock(file) if self._lock is None else ops.Stat(file)
         return self._on_file(topic, file)
@@ -144,7 +142,7 @@ class Program:
 
     def _on_file(self, topic: str, file: FileId) -> ops.Op:
         random = self._random
-        place, anything = random.choice(self._habits.places), random.choice([ROOT, *self._files])
+        place, anything = random.choice(self._mix.places), random.choice([ROOT, *self._files])
         choices: list[ops.Op]
         if topic == "appends":
             choices = [ops.AppendOp(file, self._data())]
@@ -159,7 +157,7 @@ class Program:
             ]
             choices += [ops.WriteOp(file, place, self._data(), sync=True)]
         elif topic == "attributes":
-            tag = next(self._habits.tags)
+            tag = next(self._mix.tags)
             choices = [ops.SetXattrOp(anything, b"%d" % tag, how) for how in ops.XattrMode]
             choices += [ops.RemoveXattr(anything), ops.GetXattr(anything)]
             choices += [ops.Chmod(anything, tag % 0o1000)] * 2
@@ -194,18 +192,18 @@ class Program:
 
     def _create(self, is_folder: bool) -> ops.CreateOp:
         return ops.CreateOp(
-            self._folder(), self._name(), FileId(0, next(self._habits.tags), is_folder)
+            self._folder(), self._name(), FileId(0, next(self._mix.tags), is_folder)
         )
 
     def _folder(self) -> FileId:
         return self._random.choice([ROOT, ROOT, *(file for file in self._files if file.is_folder)])
 
     def _name(self) -> bytes:
-        return self._random.choice(self._habits.names)
+        return self._random.choice(self._mix.names)
 
     def _data(self) -> bytes:
         """Never the same twice, so that any read tells which writes it saw."""
-        tag = next(self._habits.tags)
-        is_long = self._random.random() < self._habits.long_share
+        tag = next(self._mix.tags)
+        is_long = self._random.random() < self._mix.long_share
         length = self._random.choice((4096, 8192, 9000)) if is_long else 0
         return (b"<%d>" % tag).ljust(length, bytes([ord("a") + tag % 26]))

@@ -1,11 +1,13 @@
 """Puts a seed's outcome into words."""
 
+from fom.client.binding import KeepAlive
+from fom.protocol.messages import Beat, Ping
 from tools.lib.simulator.checker import ops
 from tools.lib.simulator.checker.history import NEVER, Violation
 from tools.lib.simulator.scenario.run import Outcome
 from tools.lib.simulator.world.trace import MAX_FRAMES
 
-IDLE_FRAMES = (": Beat ", ": Ping ")
+IDLE_FRAMES = tuple(f": {each.__name__} " for each in (Beat, Ping, KeepAlive))
 
 
 def headline(violation: Violation) -> str:
@@ -13,10 +15,10 @@ def headline(violation: Violation) -> str:
     return f"broken{when}: {violation.promise}: {violation.text}"
 
 
-def story(outcome: Outcome, *, frames: bool = False) -> str:
+def explain_failure(outcome: Outcome, *, frames: bool = False) -> str:
     """The faults, the nodes' logs and the calls, in order.
 
-    Without `frames`, a failure's story ends with it, and leaves out calls on other files.
+    Without `frames`, a failure's explain_failure ends with it, and leaves out calls on other files.
     """
     first = outcome.violations[0] if outcome.violations and not frames else None
     rendered = outcome.trace.render(MAX_FRAMES if frames else 0, IDLE_FRAMES)

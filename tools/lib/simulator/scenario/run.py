@@ -21,8 +21,8 @@ from tools.lib.simulator.checker import check
 from tools.lib.simulator.checker.history import NEVER, History, Violation
 from tools.lib.simulator.scenario import plexes
 from tools.lib.simulator.scenario.cluster import SimCluster, start_cluster
-from tools.lib.simulator.scenario.excuses import Excuses
-from tools.lib.simulator.scenario.faults import Scene
+from tools.lib.simulator.scenario.exemptions import Exemptions
+from tools.lib.simulator.scenario.faults import FaultContext
 from tools.lib.simulator.scenario.schedule import Schedule
 from tools.lib.simulator.scenario.workload import SimWorkload
 from tools.lib.simulator.world.trace import Trace
@@ -32,7 +32,7 @@ from tools.lib.simulator.world.world import World, simulate
 TIMINGS = Timings(heartbeat=0.2, session=5.0, disk=2.0)
 # A mount speaks five times in a session's timeout, so it may have been silent before a fault.
 SHORTEST_EXPIRY = 0.7 * TIMINGS.session
-PATIENCE = 60.0
+SETTLE_SECONDS = 60.0
 
 
 @dataclass(frozen=True)
@@ -92,17 +92,17 @@ class _Run:
         world.trace.note(f"{copies} copies, {durability.value}, {cluster.primary_of()} is primary")
         workload = SimWorkload(cluster, self.history)
         await workload.add_mount("a")
-        await workload.add_mount("b", only_looks=random.random() < 0.2)
+        await workload.add_mount("b", reads_only=random.random() < 0.2)
         if third := random.choice([None, "c", "c", cluster.primary_of()]):
-            await workload.add_mount(third, only_looks=random.random() < 0.5)
+            await workload.add_mount(third, reads_only=random.random() < 0.5)
         for place in world.hosts.values():
             place.clock.drift(random.uniform(-MAX_DRIFT, MAX_DRIFT) / 2)
-        workload.rush(15)
+        workload.burst(15)
         await trio.sleep(0.05)
-        excuses = Excuses(cluster, self.history, workload, self.plexes)
-        damaged = await Schedule(Scene(cluster, workload, excuses, random)).run()
+        exemptions = Exemptions(cluster, self.history, workload, self.plexes)
+        damaged = await Schedule(FaultContext(cluster, workload, exemptions, random)).run()
         world.trace.note("the faults are over")
-        workload.rush(15)
+        workload.burst(15)
         await trio.sleep(0.05)
         await self._finish(cluster, workload)
         if damaged or random.random() < 0.1:
@@ -117,11 +117,11 @@ class _Run:
 
         workload.stop()
         await _eventually("everything finishes", lambda: [] if workload.is_over() else unanswered())
-        status = await cluster.admin.wait_until_healthy(PATIENCE)
+        status = await cluster.admin.wait_until_healthy(SETTLE_SECONDS)
         if not status.healthy:
             reasons = [f"{each.state.value}: {each.reason}" for each in status.services]
             raise _Broken("everything finishes", f"master {status.master}; {reasons}")
-        with trio.move_on_after(PATIENCE) as auditing:
+        with trio.move_on_after(SETTLE_SECONDS) as auditing:
             await workload.audit()
         if auditing.cancelled_caught:
             raise _Broken("everything finishes", f"the last look hangs in {unanswered()[-1]}")
@@ -131,12 +131,12 @@ class _Run:
             found = (self.plexes.of(cluster.nodes[node]) for node in cluster.service().in_sync)
             return [plex for plex in found if plex is not None]
 
-        def unlevel() -> list[str]:
+        def lagging() -> list[str]:
             positions = [plex.position for plex in copies()]
             level = len(set(positions)) == 1 and len(positions) >= cluster.service().copies
             return [] if level else [f"the copies in sync are at {positions}"]
 
-        await _eventually("no leaks", lambda: unlevel() or plexes.leftovers(copies()[0], mounts))
+        await _eventually("no leaks", lambda: lagging() or plexes.leftovers(copies()[0], mounts))
         if strays := plexes.strays(copies()[0]):
             raise _Broken("no leaks", "; ".join(strays))
         try:
@@ -155,19 +155,21 @@ async def _scrub(cluster: SimCluster, damaged: bool, *, may_miss: bool = True) -
     repaired = report.repaired_blocks or report.repaired_other or report.recopied
     # The last fault's silence may be noticed only now, and the scrub then says whom it missed.
     unclean = report.damage_count or (report.unchecked and not may_miss)
-    # No fault excuses a damaged tree: its repair would hide a bug.
+    # No fault explains a damaged tree: its repair would hide a bug.
     if unclean or report.repaired_tree or (repaired and not damaged):
         raise _Broken("identical copies", str(report))
     if report.unchecked:
-        await admin.wait_until_healthy(PATIENCE)
+        await admin.wait_until_healthy(SETTLE_SECONDS)
         await _scrub(cluster, damaged, may_miss=False)
     elif report.repaired_other:  # nothing else looks at pages and old frames
         await _scrub(cluster, damaged=False, may_miss=may_miss)
 
 
 async def _eventually(promise: str, complaints: Callable[[], list[str]]) -> None:
-    deadline = trio.current_time() + PATIENCE
+    deadline = trio.current_time() + SETTLE_SECONDS
     while found := complaints():
         if trio.current_time() > deadline:
-            raise _Broken(promise, "\n  ".join([f"{PATIENCE:g} s after the last fault:", *found]))
+            raise _Broken(
+                promise, "\n  ".join([f"{SETTLE_SECONDS:g} s after the last fault:", *found])
+            )
         await trio.sleep(0.1)

@@ -1,4 +1,4 @@
-"""When each fault strikes, and whom: mostly at one chosen step of a call or of a recovery."""
+"""When each fault begins, and where: mostly at one chosen step of a call or of a recovery."""
 
 import contextvars
 import errno
@@ -7,105 +7,118 @@ from contextlib import contextmanager
 
 import trio
 
+from fom.protocol.messages import Found, Submit
+from goldrush.protocol import calls, mirroring, sessions
 from tools.lib.simulator.scenario import faults
-from tools.lib.simulator.scenario.faults import Blow, Fault, Scene
-from tools.lib.simulator.world.frames import SimFrame
+from tools.lib.simulator.scenario.faults import Fault, FaultContext, Target
+from tools.lib.simulator.world.frames import FrameKind, MessageClass, Reply, SimFrame
 
-Strike = Callable[[str, str], None]
+Inject = Callable[[str, str], None]
+# One step of a protocol: a fault is aimed at the next frame of any of these kinds.
+Step = tuple[FrameKind, ...]
 
-CHANGES = ("Create", "Link", "Unlink", "Rmdir", "Rename", "Append", "Write", "SetAttr", "SetXattr")
+
+def _with_replies(*asked: MessageClass) -> Step:
+    return (*asked, *map(Reply, asked))
+
+
+CHANGES: tuple[MessageClass, ...] = (
+    *(calls.Create, calls.Link, calls.Unlink, calls.Rmdir, calls.Rename),
+    *(calls.Append, calls.Write, calls.SetAttr, calls.SetXattr),
+)
+CHANGE_SENT: Step = (*CHANGES, mirroring.AppendRecord)
 # Here a mount cannot tell whether its call has happened.
-IN_DOUBT = [("Offer reply",), tuple(f"{name} reply" for name in CHANGES)]
-STEPS_OF_CALLS = [
+IN_DOUBT: list[Step] = [(Reply(sessions.Offer),), tuple(map(Reply, CHANGES))]
+STEPS_OF_CALLS: list[Step] = [
     *IN_DOUBT * 2,
-    *[CHANGES] * 3,
-    ("Offer",),
-    ("Ack",),
-    ("Recall", "Recall reply", "Orphaned"),
-    ("SetLock", "SetLock reply", "LowerLock", "LowerLock reply", "Sync", "Sync reply"),
+    *[CHANGE_SENT] * 3,
+    (sessions.Offer,),
+    (mirroring.Ack,),
+    (*_with_replies(sessions.Recall), sessions.Orphaned),
+    _with_replies(calls.SetLock, calls.LowerLock, calls.Sync, mirroring.SyncJournal),
 ]
-STEPS_OF_RECOVERY = [
-    ("Greet", "Greet reply"),
-    ("Resume", "Resume reply", "BeginCopy", "BeginCopy reply"),
-    ("Compare", "Contrast", "Patch", "FinishCopy", "FinishCopy reply"),
-    ("Trust", "Trust reply"),
-    ("Attach", "Attach reply"),
-    ("Submit", "Submit reply", "Found"),
+STEPS_OF_RECOVERY: list[Step] = [
+    _with_replies(mirroring.MirrorHello),
+    _with_replies(mirroring.Resume, mirroring.BeginCopy),
+    (mirroring.Compare, mirroring.Contrast, mirroring.Patch, *_with_replies(mirroring.FinishCopy)),
+    _with_replies(mirroring.Trust),
+    _with_replies(sessions.Attach),
+    (*_with_replies(Submit), Found),
 ]
 
 
 class Schedule:
-    def __init__(self, scene: Scene) -> None:
-        self._scene = scene
-        self._random = random = scene.random
-        self._world = scene.cluster.world
+    def __init__(self, context: FaultContext) -> None:
+        self._context = context
+        self._random = random = context.random
+        self._world = context.cluster.world
         # Few kinds in one seed, so that the same two meet again and again.
         self._kinds = random.sample(faults.FAULTS, random.choice((1, 2, 3, 4, 8)))
         self._damages = random.random() < 0.15
 
     async def run(self) -> bool:
         """Returns once every fault is over: whether stored data was damaged."""
-        random, scene = self._random, self._scene
+        random, context = self._random, self._context
         await trio.sleep(random.choice((0.0, 0.05, 0.4)))
         async with trio.open_nursery() as nursery:
             for number in range(random.randint(2, 7)):
                 kind = random.choice(self._kinds)
                 if number and random.random() < 0.3:
-                    await self._strike(nursery, kind, random.choice(STEPS_OF_RECOVERY), within=1.5)
+                    await self._inject(nursery, kind, random.choice(STEPS_OF_RECOVERY), within=1.5)
                     continue
                 await trio.sleep(random.choice((0.0, 0.1, 0.4, 1.0)) * random.random())
                 if random.random() < 0.7:
-                    await _outlast(0, faults.flowing(scene))
+                    await _run_fault_from(0, faults.flowing(context))
                 if random.random() < 0.25:
                     # Nobody caches what is being changed, so the quiet has faults of its own.
-                    await scene.workload.warm_caches()
-                    await self._strike(nursery, kind, (), within=0)
-                    scene.workload.rush(random.randint(8, 20))
+                    await context.workload.warm_caches()
+                    await self._inject(nursery, kind, (), within=0)
+                    context.workload.burst(random.randint(8, 20))
                     continue
-                scene.workload.rush(random.randint(8, 30))
+                context.workload.burst(random.randint(8, 30))
                 steps = IN_DOUBT if kind is faults.failovers_while_away else STEPS_OF_CALLS
-                await self._strike(nursery, kind, random.choice(steps), within=0.03)
+                await self._inject(nursery, kind, random.choice(steps), within=0.03)
         if self._damages:
-            await self._strike_last()
+            await self._inject_last()
         return self._damages
 
-    async def _strike_last(self) -> None:
-        scene, random = self._scene, self._random
-        await scene.cluster.wait_healthy()
+    async def _inject_last(self) -> None:
+        context, random = self._context, self._random
+        await context.cluster.wait_healthy()
         await trio.sleep(1)  # a past fault's timeouts may yet run out, which no status foresees
-        await scene.cluster.wait_healthy()
-        victim = random.choice(scene.cluster.service().in_sync)
-        scene.workload.rush(random.randint(5, 25))
+        await context.cluster.wait_healthy()
+        victim = random.choice(context.cluster.service().in_sync)
+        context.workload.burst(random.randint(5, 25))
         await trio.sleep(0.01 * random.random())
-        await _outlast(0, random.choice(faults.LAST_FAULTS)(scene, Blow(victim, victim, 0.1)))
+        await _run_fault_from(
+            0, random.choice(faults.LAST_FAULTS)(context, Target(victim, victim, 0.1))
+        )
 
-    async def _strike(
-        self, nursery: trio.Nursery, kind: Fault, steps: tuple[str, ...], within: float
-    ) -> None:
-        random, struck = self._random, trio.Event()
+    async def _inject(self, nursery: trio.Nursery, kind: Fault, steps: Step, within: float) -> None:
+        random, injected = self._random, trio.Event()
 
         # Hooks run inside a simulated process, and a task started there would die with it.
         outside = contextvars.copy_context()
 
-        def begin(blow: Blow) -> None:
+        def begin(target: Target) -> None:
             if self._damages:
-                faults.rot_a_page(self._scene)
-            lasting = kind(self._scene, blow)
-            if (seconds := next(lasting, None)) is not None:
-                nursery.start_soon(_outlast, trio.current_time() + seconds, lasting)
+                faults.rot_a_page(self._context)
+            fault_steps = kind(self._context, target)
+            if (seconds := next(fault_steps, None)) is not None:
+                nursery.start_soon(_run_fault_from, trio.current_time() + seconds, fault_steps)
 
-        def strike(host: str, other: str) -> None:
-            if not struck.is_set():
-                struck.set()
+        def inject(host: str, other: str) -> None:
+            if not injected.is_set():
+                injected.set()
                 outside.run(begin, self._aim(kind, host, other))
 
-        waiting = self._on_disk_step(strike) if random.random() < 0.15 else None
-        with waiting or self._on_frame(steps, strike), trio.move_on_after(within):
-            await struck.wait()
-        strike(*random.sample(self._scene.hosts(), 2))
+        waiting = self._on_disk_step(inject) if random.random() < 0.15 else None
+        with waiting or self._on_frame(steps, inject), trio.move_on_after(within):
+            await injected.wait()
+        inject(*random.sample(self._context.hosts(), 2))
 
-    def _aim(self, kind: Fault, host: str, other: str) -> Blow:
-        cluster, random = self._scene.cluster, self._random
+    def _aim(self, kind: Fault, host: str, other: str) -> Target:
+        cluster, random = self._context.cluster, self._random
         victim = random.choice(
             [host] * 4
             + [other] * 2
@@ -115,22 +128,22 @@ class Schedule:
         if victim != host:
             other = host
         if victim == other:
-            other = random.choice([each for each in self._scene.hosts() if each != victim])
+            other = random.choice([each for each in self._context.hosts() if each != victim])
         seconds = random.choice((0.03, 0.3, 0.3, 1.0, 1.5, 2.5)) * random.uniform(0.5, 1)
         if kind in (faults.cut, faults.freeze, faults.island) and random.random() < 0.12:
             seconds = cluster.config.timings.session * random.uniform(0.9, 1.4)
-        return Blow(victim, other, seconds)
+        return Target(victim, other, seconds)
 
     @contextmanager
-    def _on_frame(self, names: tuple[str, ...], strike: Strike) -> Iterator[None]:
+    def _on_frame(self, kinds: Step, inject: Inject) -> Iterator[None]:
         skip = self._random.choice((0, 0, 1, 2, 4))
 
         def watch(frame: SimFrame) -> None:
             nonlocal skip
-            if frame.name in names and "admin" not in (frame.sender.name, frame.receiver.name):
+            if frame.kind in kinds and "admin" not in (frame.sender.name, frame.receiver.name):
                 skip -= 1
                 if skip < 0:
-                    strike(frame.sender.host.name, frame.receiver.host.name)
+                    inject(frame.sender.host.name, frame.receiver.host.name)
 
         network = self._world.network
         remove = self._random.choice((network.on_send, network.on_arrival))(watch)
@@ -140,17 +153,17 @@ class Schedule:
             remove()
 
     @contextmanager
-    def _on_disk_step(self, strike: Strike) -> Iterator[None]:
+    def _on_disk_step(self, inject: Inject) -> Iterator[None]:
         skip = self._random.randrange(15)
-        name = self._random.choice(self._scene.cluster.service().plexes)
+        name = self._random.choice(self._context.cluster.service().plexes)
         host = self._world.host(name)
 
         def watch() -> None:
             nonlocal skip
             skip -= 1
             if skip < 0:
-                node = self._scene.cluster.nodes[name]
-                strike(name, name)
+                node = self._context.cluster.nodes[name]
+                inject(name, name)
                 if not node.alive:
                     raise OSError(errno.EIO, "the process has ended")
 
@@ -161,7 +174,7 @@ class Schedule:
             host.disk.on_step = None
 
 
-async def _outlast(until: float, lasting: faults.Lasting) -> None:
+async def _run_fault_from(until: float, fault_steps: faults.FaultSteps) -> None:
     await trio.sleep_until(until)
-    for seconds in lasting:
+    for seconds in fault_steps:
         await trio.sleep(seconds)

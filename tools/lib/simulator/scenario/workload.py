@@ -1,4 +1,4 @@
-"""The mounts and programs of one seed, and their pace: slow, but for a rush around each fault."""
+"""The mounts and programs of one seed, and their pace: slow, but for a burst around each fault."""
 
 import math
 from collections import Counter
@@ -14,7 +14,7 @@ from tools.lib.simulator.checker.history import History, RecordedCall, Span
 from tools.lib.simulator.checker.ops import ROOT, FileId
 from tools.lib.simulator.scenario.cluster import SimCluster
 from tools.lib.simulator.scenario.mounts import RecordedMount
-from tools.lib.simulator.scenario.program import LAST_LOCKED, WHOLE_FILE, Habits, Program
+from tools.lib.simulator.scenario.program import LAST_LOCKED, WHOLE_FILE, CallMix, Program
 from tools.lib.simulator.world.processes import ProcessDied
 
 # The longest thought between two calls, in seconds.
@@ -29,7 +29,7 @@ class SimWorkload:
         self._cluster = cluster
         self._history = history
         self._random = cluster.world.fork_random()
-        self._habits = Habits.draw(self._random)
+        self._mix = CallMix.draw(self._random)
         self._started: Counter[str] = Counter()
         self._running: Counter[str] = Counter()
         self._rush = 0
@@ -37,7 +37,7 @@ class SimWorkload:
         self._stopping = False
         self._wakeup = Wakeup()
 
-    async def add_mount(self, host: str, *, only_looks: bool = False) -> None:
+    async def add_mount(self, host: str, *, reads_only: bool = False) -> None:
         """A mount that changes nothing keeps its cache, and its programs go on when cut off."""
         random = self._random
         mount = await self._mount(
@@ -48,14 +48,14 @@ class SimWorkload:
         for _ in range(random.choice((1, 2, 2, 3))):
             program = Program(
                 mount,
-                self._habits.only_looking() if only_looks else self._habits,
+                self._mix.without_changes() if reads_only else self._mix,
                 self._cluster.world.fork_random(),
                 partial(self._on_change, mount),
             )
             self._running[mount.name] += 1
             mount.process.start_soon(self._run, mount, program)
 
-    def rush(self, calls: int) -> None:
+    def burst(self, calls: int) -> None:
         self._rush = calls
         self._wakeup.notify()
 
@@ -64,12 +64,12 @@ class SimWorkload:
         self._quiet_until = trio.current_time() + QUIET_SECONDS + 0.05
         await trio.sleep(QUIET_SECONDS + 0.02)
         for mount in self.mounts:
-            for name in self._habits.names:
+            for name in self._mix.names:
                 mount.process.start_soon(mount.call, ops.LookupOp(ROOT, name))
             mount.process.start_soon(mount.call, ops.Stat(ROOT))
         await trio.sleep(0.02)
 
-    def bury_dead(self) -> list[RecordedMount]:
+    def remove_dead(self) -> list[RecordedMount]:
         dead = [mount for mount in self.mounts if not mount.process.alive]
         for mount in dead:
             self.mounts.remove(mount)

@@ -1,4 +1,4 @@
-"""Virtual time: the world's agenda, and each host's own imperfect clock."""
+"""Virtual time: the world's queue of events, and each host's own imperfect clock."""
 
 import heapq
 import itertools

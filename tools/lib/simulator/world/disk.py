@@ -12,7 +12,7 @@ import trio
 
 from fom.base.buffer import Buffer
 from fom.machine.disk import File, Table
-from tools.lib.simulator.world.platter import PAGE, Content
+from tools.lib.simulator.world.file_content import PAGE, Content
 
 T = TypeVar("T")
 

@@ -1,36 +1,72 @@
 """A frame in flight, as tests and traces see it."""
 
+import functools
+import sys
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, TypeVar
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeVar
 
 import msgspec
 
 from fom.rpc.frames import CALL, HEADER, ONE_WAY, REPLY
-
-if TYPE_CHECKING:
-    from tools.lib.simulator.world.stream import SimStream
+from fom.rpc.message import Endpoint, Message, capability_name
+from tools.lib.simulator.world.processes import SimProcess
 
 T = TypeVar("T")
 MAX_SHOWN = 160
+MessageClass = type[Message[Any]]
+
+
+@dataclass(frozen=True)
+class Reply:
+    """The kind of frame that answers a call of this class."""
+
+    call: MessageClass
+
+
+@dataclass(frozen=True)
+class Refusal:
+    """The kind of frame that refuses a call of this class."""
+
+    call: MessageClass
+
+
+FrameKind = MessageClass | Reply | Refusal
+
+
+class Carrier(Protocol):
+    """What a frame needs of the stream that sends it."""
+
+    process: SimProcess
+    endpoint: str
+    calls: dict[int, MessageClass]  # those that this end has made, and that have no answer yet
+
+    @property
+    def other(self) -> "Carrier": ...
+
+    def hold(self, frame: "SimFrame") -> Callable[[], None]: ...
+
+    def reset(self) -> None: ...
 
 
 class SimFrame:
-    """`name` is the message's class, such as "Append"; or "Append reply"; or "Append refusal"."""
+    """`kind` is the message's class, such as `Offer`; or `Reply(Offer)`; or `Refusal(Offer)`."""
 
-    __slots__ = ("_body", "_stream", "data_size", "name", "number", "receiver", "sender")
+    __slots__ = ("_body", "_stream", "data_size", "kind", "number", "receiver", "sender")
+    kind: FrameKind
 
-    def __init__(self, stream: "SimStream", head: bytes) -> None:
-        kind, self.number, _, self.data_size = HEADER.unpack_from(head)
+    def __init__(self, stream: Carrier, head: bytes) -> None:
+        frame_type, self.number, _, self.data_size = HEADER.unpack_from(head)
         self._stream = stream
         self._body = head[HEADER.size :]
         self.sender, self.receiver = stream.process, stream.other.process
-        if kind in (ONE_WAY, CALL):
-            self.name = _tag(self._body)
-            if kind == CALL:
-                stream.calls[self.number] = self.name
+        if frame_type in (ONE_WAY, CALL):
+            self.kind = _message_class(stream.endpoint, _tag(self._body))
+            if frame_type == CALL:
+                stream.calls[self.number] = self.kind
         else:
             call = stream.other.calls.pop(self.number)
-            self.name = f"{call} reply" if kind == REPLY else f"{call} refusal"
+            self.kind = Reply(call) if frame_type == REPLY else Refusal(call)
 
     @property
     def endpoint(self) -> str:
@@ -49,13 +85,32 @@ class SimFrame:
 
     def __str__(self) -> str:
         fields: Any = msgspec.msgpack.decode(self._body)
-        shown = repr(fields if " " in self.name else fields[1:])
+        if isinstance(self.kind, Reply | Refusal):
+            name = f"{self.kind.call.__name__} {type(self.kind).__name__.lower()}"
+        else:
+            name, fields = self.kind.__name__, fields[1:]
+        shown = repr(fields)
         return (
-            f"{self.sender.name} > {self.receiver.name} {self.endpoint}: {self.name}"
+            f"{self.sender.name} > {self.receiver.name} {self.endpoint}: {name}"
             + (f" #{self.number}" if self.number else "")
             + f" {shown[:MAX_SHOWN]}{'...' if len(shown) > MAX_SHOWN else ''}"
             + (f" +{self.data_size} bytes" if self.data_size else "")
         )
+
+
+@functools.cache
+def _message_class(endpoint: str, tag: str) -> MessageClass:
+    """The class that a tag stands for. The same tag may mean another class on another endpoint.
+
+    Every endpoint is a constant of some loaded module, so a new one needs no entry in a list here.
+    """
+    for module in list(sys.modules.values()):
+        for value in list(getattr(module, "__dict__", {}).values()):
+            if type(value) is Endpoint and value.name == endpoint:
+                for message in (*value.to_server, *value.to_client):
+                    if capability_name(message) == tag:
+                        return message
+    raise LookupError(f"no module defines an endpoint {endpoint!r} with a message {tag!r}")
 
 
 def _tag(body: bytes) -> str:

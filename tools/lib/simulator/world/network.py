@@ -8,12 +8,10 @@ from collections.abc import Callable, Iterable
 
 from fom.machine.network import Address
 from tools.lib.simulator.world.clock import EventQueue
-from tools.lib.simulator.world.frames import SimFrame
 from tools.lib.simulator.world.processes import SimHost, SimProcess
-from tools.lib.simulator.world.stream import SimStream, Sleeper
+from tools.lib.simulator.world.stream import Hook, SimStream, Sleeper
 from tools.lib.simulator.world.trace import Trace
 
-Hook = Callable[[SimFrame], None]
 LOOPBACK = 0.00002
 
 
@@ -23,14 +21,14 @@ class Fabric:
     def __init__(
         self,
         random: random.Random,
-        agenda: EventQueue,
+        events: EventQueue,
         trace: Trace,
         host: Callable[[str], SimHost],
     ) -> None:
         self.latency = (0.0001, 0.0004)  # one way
         self.retransmission = (0.0, 0.2)  # from a fault's end until a connection moves again
         self.window = 4 << 20  # unread bytes after which a sender must wait
-        self.agenda = agenda
+        self.events = events
         self.trace = trace
         self.host = host
         self.streams: dict[SimStream, None] = {}

@@ -3,7 +3,7 @@
 import contextvars
 import random
 from collections.abc import Awaitable, Callable
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import outcome
 import trio
@@ -12,12 +12,32 @@ from fom.base.identity import Identity, Role
 from fom.machine import Machine
 from tools.lib.simulator.world.clock import SimClock
 from tools.lib.simulator.world.disk import SimDisk
-from tools.lib.simulator.world.scheduler import OWNER
-
-if TYPE_CHECKING:
-    from tools.lib.simulator.world.world import World
+from tools.lib.simulator.world.scheduler import OWNER, TaskSuspender
+from tools.lib.simulator.world.trace import Trace
 
 T = TypeVar("T")
+
+
+class Sockets(Protocol):
+    """What the network must be told when a process ends, or a host loses or regains power."""
+
+    def close_all(self, process: "SimProcess") -> None: ...
+
+    def forget(self, host: "SimHost") -> None: ...
+
+    def retransmit(self) -> None: ...
+
+
+class Environment(Protocol):
+    """What hosts and processes need of the `World` that holds them."""
+
+    nursery: trio.Nursery
+    random: random.Random
+    trace: Trace
+    suspender: TaskSuspender
+
+    @property
+    def network(self) -> Sockets: ...
 
 
 class ProcessDied(Exception):
@@ -29,7 +49,7 @@ class SimProcess:
 
     machine: Machine
 
-    def __init__(self, world: "World", host: "SimHost", identity: Identity, name: str) -> None:
+    def __init__(self, world: Environment, host: "SimHost", identity: Identity, name: str) -> None:
         self.host = host
         self.identity = identity
         self.name = name
@@ -89,7 +109,7 @@ class SimProcess:
             return
         self.alive = False
         self.host.processes.remove(self)
-        self._world.brake.stop(self)
+        self._world.suspender.stop(self)
         self._world.network.close_all(self)
         if self.identity.role is Role.NODE:  # only nodes open folders
             self.host.disk.crash()
@@ -101,13 +121,13 @@ class SimProcess:
         if self.alive and not self.frozen:
             self._world.trace.note(f"{self.name} freezes")
             self.frozen = True
-            self._world.brake.stop(self)
+            self._world.suspender.stop(self)
 
     def thaw(self) -> None:
         if self.alive and self.frozen:
             self._world.trace.note(f"{self.name} thaws")
             self.frozen = False
-            self._world.brake.release(self)
+            self._world.suspender.release(self)
 
     async def _wait(self, done: trio.Event, results: list[Any]) -> None:
         self._awaited[done] = None
@@ -129,7 +149,7 @@ class SimProcess:
 
 
 class SimHost:
-    def __init__(self, world: "World", name: str) -> None:
+    def __init__(self, world: Environment, name: str) -> None:
         self.name = name
         self.powered = True
         self.boots = 1

@@ -44,7 +44,7 @@ def when_idle(clock: trio.abc.Clock, advance: Callable[[float], bool]) -> Iterat
         del vars(clock)["deadline_to_sleep_time"]
 
 
-class Brake(trio.abc.Instrument):
+class TaskSuspender(trio.abc.Instrument):
     """Keeps the tasks of an OWNER from taking another step, even to clean up."""
 
     def __init__(self) -> None:

@@ -5,7 +5,7 @@ import errno
 import os
 from collections import deque
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import msgspec
 import trio
@@ -14,13 +14,12 @@ from trio.lowlevel import Abort, Task
 from fom.base.buffer import Buffer
 from fom.base.identity import Identity
 from fom.rpc.handshake import MAGIC, PREFIX, Hello
-from tools.lib.simulator.world.frames import SimFrame
+from tools.lib.simulator.world.clock import EventQueue
+from tools.lib.simulator.world.frames import MessageClass, SimFrame
+from tools.lib.simulator.world.processes import SimHost, SimProcess
+from tools.lib.simulator.world.trace import Trace
 
-if TYPE_CHECKING:
-    from tools.lib.simulator.world.network import Fabric
-    from tools.lib.simulator.world.processes import SimProcess
-
-
+Hook = Callable[[SimFrame], None]
 ROUNDING = 1e-9  # a jump of the clock can fall short by the last digit
 
 
@@ -60,22 +59,40 @@ class Sleeper:
         return Abort.SUCCEEDED
 
 
+class Switch(Protocol):
+    """What a stream needs of the network between the hosts. `Fabric` implements it."""
+
+    window: int
+    events: EventQueue
+    trace: Trace
+    streams: dict["SimStream", None]
+    stalled: dict["SimStream", None]
+    send_hooks: tuple[Hook, ...]
+    arrival_hooks: tuple[Hook, ...]
+
+    def passes(self, source: SimHost, destination: SimHost) -> bool: ...
+
+    def latency_between(self, source: SimHost, destination: SimHost) -> float: ...
+
+    def offer(self, stream: "SimStream") -> bool: ...
+
+
 class SimStream:
     """Each `send` is taken whole or not at all, so that one packet is one frame."""
 
     other: "SimStream"
 
-    def __init__(self, fabric: "Fabric", process: "SimProcess", port: int) -> None:
+    def __init__(self, fabric: Switch, process: SimProcess, port: int) -> None:
         self.process = process
         self.port = port
         self.endpoint = ""
-        self.calls: dict[int, str] = {}  # the names of its unanswered calls
+        self.calls: dict[int, MessageClass] = {}  # its unanswered calls
         self.is_open = True
         self._fabric = fabric
         self._signals: set[Signal] = set()  # those that have arrived
         self._arrived: deque[bytes | memoryview] = deque()
         self._flying: deque[tuple[float, _Packet]] = deque()
-        self._moving = False  # whether the agenda will come back to `_flying`
+        self._moving = False  # whether the event queue will come back to `_flying`
         self._unread = 0  # bytes sent that the other end has not read
         self._reader, self._writer = Sleeper(), Sleeper()
 
@@ -182,7 +199,7 @@ class SimStream:
         if self._flying and not self._moving:
             self._moving = True
             when = max(self._flying[0][0], trio.current_time() + delay)
-            self._fabric.agenda.at(when, self._deliver)
+            self._fabric.events.at(when, self._deliver)
 
     def _is_over(self) -> bool:
         return not self.is_open or Signal.FINISH in self._signals or Signal.RESET in self._signals

@@ -39,7 +39,7 @@ class Trace:
         return "\n".join(f"{when:11.6f} {line}" for _, when, line in sorted(lines))
 
 
-class _Scribe(logging.Handler):
+class _TraceHandler(logging.Handler):
     def __init__(self, trace: Trace) -> None:
         super().__init__()
         self._trace = trace
@@ -53,12 +53,12 @@ class _Scribe(logging.Handler):
 @contextmanager
 def logs_into(trace: Trace) -> Iterator[None]:
     """Note what each process logs."""
-    root, scribe = logging.getLogger(), _Scribe(trace)
+    root, handler = logging.getLogger(), _TraceHandler(trace)
     level = root.level
     root.setLevel(logging.INFO)
-    root.addHandler(scribe)
+    root.addHandler(handler)
     try:
         yield
     finally:
-        root.removeHandler(scribe)
+        root.removeHandler(handler)
         root.setLevel(level)

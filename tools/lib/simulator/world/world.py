@@ -2,7 +2,7 @@
 
 async def scenario(world):
     server = world.process("n1", Identity("n1", Role.NODE))
-    await server.start(Server(server.machine).serve, Address("n1", 7000))
+    await server.start(RpcServer(server.machine).serve, Address("n1", 7000))
     world.network.cut("n1")
     server.crash()
 
@@ -17,12 +17,13 @@ from typing import TypeVar
 import trio
 from trio.testing import MockClock
 
+from fom.base.errors import first_error
 from fom.base.identity import Identity
 from fom.machine import Machine
 from tools.lib.simulator.world.clock import EventQueue
 from tools.lib.simulator.world.network import Fabric, SimNetwork
 from tools.lib.simulator.world.processes import SimHost, SimProcess
-from tools.lib.simulator.world.scheduler import Brake, seeded_scheduling, when_idle
+from tools.lib.simulator.world.scheduler import TaskSuspender, seeded_scheduling, when_idle
 from tools.lib.simulator.world.trace import Trace, logs_into
 
 T = TypeVar("T")
@@ -34,10 +35,10 @@ class World:
         self.nursery = nursery  # its tasks are cancelled when the world ends
         self.random = random.Random(seed)
         self.trace = Trace()
-        self.brake = Brake()
-        self.agenda = EventQueue(clock, self.fail)
+        self.suspender = TaskSuspender()
+        self.events = EventQueue(clock, self.fail)
         self.hosts: dict[str, SimHost] = {}
-        self.network = Fabric(self.fork_random(), self.agenda, self.trace, self.host)
+        self.network = Fabric(self.fork_random(), self.events, self.trace, self.host)
 
     def fail(self, error: BaseException) -> None:
         """End the world with this error, from anywhere."""
@@ -89,17 +90,15 @@ async def open_world(seed: int = 0) -> AsyncIterator[World]:
             async with trio.open_nursery() as nursery:
                 world = World(seed, nursery, clock)
                 until_all_have_unwound.enter_context(logs_into(world.trace))
-                until_all_have_unwound.enter_context(when_idle(clock, world.agenda.advance))
+                until_all_have_unwound.enter_context(when_idle(clock, world.events.advance))
                 try:
                     yield world
                 finally:
                     world.network.send_hooks = world.network.arrival_hooks = ()
                     nursery.cancel_scope.cancel()
-                    world.brake.close()
+                    world.suspender.close()
     except BaseExceptionGroup as group:
-        error: BaseException = group
-        while isinstance(error, BaseExceptionGroup) and len(error.exceptions) == 1:
-            error = error.exceptions[0]
+        error = first_error(group, if_alone=True)
         error.add_note(f"seed {seed}:\n{world.trace.render()}")
         raise error from error.__cause__
 

@@ -15,7 +15,7 @@ RECONNECT_WITHIN = 3
 SPACE_KNOWN_WITHIN = 1.0
 
 
-class Excuses:
+class Exemptions:
     def __init__(
         self, cluster: SimCluster, history: History, workload: SimWorkload, plexes: PlexInspector
     ) -> None:
@@ -40,7 +40,7 @@ class Excuses:
         self._hindered = self._hindered._replace(end=self._history.now())
 
     def tails_lost(self, nodes: Collection[str]) -> None:
-        """Call it once the fault has struck, and while syncs are hindered."""
+        """Call it once the fault has begun, and while syncs are hindered."""
         for node in list(self._tailless):
             process = self._cluster.nodes[node]
             disk = process.host.disk
