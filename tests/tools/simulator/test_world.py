@@ -252,5 +252,5 @@ def test_a_failed_check_in_a_hook_fails_the_world():
         world.network.on_arrival(lambda frame: pytest.fail(str(frame)))
         await (await dial(world)).call(Echo())
 
-    with pytest.raises(pytest.fail.Exception, match=Echo):
+    with pytest.raises(pytest.fail.Exception, match="Echo"):
         simulate(check_frames)
