@@ -64,7 +64,7 @@ def calls_in(line):
 
 def resolve(line):
     command, words = goldrush, shlex.split(line)
-    while isinstance(command, click.Group) and words and re.fullmatch("[a-z]+", words[0]):
+    while isinstance(command, click.Group) and words and re.fullmatch("[a-z][a-z-]*", words[0]):
         name = words.pop(0)
         command = command.get_command(None, name)
         assert command is not None, f"there is no command {name}"

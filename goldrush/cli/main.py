@@ -34,7 +34,7 @@ COMMANDS = {
     ),
     "scrub": ListedCommand("scrub", "Verify a volume's copies, and repair them."),
     "salvage": ListedCommand("salvage", "Rebuild a tree of files from one copy's objects alone."),
-    "lab": ListedCommand("lab", "Run a whole cluster on this machine, and break it."),
+    "lab": ListedCommand("lab.command", "Run a whole cluster on this machine, and break it."),
     "availability": ListedCommand("availability.command", "Show measured availability."),
     "console": ListedCommand("console", "Serve a web page that shows the cluster live."),
     "plan": ListedCommand("plan.command", "Predict the reliability of a layout."),

@@ -18,6 +18,7 @@ from fom.config.load import read_limits, read_timings
 from fom.config.table import TomlTable
 from fom.config.write import render_config
 from fom.machine.network import Address
+from goldrush.lab import disks
 from goldrush.lab.layout import ADMIN_HOST, MAX_NODES, Lab
 from goldrush.lab.network import SUBNET
 
@@ -33,6 +34,7 @@ class Wishes(NamedTuple):
     cables: bool = False
     no_encrypt: bool = False
     settings: Sequence[str] = ()
+    disks: int | None = None  # the size of each node's own disk
 
 
 def plan(lab: Lab, wishes: Wishes) -> Config:
@@ -83,7 +85,8 @@ def _new(lab: Lab, wishes: Wishes) -> Config:
         )
         for n in range(1, count + 1)
     ]
-    for name in ("a", "b", *(member.name for member in members)):
+    names = ["a", "b", *(member.name for member in members)]
+    for name in names if wishes.disks is None else [*names, "disks"]:
         path = lab.folder / name
         if os.path.lexists(path) and (not path.is_dir() or any(path.iterdir())):
             raise UserError(f"{path} exists and is not a lab's; give a new or empty folder")
@@ -97,6 +100,8 @@ def _new(lab: Lab, wishes: Wishes) -> Config:
 
 
 def _used(lab: Lab, wishes: Wishes) -> Config:
+    if wishes.disks is not None and not any(disks.exists(lab, node) for node in lab.nodes):
+        raise UserError(f"{lab.folder} holds a lab with no disks; give --disks a new folder")
     if wishes.cables and not lab.cables:
         raise UserError(f"{lab.folder} holds a plain lab; give --cables a new folder")
     if wishes.nodes not in (None, len(lab.nodes)):

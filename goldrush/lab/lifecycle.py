@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from fom.base.errors import UserError
-from goldrush.lab import create, hosts, mounts, network, processes, roles
+from goldrush.lab import create, disks, faults, hosts, links, mounts, network, processes, roles
 from goldrush.lab.layout import MOUNT_HOSTS, VOLUME, Lab
 
 HEALTHY_TIMEOUT = 60
@@ -20,6 +20,8 @@ def up(lab: Lab, wishes: create.Wishes) -> Lab:
     config = create.plan(lab, wishes)
     if config.store is None:
         network.check_possible()
+    if wishes.disks is not None:
+        disks.check_possible(wishes.disks)
     if not os.access("/dev/fuse", os.R_OK | os.W_OK):
         raise UserError(
             "/dev/fuse is missing or closed to this user; install fuse3, run `modprobe fuse`, "
@@ -27,7 +29,8 @@ def up(lab: Lab, wishes: create.Wishes) -> Lab:
         )
     with _alone(lab):
         was_running = bool(processes.find(lab))
-        if not lab.exists or config != lab.config:
+        is_new = not lab.exists
+        if is_new or config != lab.config:
             if was_running:
                 raise UserError(
                     f"the lab in {lab.folder} runs with other settings; run `goldrush lab down`"
@@ -35,6 +38,8 @@ def up(lab: Lab, wishes: create.Wishes) -> Lab:
             create.write(lab, config)
         lab = Lab(lab.folder)
         try:
+            if is_new and wishes.disks is not None:
+                disks.create(lab, lab.nodes, wishes.disks)
             _start(lab)
         except BaseException:
             if not was_running:
@@ -51,15 +56,21 @@ def up(lab: Lab, wishes: create.Wishes) -> Lab:
 
 def down(lab: Lab) -> None:
     """Mounts go first, while the nodes can still end their sessions."""
-    running = processes.send(lab, None, signal.SIGCONT)
+    is_lab = lab.exists or bool(processes.find(lab))  # elsewhere, mounts are somebody else's
+    for node in disks.attached(lab) if is_lab else ():
+        faults.heal_disk(lab, node)
+    processes.send(lab, [f"{host}.cpu" for host in processes.hosts(lab)], signal.SIGKILL)
+    processes.send(lab, None, signal.SIGCONT)
     processes.wait_ended(processes.send(lab, MOUNT_HOSTS, signal.SIGTERM), STOP_TIMEOUT)
     processes.wait_ended(processes.send(lab, None, signal.SIGTERM), STOP_TIMEOUT)
     killed = processes.send(lab, None, signal.SIGKILL)
     try:
-        if running or lab.exists:  # in any other folder, the mounts are somebody else's
+        if is_lab:
             mounts.abort(lab.folder)
+            disks.detach(lab)
     finally:
         network.remove(lab)
+        links.remove_sockets(lab)
     if not processes.wait_ended(killed, STOP_TIMEOUT):
         pids = ", ".join(str(process.pid) for process in killed)
         raise UserError(f"the lab's processes {pids} have not all ended; look for a hung disk")
@@ -68,6 +79,9 @@ def down(lab: Lab) -> None:
 def _start(lab: Lab) -> None:
     if lab.cables:
         network.build(lab)
+    for host in lab.hosts:
+        faults.heal(lab, host)
+    disks.attach(lab)
     processes.send(lab, None, signal.SIGCONT)
     hosts.start(lab, lab.nodes)
     deadline = time.monotonic() + HEALTHY_TIMEOUT

@@ -18,15 +18,15 @@ class Mount(NamedTuple):
     connection: int
 
 
-def under(folder: Path) -> list[Mount]:
-    """Goldrush's mounts at or below a folder, the latest first."""
+def under(folder: Path, kind: bytes = b"fuse.goldrush") -> list[Mount]:
+    """Return the mounts of one type at or below a directory, the latest first."""
     found = []
     for line in Path("/proc/self/mountinfo").read_bytes().splitlines():
         fields, _, rest = line.partition(b" - ")
         _, _, device, _, escaped, *_ = fields.split(b" ")
         raw = re.sub(rb"\\([0-7]{3})", lambda code: bytes([int(code[1], 8)]), escaped)
         path = Path(os.fsdecode(raw))
-        if rest.startswith(b"fuse.goldrush") and path.is_relative_to(folder):
+        if rest.startswith(kind) and path.is_relative_to(folder):
             found.append(Mount(path, int(device.partition(b":")[2])))
     return found[::-1]
 

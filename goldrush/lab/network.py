@@ -20,7 +20,8 @@ _OTHER_ADDRESSES = {
     host: f"{SUBNET}.{n}" for n, host in enumerate((*MOUNT_HOSTS, ADMIN_HOST), start=201)
 }
 _NAMESPACES = Path("/run/netns")
-_SWITCH = "switch"
+SWITCH = "switch"  # the namespace that holds the bridge
+BRIDGE = "bridge0"
 _CLONE_NEWNET = 0x40000000
 
 
@@ -38,24 +39,37 @@ def check_possible() -> None:
 
 def build(lab: Lab) -> None:
     """Make whatever is missing, and plug every cable in."""
-    addresses = {m.name: m.address.host for m in lab.config.members} | _OTHER_ADDRESSES
-    switch = _name(lab, _SWITCH)
-    missing = [host for host in (_SWITCH, *addresses) if not _path(lab, host).exists()]
+    missing = [host for host in (SWITCH, *addresses(lab)) if not _path(lab, host).exists()]
     _ip(None, (f"netns add {_name(lab, host)}" for host in missing))
-    made = {line.split()[0].partition("@")[0] for line in _ip(switch, ["link show"]).splitlines()}
-    commands = [] if "bridge0" in made else ["link add name bridge0 type bridge"]
-    commands.append("link set dev bridge0 up")
-    for host in addresses:
-        port = _port(host)
-        if port not in made:
+    made = devices(lab)
+    commands = [] if BRIDGE in made else [f"link add name {BRIDGE} type bridge"]
+    commands.append(f"link set dev {BRIDGE} up")
+    for host in addresses(lab):
+        if port(host) not in made:
             commands.append(
-                f"link add name {port} type veth peer name eth0 netns {_name(lab, host)}"
+                f"link add name {port(host)} type veth peer name eth0 netns {_name(lab, host)}"
             )
-        commands.append(f"link set dev {port} master bridge0 up")
-    _ip(switch, commands)
-    for host, address in addresses.items():
+        commands.append(f"link set dev {port(host)} master {BRIDGE} up")
+    ip(lab, SWITCH, commands)
+    for host, address in addresses(lab).items():
         commands = [f"address replace {address}/24 dev eth0", "link set lo up", "link set eth0 up"]
-        _ip(_name(lab, host), commands)
+        ip(lab, host, commands)
+
+
+def addresses(lab: Lab) -> dict[str, str]:
+    return {member.name: member.address.host for member in lab.config.members} | _OTHER_ADDRESSES
+
+
+def devices(lab: Lab) -> dict[str, str]:
+    """Return the switch's devices, each with its line from `ip link show`."""
+    lines = ip(lab, SWITCH, ["link show"]).splitlines()
+    return {line.split()[0].partition("@")[0]: line for line in lines}
+
+
+def ip(lab: Lab, host: str, commands: Iterable[str]) -> str:
+    """Run commands of `ip` on a host, or on the switch."""
+    _require(lab, host)
+    return _ip(_name(lab, host), commands)
 
 
 def remove(lab: Lab) -> None:
@@ -64,8 +78,7 @@ def remove(lab: Lab) -> None:
 
 def set_cable(lab: Lab, host: str, *, plugged: bool) -> None:
     """At the switch's end, so that the host keeps its address and only loses its carrier."""
-    _require(lab, _SWITCH)
-    _ip(_name(lab, _SWITCH), [f"link set dev {_port(host)} {'up' if plugged else 'down'}"])
+    ip(lab, SWITCH, [f"link set dev {port(host)} {'up' if plugged else 'down'}"])
 
 
 def entering(lab: Lab, host: str) -> list[str]:
@@ -95,7 +108,7 @@ def _path(lab: Lab, host: str) -> Path:
     return _NAMESPACES / _name(lab, host)
 
 
-def _port(host: str) -> str:
+def port(host: str) -> str:
     """The switch's port. An interface's name is too short for every host's."""
     return f"to-{host}"[:15]
 

@@ -34,7 +34,16 @@ def mark(lab: Lab, host: str) -> dict[str, str]:
 
 
 def find(lab: Lab, hosts: Collection[str] | None = None) -> list[Process]:
-    """The live processes of these hosts, or of all, but for the caller."""
+    """Return the live processes of these hosts, or of all, except the caller."""
+    return [process for process, host in _marked(lab) if hosts is None or host in hosts]
+
+
+def hosts(lab: Lab) -> set[str]:
+    """Return the hosts that have live processes. This needs none of the lab's files."""
+    return {host for _, host in _marked(lab)}
+
+
+def _marked(lab: Lab) -> list[tuple[Process, str]]:
     statuses: dict[int, _Status] = {}
     marks: dict[int, str] = {}
     for pid in (int(name) for name in os.listdir("/proc") if name.isdigit()):
@@ -49,8 +58,8 @@ def find(lab: Lab, hosts: Collection[str] | None = None) -> list[Process]:
         while ancestor in statuses and ancestor not in marks:
             ancestor = statuses[ancestor].parent
         lab_id, _, host = marks.get(ancestor, "").partition("/")
-        if lab_id == lab.id and (hosts is None or host in hosts) and pid != os.getpid():
-            mine.append(Process(pid, status.started))
+        if lab_id == lab.id and pid != os.getpid():
+            mine.append((Process(pid, status.started), host))
     return mine
 
 

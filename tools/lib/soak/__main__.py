@@ -16,6 +16,8 @@ from goldrush.lab.layout import Lab
 from tools.lib.common.launch import Between, launch
 from tools.lib.soak.run import SoakReport, soak
 
+DISK_BYTES = 8 << 30
+
 
 @click.command()
 @click.option("--minutes", type=Between(0, 100_000), default=10.0, show_default=True)
@@ -24,7 +26,7 @@ from tools.lib.soak.run import SoakReport, soak
 @click.option("--seed", type=int, default=0, help="For the choice of faults.")
 @json_option
 def main(minutes: float, faults: int | None, storm: bool, seed: int, as_json: bool) -> None:
-    """Run checked work on a new lab with cables, while its hosts are cut, killed and frozen.
+    """Run checked work on a new lab with cables, while hosts, links and disks fail or limp.
 
     It needs root, and for --storm Debian's stress-ng. It exits with 1, and keeps the lab's folder,
     if a call failed, was lost or doubled, the copies differ, or memory or descriptors kept growing.
@@ -36,7 +38,8 @@ def main(minutes: float, faults: int | None, storm: bool, seed: int, as_json: bo
     folder = Path(tempfile.mkdtemp(prefix="goldrush-soak-"))
     click.echo(f"The lab is in {folder}", err=True)
     try:
-        lab = lifecycle.up(Lab.at(folder), create.Wishes(cables=True))
+        wishes = create.Wishes(cables=True, disks=None if storm else DISK_BYTES)
+        lab = lifecycle.up(Lab.at(folder), wishes)
         report = trio.run(soak, lab, random.Random(seed), 60 * minutes, faults, storm)
     finally:
         lifecycle.down(Lab.at(folder))

@@ -5,11 +5,10 @@ from pathlib import Path
 
 import click
 
+from fom.base.units import parse_size
+from goldrush.cli.commands.lab import partial_faults
+from goldrush.cli.commands.lab.partial_faults import folder_argument
 from goldrush.cli.common.output import json_option, print_json
-
-_folder_argument = click.argument(
-    "folder", metavar="DIR", type=click.Path(path_type=Path, readable=False)
-)
 
 _FAULTS = {
     "cut": "Pull a host's cable. A plain lab has none, and freezes the host instead.",
@@ -18,6 +17,7 @@ _FAULTS = {
     "start": "Start a host's node or mount again.",
     "freeze": "Stop all of a host's processes where they are.",
     "thaw": "Let a frozen host run on.",
+    "hang-disk": "Make a node's disk stop answering, until `heal`. Needs a lab with --disks.",
 }
 
 
@@ -37,9 +37,10 @@ def lab() -> None:
 
 
 @lab.command()
-@_folder_argument
+@folder_argument
 @click.option("--nodes", type=int, metavar="N", help="How many nodes. Default: 3.")
 @click.option("--cables", is_flag=True, help="A network for each host, and real etcd. Needs root.")
+@click.option("--disks", metavar="SIZE", help="A disk for each node, which can hang. Needs root.")
 @click.option("--no-encrypt", is_flag=True, help="Authenticate peers, but send data in the clear.")
 @click.option(
     "--set",
@@ -53,18 +54,20 @@ def up(
     folder: Path,
     nodes: int | None,
     cables: bool,
+    disks: str | None,
     no_encrypt: bool,
     settings: tuple[str, ...],
     as_json: bool,
 ) -> None:
     """Start a lab, with the volume `shared` mounted at DIR/a and DIR/b.
 
-    On a used DIR it keeps the data and the settings, and starts, thaws and plugs in every host.
+    On a used DIR it keeps the data and the settings, and undoes every fault.
     """
     from goldrush.lab import create, lifecycle
     from goldrush.lab.layout import MOUNT_HOSTS, VOLUME, Lab
 
-    made = lifecycle.up(Lab.at(folder), create.Wishes(nodes, cables, no_encrypt, settings))
+    size = None if disks is None else parse_size(disks)
+    made = lifecycle.up(Lab.at(folder), create.Wishes(nodes, cables, no_encrypt, settings, size))
     mounts = [str(made.folder / host) for host in MOUNT_HOSTS]
     if as_json:
         config = str(made.config_path)
@@ -77,7 +80,7 @@ def up(
 
 
 @lab.command()
-@_folder_argument
+@folder_argument
 def down(folder: Path) -> None:
     """Stop a lab, whatever state it is in. Its data stays in DIR."""
     from goldrush.lab import lifecycle
@@ -87,7 +90,7 @@ def down(folder: Path) -> None:
 
 
 @lab.command(name="exec", context_settings={"ignore_unknown_options": True})
-@_folder_argument
+@folder_argument
 @click.argument("host")
 @click.argument("command", nargs=-1, required=True, type=click.UNPROCESSED)
 def exec_(folder: Path, host: str, command: tuple[str, ...]) -> None:
@@ -103,7 +106,7 @@ def exec_(folder: Path, host: str, command: tuple[str, ...]) -> None:
 
 
 @lab.command()
-@_folder_argument
+@folder_argument
 @click.argument("host")
 def which(folder: Path, host: str) -> None:
     """Print the name of the host that has a role just now."""
@@ -114,7 +117,7 @@ def which(folder: Path, host: str) -> None:
 
 
 @lab.command()
-@_folder_argument
+@folder_argument
 @click.argument("host")
 def lead(folder: Path, host: str) -> None:
     """Make a node etcd's leader, in a lab with cables."""
@@ -129,7 +132,7 @@ def lead(folder: Path, host: str) -> None:
 
 def _add_fault(fault: str, summary: str) -> None:
     @lab.command(name=fault, help=summary)
-    @_folder_argument
+    @folder_argument
     @click.argument("host")
     def command(folder: Path, host: str) -> None:
         from goldrush.lab import faults, roles
@@ -137,9 +140,11 @@ def _add_fault(fault: str, summary: str) -> None:
 
         place = Lab.at(folder)
         name = roles.resolve(place, host)
-        getattr(faults, fault)(place, name)
+        getattr(faults, fault.replace("-", "_"))(place, name)
         click.echo(name)
 
 
 for _fault, _summary in _FAULTS.items():
     _add_fault(_fault, _summary)
+for _command in partial_faults.COMMANDS:
+    lab.add_command(_command)

@@ -1,0 +1,1 @@
+"""`goldrush lab`. Start at `command`; `partial_faults` has the faults that take options."""
