@@ -7,6 +7,7 @@ from typing import Any, Generic, TypeVar
 import msgspec
 import trio
 
+from fom.base.formats import decode_stored
 from fom.base.identity import Role
 from fom.client.binding import KeepAlive
 from fom.model.host import Host
@@ -102,9 +103,7 @@ class _Plex:
     async def run(self) -> None:
         host = self._host
         if (content := await host.machine.disk.read_file(self._file)) is not None:
-            self._stored = msgspec.msgpack.decode(content, type=_Stored)
-            if self._stored.format > FORMAT:
-                raise OSError(f"{self._file} has a newer format than this program knows")
+            self._stored = decode_stored(content, _Stored, FORMAT, str(self._file))
         host.listen(_PUSHES, lambda _: self)
         host.listen(self._kind.endpoint, lambda _: self)
         async with trio.open_nursery() as nursery:

@@ -98,6 +98,8 @@ def move(txn: Transaction, order: Move) -> None:
         raise Refused(f"{order.node} is {state}; choose another node")
     if txn.view.loss(service, service.primary) is not None:
         raise Refused(f"{service.name} is unavailable, so it cannot move; see `goldrush status`")
+    if order.node in txn.view.too_old_for(service):
+        raise Refused(f"{order.node} runs a release that is too old for {service.name}; upgrade it")
     retiring = tuple(name for name in entry.retiring if name != order.node)
     if order.node not in service.plexes:
         service = replace(service, plexes=(*service.plexes, order.node))

@@ -26,7 +26,8 @@ def decide_copies(entry: ServiceEntry, view: ClusterView, load: Load) -> Service
         return _remove(entry, gone, unwanted)
     if len(staying) >= service.copies:
         return _trim(entry, staying, unwanted, view, load)
-    node = place_mirror(view, load, service.primary, staying, (*service.plexes, *service.in_sync))
+    ruled_out = (*service.plexes, *service.in_sync, *view.too_old_for(service))
+    node = place_mirror(view, load, service.primary, staying, ruled_out)
     if node is None and entry.retiring:
         text = f"no node can take over the copy on {' and '.join(entry.retiring)}, so it stays"
         return ServiceChange(replace(entry, retiring=()), about(service, EventKind.PLACED, text))
@@ -45,6 +46,8 @@ def _why_unwanted(entry: ServiceEntry, node: str, view: ClusterView) -> str:
         return f"the copy on {node} is being moved"
     if view.nodes[node].draining:
         return f"{node} is being drained"
+    if node in view.too_old_for(entry.service):
+        return f"{node} runs a release that is too old for it, and needs an upgrade"
     loss = view.loss(entry.service, node)
     if loss is None or loss.cause is Cause.LOST_DATA:  # that one is being copied already
         return ""
@@ -123,6 +126,8 @@ def _shift(entry: ServiceEntry, target: str, view: ClusterView, load: Load) -> S
     source = max(service.plexes, key=lambda node: (load.plexes[node], node != service.primary))
     others = [node for node in service.plexes if node != source]
     gap = load.plexes[source] - load.plexes[target]
+    if target in view.too_old_for(service):
+        return None
     if gap < 2 or zone_clashes(view, target, others) > zone_clashes(view, source, others):
         return None
     service = replace(service, plexes=(*service.plexes, target))

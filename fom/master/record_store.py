@@ -7,7 +7,7 @@ import msgspec
 import trio
 from msgspec.structs import replace
 
-from fom.base.errors import UserError
+from fom.base.formats import decode_stored
 from fom.base.timings import Timings
 from fom.master.transaction import Transaction
 from fom.model.events import Event
@@ -160,12 +160,6 @@ def _slot(number: int) -> str:
 
 
 def _master_key_of(stored: Stored | None) -> MasterKey:
-    master_key = (
-        MasterKey() if stored is None else msgspec.msgpack.decode(stored.value, type=MasterKey)
-    )
-    if master_key.format > FORMAT:
-        raise UserError(
-            f"the store's format {master_key.format} is newer than this program's {FORMAT}; "
-            "upgrade goldrush"
-        )
-    return master_key
+    if stored is None:
+        return MasterKey()
+    return decode_stored(stored.value, MasterKey, FORMAT, "the store")

@@ -69,6 +69,20 @@ class ClusterView:
         since = self.failed_since.get((service.id, node), self.now)
         return Loss(cause, f"has a copy that is {plex.condition.value} ({plex.detail})", since)
 
+    def too_old_for(self, service: Service) -> list[str]:
+        """The nodes whose reports lack a capability that the service's primary says it needs."""
+        primary = self.plex(service, service.primary)
+        if primary is None or not primary.needs:
+            return []
+        return [
+            name
+            for name, node in self.nodes.items()
+            # A relay of the first release drops the capabilities, so its reports prove nothing.
+            if node.report is not None
+            and not node.report.relay
+            and not all(map(node.knows, primary.needs))
+        ]
+
     def is_current(self, service: Service, node: str) -> bool:
         """Whether a plex is in sync, and at work in the present epoch."""
         plex = self.plex(service, node)

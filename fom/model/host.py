@@ -35,6 +35,12 @@ class Host(Protocol):
     def is_down(self, node: str) -> bool:
         """Whether this node's heartbeats have lost that one."""
 
+    def nodes_lacking(self, capability: str) -> list[str]:
+        """The nodes that could hold a plex, and did not announce this when they were last heard.
+
+        A node that has not been heard since this one started is among them.
+        """
+
     async def changed(self) -> None:
         """Wait until `service`, `paused`, `stopping` or `is_down` may have changed."""
 
@@ -80,7 +86,7 @@ def for_own_users(
 
 
 class Kind(Protocol):
-    """A kind of service."""
+    """A kind of service. It may also have `capabilities`, a tuple of names that nodes announce."""
 
     name: str
 
@@ -89,3 +95,7 @@ class Kind(Protocol):
 
         An exception marks this plex alone as FAILED, and it is run again after a pause.
         """
+
+
+def capabilities_of(kind: Kind) -> tuple[str, ...]:
+    return tuple(getattr(kind, "capabilities", ()))

@@ -93,3 +93,4 @@ class PlexStatus(msgspec.Struct, frozen=True):
     catch_ups: tuple[CatchUp, ...] = ()
     used_bytes: int = 0
     dropping: dict[str, str] = {}  # the mirrors that a primary has asked to drop, and why
+    needs: tuple[str, ...] = ()  # the capabilities without which a node cannot hold this service

@@ -9,6 +9,7 @@ import msgspec
 import trio
 
 from fom.base.errors import UserError
+from fom.base.formats import decode_stored
 from fom.config import Config
 from fom.machine import Machine
 from fom.model.records import ClusterRecord, ServiceEntry
@@ -72,15 +73,10 @@ class LocalState:
 
     def _adopt(self, content: bytes) -> None:
         try:
-            saved = msgspec.msgpack.decode(content, type=_Saved)
+            saved = decode_stored(content, _Saved, FORMAT, str(self._file))
         except msgspec.DecodeError as error:
             log.warning("%s is damaged (%s), and will be written anew", self._file, error)
             return
-        if saved.format > FORMAT:
-            raise UserError(
-                f"{self._file} has format {saved.format}, newer than this program's {FORMAT}; "
-                "upgrade goldrush"
-            )
         if saved.cluster_id != self._cluster_id:
             raise UserError(
                 f"{self._folder} belongs to the cluster {saved.cluster_id}, not to "

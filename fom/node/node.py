@@ -1,5 +1,6 @@
 """Runs one node's failover manager, and the plexes that the records give it."""
 
+import dataclasses
 import logging
 from collections.abc import Sequence
 from contextlib import suppress
@@ -10,7 +11,7 @@ from fom.config import Config
 from fom.machine import Machine
 from fom.master.election import Election
 from fom.master.ledger_writer import LedgerWriter
-from fom.model.host import Kind
+from fom.model.host import Kind, capabilities_of
 from fom.model.service import Condition, Service
 from fom.node.handlers import NodeHandlers
 from fom.node.local_state import LocalState
@@ -99,7 +100,11 @@ class _Node:
             context, self._plexes, local_state, store, self._ledger, nursery
         )
         self._revoke()
-        self.server.route(PEER, self.handlers.accept_peer)
+        of_kinds = [name for kind in kinds for name in capabilities_of(kind)]
+        self._peer_endpoint = dataclasses.replace(
+            PEER, capabilities=(*PEER.capabilities, *of_kinds)
+        )
+        self.server.route(self._peer_endpoint, self.handlers.accept_peer)
         self.server.route(ADMIN, self.handlers.accept)
         self.server.route(DIRECTORY, self._accept_client)
         records.observe(self._on_update)
@@ -210,7 +215,7 @@ class _Node:
             self._local_state.total_bytes,
             self._local_state.free_bytes,
             clean_start=self._local_state.clean_start,
-            knows=PEER.server_knows,
+            knows=self._peer_endpoint.server_knows,
         )
 
     async def _send_reports(self) -> None:

@@ -98,6 +98,9 @@ class PlexHost:
         # again, so it counts as down until it has been steady.
         return beats.is_flapping(node) and node not in self.service.in_sync
 
+    def nodes_lacking(self, capability: str) -> list[str]:
+        return [node for node, knows in self.announced().items() if capability not in knows]
+
     async def changed(self) -> None:
         await self._changed.wait()
 
@@ -150,13 +153,28 @@ class PlexHost:
     def addresses(self) -> dict[str, Address]:
         return {name: member.address for name, member in self._context.records.members.items()}
 
+    def announced(self) -> dict[str, frozenset[str]]:
+        """The capabilities of each other node that could hold a plex."""
+        return {
+            name: self._context.heartbeats.announced_by(name)
+            for name, member in self._context.records.members.items()
+            if name != self.node and not member.witness
+        }
+
     def revoked(self) -> frozenset[int]:
         return self._context.server.revoked
 
     def report(self) -> PlexReport:
         status = self._status
         detail = status.detail[:MAX_DETAIL]
-        return PlexReport(status.condition, status.epoch, detail, self._crashed, *self._resumed)
+        return PlexReport(
+            status.condition,
+            status.epoch,
+            detail,
+            self._crashed,
+            *self._resumed,
+            needs=status.needs,
+        )
 
     def detail(self) -> PlexDetail:
         return PlexDetail(self._status, str(self.path), dict(self._counters()))

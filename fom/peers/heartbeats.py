@@ -63,6 +63,7 @@ class _Peer:
         self.member = member
         self.scope = trio.CancelScope()
         self.link: Connection | None = None
+        self.knows: frozenset[str] = frozenset()  # what it announced on the latest link
         self.beat: Beat | None = None  # None while it is lost, or not heard yet
         self.loss: Loss | None = None
         self.deadline = deadline  # on the awake clock
@@ -134,6 +135,10 @@ class Heartbeats:
     def link(self, node: str) -> Connection | None:
         link = self._peers[node].link if node in self._peers else None
         return link if link is not None and link.is_open else None
+
+    def announced_by(self, node: str) -> frozenset[str]:
+        """The capabilities of a peer when it was last reached, which may be a while ago."""
+        return self._peers[node].knows if node in self._peers else frozenset()
 
     def is_flapping(self, node: str) -> bool:
         return node in self._peers and self._peers[node].held_until > -math.inf
@@ -315,6 +320,7 @@ class Heartbeats:
         try:
             with trio.fail_after(2 * self._timings.failure):
                 peer.link = await self._dialer.dial(member.address, PEER, peer, node=member.name)
+            peer.knows = peer.link.peer_knows
         except ConnectionLost as lost:
             # A slow refusal may be the peer's answer to this process's own stall.
             prompt = self._clock.now() - began < self._timings.failure / 2

@@ -52,6 +52,7 @@ class PlexReport(msgspec.Struct, frozen=True, array_like=True):
     crashed: bool = False  # FAILED by an error of the program, not of the disk
     resumed_epoch: int = 0
     steps: dict[str, float] = {}  # of resuming in that epoch
+    needs: tuple[str, ...] = ()  # see `PlexStatus`
 
     @property
     def is_opening(self) -> bool:
@@ -72,7 +73,7 @@ class NodeReport(Message[None], tag="Report"):
     free_bytes: int
     relay: str = ""  # the node that passed it on
     clean_start: bool = False  # its last run ended on request
-    # `PEER.server_knows`. A relay of the first release drops it, and so makes the node look old.
+    # What it announces to its peers. A relay of the first release drops this field.
     knows: tuple[str, ...] = ()
 
 

@@ -34,7 +34,7 @@ async def open_workers(spawner: Spawner, cores: int | None = None) -> AsyncItera
     async with trio.open_nursery() as nursery:
         nursery.start_soon(_require, spawner)
         pool = Pool(spawner, nursery, cores or len(os.sched_getaffinity(0)))
-        yield [_InWorker(name, pool) for name in spawner.kinds]
+        yield [_InWorker(name, each, pool) for name, each in spawner.kinds.items()]
         nursery.cancel_scope.cancel()
 
 
@@ -44,8 +44,9 @@ async def _require(spawner: Spawner) -> None:
 
 
 class _InWorker:
-    def __init__(self, name: str, pool: Pool) -> None:
+    def __init__(self, name: str, capabilities: tuple[str, ...], pool: Pool) -> None:
         self.name = name
+        self.capabilities = capabilities
         self._pool = pool
 
     async def run(self, host: Host) -> None:
@@ -125,7 +126,15 @@ class _Proxy:
         host = self._host
         addresses = host.addresses()
         up = frozenset(node for node in addresses if not host.is_down(node))
-        return HostState(host.service, host.paused, host.stopping, addresses, up, host.revoked())
+        return HostState(
+            host.service,
+            host.paused,
+            host.stopping,
+            addresses,
+            up,
+            host.revoked(),
+            host.announced(),
+        )
 
     def _tell(self) -> None:
         if (state := self._state()) != self._told:

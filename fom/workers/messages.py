@@ -30,6 +30,7 @@ class HostState(Message[None]):
     addresses: dict[str, Address]
     up: frozenset[str]
     revoked: frozenset[int]
+    announced: dict[str, frozenset[str]]
 
 
 class Begin(Message[None]):

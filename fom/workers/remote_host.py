@@ -74,6 +74,9 @@ class RemoteHost:
     def is_down(self, node: str) -> bool:
         return node not in self._state.up
 
+    def nodes_lacking(self, capability: str) -> list[str]:
+        return [node for node, knows in self._state.announced.items() if capability not in knows]
+
     async def changed(self) -> None:
         await self._changed.wait()
 

@@ -1,5 +1,6 @@
 """Collects the effect of one call, and turns it into a journal record."""
 
+from collections.abc import Callable
 from typing import Any
 
 from msgspec.structs import replace
@@ -8,6 +9,7 @@ from fom.base.buffer import Buffer
 from goldrush.fs import tree
 from goldrush.protocol import rows
 from goldrush.protocol.calls import Named
+from goldrush.protocol.features import FEATURES, Feature, features_of
 from goldrush.protocol.records import BLOCK, Extent, Record, blocks_in
 from goldrush.protocol.rows import Entry, Inode, Totals
 from goldrush.protocol.view import View, totals_of
@@ -21,7 +23,12 @@ class Edit:
     keeps the volume's totals equal to the sum over its inodes.
     """
 
-    def __init__(self, view: View, now: int) -> None:
+    def __init__(
+        self, view: View, now: int, permits: Callable[[Feature], bool] = lambda _: True
+    ) -> None:
+        """`permits` says whether a volume feature that is off may be turned on."""
+        self._permits = permits
+        self.turned_on: list[Feature] = []
         self.view = view
         self.now = now
         self.before: dict[int, Inode] = {}  # the old state of each inode that is changed or freed
@@ -33,6 +40,17 @@ class Edit:
         self.value = 0  # the call's result
         self.new_blocks = 0  # data blocks that it needs, within the volume's size limit too
         self.new_bytes = 0  # disk space that its new rows need
+
+    def use(self, feature: Feature) -> bool:
+        """Whether this edit may depend on a feature. If need be, its record turns it on."""
+        names = {*features_of(self.view), *(each.name for each in self.turned_on)}
+        if feature.name in names:
+            return True
+        if not self._permits(feature):
+            return False
+        self.turned_on.append(feature)
+        self.rows[FEATURES] = rows.encode(sorted({*names, feature.name}))
+        return True
 
     def inode(self, ino: int) -> Inode:
         return self.after.get(ino) or tree.inode_at(self.view, ino)

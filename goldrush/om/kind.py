@@ -6,6 +6,7 @@ from fom.model.host import Host
 from fom.model.service import Condition, PlexStatus
 from goldrush.om.roles.runner import RoleRunner
 from goldrush.om.serving.server import FileServer
+from goldrush.protocol import features
 from goldrush.protocol.settings import KIND
 from goldrush.protocol.view import PlexFailure
 from goldrush.volume.ondisk.layout import PlexId
@@ -17,6 +18,7 @@ LEAF_MEMORY = 12 << 10
 
 class VolumeKind:
     name = KIND
+    capabilities = tuple(features.KNOWN)
 
     def __init__(self, limits: PlexLimits | config.Limits | None = None) -> None:
         """Takes a plex's limits in full, or the few that an operator sets."""

@@ -43,6 +43,9 @@ class Log(Protocol):
 
     def space(self) -> Space: ...
 
+    def mirrors_lacking(self, capability: str) -> list[str]:
+        """The nodes that are sent records now, and did not announce this capability."""
+
     def append(self, record: Record, data: Buffer = b"") -> None:
         """Send a record to the mirrors, journal it, and show it in `view`. Keeps no `data`."""
 

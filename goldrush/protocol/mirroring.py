@@ -11,6 +11,7 @@ import msgspec
 from fom.base.buffer import Buffer
 from fom.base.identity import Role
 from fom.rpc.message import Endpoint, Message
+from goldrush.protocol import features
 from goldrush.protocol.records import Position
 
 WINDOW = 16 << 20  # the weight that a primary lets a mirror fall behind before changes wait
@@ -189,4 +190,5 @@ MIRRORING = Endpoint(
         Verify,
     ),
     to_client=(Ack,),
+    capabilities=tuple(features.KNOWN),
 )

@@ -7,7 +7,7 @@ import msgspec
 from fom.base.identity import Role
 from fom.client.binding import KeepAlive
 from fom.rpc.message import Endpoint, Message
-from goldrush.protocol import calls
+from goldrush.protocol import calls, features
 from goldrush.protocol.calls import Intent, Number
 from goldrush.protocol.locks import Lock
 from goldrush.protocol.records import Position
@@ -132,4 +132,5 @@ FILES = Endpoint(
         calls.CancelLock,
     ),
     to_client=(Offer, Recall, Orphaned),
+    capabilities=tuple(features.KNOWN),
 )

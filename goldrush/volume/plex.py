@@ -10,6 +10,7 @@ import trio
 
 from fom.base.buffer import Buffer
 from fom.machine import Machine
+from goldrush.protocol.features import FEATURES, decode_features
 from goldrush.protocol.records import Position, Record
 from goldrush.protocol.rows import INODES, encode
 from goldrush.protocol.view import PlexFailure
@@ -138,6 +139,11 @@ class Plex:
         return self._control.suspect
 
     @property
+    def features(self) -> tuple[str, ...]:
+        """The volume features that a release must know in order to open this plex."""
+        return self._file.features
+
+    @property
     def promised(self) -> int:
         return self._control.promised
 
@@ -185,6 +191,8 @@ class Plex:
         """Journal the next record, encoded as `body`. It shows at once, and is synced later."""
         engine = self._running
         assert position[1] == engine.journal.tail.number + 1, "records must come in order"
+        if FEATURES in record.rows:
+            self._add_features(record.rows[FEATURES])
         engine.append(0, position, record, body, data)
 
     def patch(self, record: Record, data: Buffer = b"") -> None:
@@ -194,6 +202,7 @@ class Plex:
         the source could not read, and so makes those blocks damaged here too.
         """
         assert self.state is PlexState.COPYING
+        self._add_features(record.rows.get(FEATURES))
         self._running.append(PATCH, self.position, record, encode(record), data)
 
     def has_room(self) -> bool:
@@ -273,6 +282,8 @@ class Plex:
         """Return a view of what a metadata rebuild will find, to serve reads during it."""
         pages = DegradedView(self._io)
         await pages.gather(self._machine.clock.wall_ns())
+        if self.features:
+            pages.rows[FEATURES] = encode(self.features)
         return pages
 
     async def rebuild(self) -> None:
@@ -281,9 +292,10 @@ class Plex:
             raise PlexFailure(f"the plex in {self._io.path} is half copied, and cannot be rebuilt")
         await self._file.change()  # so that it stays DAMAGED if this is cut short
         chain, now = self._machine.random.getrandbits(64), self._machine.clock.wall_ns()
-        work = rebuild(self._io.folder, self._control.id, self._limits, chain, now)
+        work = rebuild(self._io.folder, self._control.id, self._limits, chain, now, self.features)
         await self._io.steps(work)
         await self._resume(PlexState.WHOLE, suspect=True)
+        self._add_features(self.get(FEATURES))  # in case it was the control file that was lost
 
     async def verify(self, start: bytes = b"", max_bytes: int = 4 * MIB) -> Verified:
         """Check one piece of the plex. Begin with no `start`, and go on from each `resume`.
@@ -305,6 +317,10 @@ class Plex:
         if self._engine is None:
             raise PlexFailure(f"the plex in {self._io.path} is {self.state.value}")
         return self._engine
+
+    def _add_features(self, row: bytes | None) -> None:
+        if row is not None:
+            self._file.add_features(decode_features(row))
 
     async def _start(self) -> None:
         if self.state in (PlexState.WHOLE, PlexState.COPYING):

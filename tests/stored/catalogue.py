@@ -17,7 +17,7 @@ from fom.node import local_state
 from fom.protocol.messages import ADMIN, DIRECTORY, PEER
 from fom.rpc import frames, handshake
 from goldrush.drill import messages as drill_messages
-from goldrush.protocol import client_rows, rows
+from goldrush.protocol import client_rows, features, rows
 from goldrush.protocol.mirroring import MIRRORING
 from goldrush.protocol.records import Record
 from goldrush.protocol.scrub import LAST_SCRUB, SCRUBBING
@@ -72,6 +72,8 @@ CONSTANTS = {
         record_store.SERVICES,
         record_store.EVENTS,
     ],
+    "features row": [features.FEATURES],
+    "feature reservations": [*features.RESERVATIONS],
     "volume kind": [KIND],
     "plex files": [layout.CONTROL, layout.JOURNAL, layout.MARK, layout.DATABASE, layout.LABEL],
     "envelope": [envelope.MAGIC, envelope._ENVELOPE.format],

@@ -174,7 +174,7 @@ async def test_a_newer_format_is_refused_in_one_line(autojump_clock, disk):
         PATH / CONTROL, envelope.encode_envelope(Control(ID), envelope.VERSION + 1)
     )
     disk.on_step = lambda: pytest.fail("it wrote")
-    with pytest.raises(UserError, match=r"^the plex in .* has format 2, .*; upgrade Goldrush$"):
+    with pytest.raises(UserError, match=r"^the plex in .* has format 3, .*; upgrade Goldrush$"):
         async with opened(disk):
             pass
 

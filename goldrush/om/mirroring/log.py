@@ -72,6 +72,10 @@ class MirroredLog:
                 fullest = space
         return fullest
 
+    def mirrors_lacking(self, capability: str) -> list[str]:
+        links = self.mirrors.links
+        return [node for node, link in links.items() if not link.connection.knows(capability)]
+
     def append(self, record: Record, data: Buffer = b"") -> None:
         if self._closed:
             return

@@ -54,7 +54,15 @@ class LocalStatus:
 
     def show(self, condition: Condition, epoch: int = 0, detail: str = "") -> None:
         catch_ups = tuple(progress.report() for progress in self._catch_ups.values())
-        status = PlexStatus(condition, epoch, detail, catch_ups, self._used_bytes, self._dropping)
+        status = PlexStatus(
+            condition,
+            epoch,
+            detail,
+            catch_ups,
+            self._used_bytes,
+            self._dropping,
+            needs=self._plex.features,
+        )
         if status != self._status:
             self._status = status
             self._host.publish(status)

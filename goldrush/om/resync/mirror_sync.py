@@ -201,6 +201,9 @@ class MirrorSync:
             report = await link.call(MirrorHello(log.epoch))
             if report.promised > log.epoch:
                 raise Refused(f"it follows epoch {report.promised}")
+            for feature in context.plex.features:
+                if not link.connection.knows(feature):
+                    raise Refused(f"its release lacks the feature {feature}, and needs an upgrade")
             self.report = report
             self._complain("")
             log.mirrors.connect(link)

@@ -32,6 +32,9 @@ class InterimLog:
     def space(self) -> Space:
         return Space(totals_of(self._pages).blocks * BLOCK, 0)
 
+    def mirrors_lacking(self, capability: str) -> list[str]:
+        return self._log.mirrors_lacking(capability)
+
     def append(self, record: Record, data: Buffer = b"") -> None:
         self.position = Position(self.epoch, self.position.number + 1)
         for key, value in record.rows.items():

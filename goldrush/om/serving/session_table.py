@@ -7,7 +7,7 @@ from typing import Any
 import trio
 
 from fom.base.identity import Identity
-from fom.rpc.connection import Request
+from fom.rpc.connection import Connection, Request
 from goldrush.om.serving import locks
 from goldrush.om.serving.session import Session
 from goldrush.om.serving.state import EpochState
@@ -64,7 +64,7 @@ class SessionTable:
         if session is not None and session.unanswered_attaches >= MAX_UNANSWERED_ATTACHES:
             connection.close("too many calls at once")
             return None
-        if turned_away := self._objection(connection.peer, message, session):
+        if turned_away := self._objection(connection, message, session):
             if turned_away.verdict is AttachResult.LOST and session is not None:
                 self.end(session)
             state.log.when_readable(lambda: request.reply(turned_away))
@@ -122,9 +122,10 @@ class SessionTable:
         self._resume_if_safe()
 
     def _objection(
-        self, peer: Identity, message: Attach, session: Session | None
+        self, connection: Connection, message: Attach, session: Session | None
     ) -> Attached | None:
-        if reason := self._refusal(peer, message, session):
+        reason = self._refusal(connection.peer, message, session)
+        if reason := reason or self._state.features.refusal(connection):
             return Attached(AttachResult.REFUSED, reason)
         if not has_record(self._state.log.view, message.seen):
             return Attached(AttachResult.LOST)

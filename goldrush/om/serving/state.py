@@ -9,6 +9,7 @@ from fom.model.host import Host
 from goldrush.fs.edit import Edit
 from goldrush.om.log import Log
 from goldrush.om.serving.backpressure import Backpressure
+from goldrush.om.serving.features import FeatureGate
 from goldrush.om.serving.inode_barriers import InodeBarriers
 from goldrush.om.serving.intents import Intents
 from goldrush.om.serving.leases import CacheLeases, Countdown
@@ -41,6 +42,7 @@ class EpochState:
             id: Session(id, client_rows.decode_session(row))
             for (id,), row in client_rows.rows_in(log.view, client_rows.SESSIONS)
         }
+        self.features = FeatureGate(host, log, self.sessions)
         self.timers = Timers(host.machine.clock)
         self.barriers = InodeBarriers()
         self.backpressure = Backpressure(log)
@@ -52,7 +54,7 @@ class EpochState:
         self._reported: set[int] = set()
 
     def new_edit(self) -> Edit:
-        return Edit(self.log.view, self.host.machine.clock.wall_ns())
+        return Edit(self.log.view, self.host.machine.clock.wall_ns(), self.features.permits)
 
     def append(
         self, edit: Edit, changer: Session | None = None, carried: Intent | None = None
@@ -64,6 +66,8 @@ class EpochState:
         """
         self.intents.account_for(edit, carried)
         self.log.append(*edit.record())
+        for feature in edit.turned_on:
+            self.features.note_turned_on(feature)
         if edit.new_blocks < 0:
             self.orphans.last_activity = self.timers.now()
         for ino, inode in edit.after.items():

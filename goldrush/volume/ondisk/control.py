@@ -4,6 +4,8 @@ It is read before anything else in the directory is touched.
 """
 
 import errno
+import threading
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +15,17 @@ from msgspec.structs import replace
 from fom.base.errors import UserError
 from fom.machine import Machine
 from fom.machine.disk import Folder
+from goldrush.protocol import features
 from goldrush.protocol.view import PlexFailure
 from goldrush.volume.ondisk.disk_io import DAMAGE_ERRORS, DiskIo, explain
-from goldrush.volume.ondisk.envelope import LostRecords, TooNew, read_register, write_register
+from goldrush.volume.ondisk.envelope import (
+    FIRST_VERSION,
+    VERSION,
+    LostRecords,
+    TooNew,
+    read_register,
+    write_register,
+)
 from goldrush.volume.ondisk.layout import (
     CONTROL,
     DATABASE,
@@ -64,6 +74,8 @@ def read_control(folder: Folder, path: Path, plex_id: PlexId) -> Control:
                 f"{path} holds a plex of another {other}; move it away, or use another data folder"
             )
     if control is not None:
+        if unknown := [name for name in control.features if name not in features.KNOWN]:
+            raise too_new(path, TooNew(f"the feature {unknown[0]}, which this program lacks"))
         return control
     if {JOURNAL, DATABASE, OBJECTS}.isdisjoint(folder.names(".")):
         return Control(plex_id)
@@ -82,6 +94,9 @@ class ControlFile:
         self._io = io
         self._lock = trio.Lock()
         self._exists = False
+        self.features = control.features
+        self._written = control
+        self._writing = threading.Lock()  # `add_features` does not take `_lock`
 
     async def change(self, **fields: Any) -> None:
         """Change these fields durably. With no fields, write the file again as it is."""
@@ -90,6 +105,18 @@ class ControlFile:
                 control = replace(self.control, **fields)
                 await self._io.run(lambda: self._write(control))
                 self.control, self._exists = control, True
+
+    def add_features(self, names: Iterable[str]) -> None:
+        """Name these features durably, before any record that uses them is journalled.
+
+        An append cannot wait, so this blocks for one sync, once in a feature's life.
+        """
+        if new := [name for name in names if name not in self.features]:
+            self.features = tuple(sorted({*self.features, *new}))
+            try:
+                self._write()
+            except OSError as error:
+                raise self._io.fail(error) from error
 
     async def note_failure(self) -> None:
         """Try to store why the plex failed, so that the next start does not trust it."""
@@ -108,7 +135,13 @@ class ControlFile:
             except OSError:
                 return
 
-    def _write(self, control: Control) -> None:
-        damage = control.damage.encode("ascii", "replace")[:_MAX_DAMAGE].decode()
-        brief = replace(control, damage=damage)
-        write_register(self._io.folder, CONTROL, brief, new=not self._exists)
+    def _write(self, control: Control | None = None) -> None:
+        """Write this, or else what was last written, with all the features that are known now."""
+        with self._writing:
+            control = control or self._written
+            damage = control.damage.encode("ascii", "replace")[:_MAX_DAMAGE].decode()
+            stored = replace(control, damage=damage, features=self.features)
+            # The first release knows nothing of features, but refuses a newer version.
+            version = VERSION if stored.features else FIRST_VERSION
+            write_register(self._io.folder, CONTROL, stored, new=not self._exists, version=version)
+            self._written = control

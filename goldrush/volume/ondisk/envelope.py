@@ -16,7 +16,8 @@ from fom.machine.disk import SECTOR, Folder
 
 T = TypeVar("T")
 
-VERSION = 1
+FIRST_VERSION = 1  # Every release reads it, so it is written wherever it suffices.
+VERSION = 2  # The newest. A control file has it once it names a volume feature.
 MAGIC = b"GRSH"
 
 # Magic, version, length, checksum. No version may change this, or older ones could not refuse it.
@@ -37,7 +38,7 @@ class TooNew(Exception):
     """It was written in a format newer than this program's."""
 
 
-def encode_envelope(value: msgspec.Struct, version: int = VERSION) -> bytes:
+def encode_envelope(value: msgspec.Struct, version: int = FIRST_VERSION) -> bytes:
     body = _encode(value)
     return _ENVELOPE.pack(MAGIC, version, len(body), xxh3_64_intdigest(body, version)) + body
 
@@ -62,18 +63,25 @@ def envelope_checksum(envelope: bytes) -> int:
     return checksum
 
 
-def encode_twice(value: msgspec.Struct) -> bytes:
+def encode_twice(value: msgspec.Struct, version: int = FIRST_VERSION) -> bytes:
     """Encode a register. Each copy fits in one sector, which a power cut cannot tear."""
-    envelope = encode_envelope(value)
+    envelope = encode_envelope(value, version)
     assert len(envelope) <= SECTOR
     return envelope.ljust(_COPY_BYTES, b"\0") * 2
 
 
-def write_register(folder: Folder, name: str, value: msgspec.Struct, *, new: bool = False) -> None:
+def write_register(
+    folder: Folder,
+    name: str,
+    value: msgspec.Struct,
+    *,
+    new: bool = False,
+    version: int = FIRST_VERSION,
+) -> None:
     """Write a register durably. Pass `new` if the file may not exist yet."""
     file = folder.open(name, create=new)
     try:
-        file.write(0, encode_twice(value))
+        file.write(0, encode_twice(value, version))
         if new:
             folder.sync([name])
         else:

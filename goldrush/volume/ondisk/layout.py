@@ -36,6 +36,7 @@ class Control(msgspec.Struct, frozen=True):
     suspect: bool = False  # it may have lost records that it had acknowledged but not synced
     running_in: str = ""  # the machine's boot id while the plex is open; empty after a clean stop
     lost_records: bool = False  # the damage is that synced records are gone from the journal
+    features: tuple[str, ...] = ()  # the volume features that any of its records has turned on
 
 
 class Cursor(msgspec.Struct, array_like=True, frozen=True, gc=False):

@@ -7,6 +7,7 @@ from msgspec.structs import replace
 
 from fom.machine.disk import Folder
 from goldrush.protocol import rows
+from goldrush.protocol.features import FEATURES
 from goldrush.protocol.records import BLOCK, MAX_BLOCKS, blocks_in
 from goldrush.protocol.rows import Entry, Totals
 from goldrush.volume.engine.recovery import FRAMES_PER_STEP, decode_record, start_journal
@@ -38,7 +39,12 @@ _ROWS_PER_STEP = 2048
 
 
 def rebuild(
-    folder: Folder, plex_id: PlexId, limits: PlexLimits, chain: int, now: int
+    folder: Folder,
+    plex_id: PlexId,
+    limits: PlexLimits,
+    chain: int,
+    now: int,
+    features: tuple[str, ...],
 ) -> Steps[None]:
     """Leave the plex fit for an ordinary recovery. If this is interrupted, it can be repeated."""
     with contextlib.suppress(*DAMAGE_ERRORS):
@@ -49,7 +55,7 @@ def rebuild(
     leaves, digest = LeafStore.create(folder, DATABASE, 1)
     changed = [DATABASE]
     with contextlib.closing(leaves.table):
-        batch: dict[bytes, bytes | None] = {}
+        batch: dict[bytes, bytes | None] = {FEATURES: rows.encode(features)} if features else {}
         for key, value in _restore(folder, scan, listings, changed):
             batch[key] = value
             if len(batch) == _ROWS_PER_STEP:

@@ -153,6 +153,7 @@ class SimHost:
         self.name = name
         self.powered = True
         self.boots = 1
+        self.first_release = False  # if so, its handshakes announce no capability
         self.clock = SimClock(uptime=world.random.uniform(10, 100_000))
         self.disk = SimDisk(random.Random(world.random.getrandbits(64)))
         self.processes: list[SimProcess] = []

@@ -114,6 +114,9 @@ class SimStream:
         if self._unread >= self._fabric.window:
             return 0
         content = b"".join(parts)
+        size = len(content)
+        if content.startswith(MAGIC) and self.process.host.first_release:
+            content = _without_capabilities(content)
         self._unread += len(content)
         if content.startswith(MAGIC):
             if not self.endpoint:
@@ -127,7 +130,7 @@ class SimStream:
                 hook(frame)
             if not self.process.alive:  # a hook ended it just before this frame
                 self._flying = deque(p for p in self._flying if p[1].frame is not frame)
-        return len(content)
+        return size
 
     def receive(self, into: memoryview) -> int | None:
         count, room, arrived = 0, len(into), self._arrived
@@ -264,6 +267,13 @@ class SimStream:
                 self._fabric.trace.frame(packet.frame)
             self._arrived.append(content)
             self._reader.wake()
+
+
+def _without_capabilities(handshake: bytes) -> bytes:
+    fields = msgspec.msgpack.decode(handshake[PREFIX.size :])
+    del fields["knows"]
+    body = msgspec.msgpack.encode(fields)
+    return PREFIX.pack(MAGIC, len(body)) + body
 
 
 def _error(number: int) -> OSError:
