@@ -2,7 +2,7 @@
 
 import functools
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
 
@@ -102,7 +102,8 @@ class SimFrame:
 def _message_class(endpoint: str, tag: str) -> MessageClass:
     """The class that a tag stands for. The same tag may mean another class on another endpoint.
 
-    Every endpoint is a constant of some loaded module, so a new one needs no entry in a list here.
+    Endpoints are looked for among the constants of loaded modules, so that a new one needs no entry
+    in a list here. For one that is made at run time, the newest class with that tag is taken.
     """
     for module in list(sys.modules.values()):
         for value in list(getattr(module, "__dict__", {}).values()):
@@ -110,7 +111,13 @@ def _message_class(endpoint: str, tag: str) -> MessageClass:
                 for message in (*value.to_server, *value.to_client):
                     if capability_name(message) == tag:
                         return message
-    raise LookupError(f"no module defines an endpoint {endpoint!r} with a message {tag!r}")
+    return [each for each in _descendants(Message) if capability_name(each) == tag][-1]
+
+
+def _descendants(parent: MessageClass) -> Iterator[MessageClass]:
+    for child in parent.__subclasses__():
+        yield child
+        yield from _descendants(child)
 
 
 def _tag(body: bytes) -> str:
