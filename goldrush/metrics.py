@@ -15,6 +15,7 @@ from fom.machine.network import Address
 from fom.model.service import Condition
 from fom.model.status import ServiceState, Status
 from fom.protocol.metrics_snapshot import MetricsSnapshot
+from fom.store.etcd.member import listening
 from goldrush.web import Get, WebPage, listen, serve
 
 log = logging.getLogger(__name__)
@@ -63,9 +64,8 @@ async def serving_metrics(
     async with trio.open_nursery() as nursery:
         if member.metrics_port is not None:
             try:
-                listeners = await listen(
-                    Address(member.address.host, member.metrics_port), "metrics"
-                )
+                address = listening(Address(member.address.host, member.metrics_port))
+                listeners = await listen(address, "metrics")
                 nursery.start_soon(serve, Metrics(config.cluster_id, node, read).answer, listeners)
             except UserError as error:
                 log.error("%s", error)

@@ -42,8 +42,10 @@ Site = Callable[[Get], Awaitable[WebPage]]
 
 
 async def listen(address: Address, purpose: str) -> list[trio.SocketListener]:
+    """Listen where the host resolves to. The host 0.0.0.0 stands for IPv6's interfaces too."""
     try:
-        return await trio.open_tcp_listeners(address.port, host=address.host)
+        host = None if address.host == "0.0.0.0" else address.host
+        return await trio.open_tcp_listeners(address.port, host=host)
     except OSError as error:
         raise UserError(
             f"cannot serve {purpose} on {address}: {error.strerror}; choose another address or port"

@@ -42,8 +42,15 @@ def parse_size(text: str) -> int:
     return size
 
 
-def parse_duration(text: str) -> float:
-    """Seconds, from `20`, `500ms`, `10 min` or `1h 30m`."""
+def parse_duration(text: str, *, may_be_months: bool = False) -> float:
+    """Seconds, from `20`, `500ms`, `10 min` or `1h 30m`.
+
+    Where months would be a sensible value, `1M` is refused rather than read as a minute.
+    """
+    if may_be_months and re.search(r"(?<![A-Za-z])(M|(?i:mo|mon|months?))(?![A-Za-z])", text):
+        raise UserError(
+            f"{text[:_MAX_LENGTH]!r} is unclear; write minutes like 1min, and a month as 30d"
+        )
     unreadable = UserError(
         f"{text[:_MAX_LENGTH]!r} is not a duration; write it like 500ms, 1.5s or 10m"
     )

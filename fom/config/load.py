@@ -28,13 +28,16 @@ from fom.machine.network import Address
 
 FORMAT = 1
 ETCD_PORT = 2379
+MAX_KEY_PARTS = 8  # tomllib's memory grows with the square of a dotted key's length
+_KEY_PART = r"""(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')"""
+_LONG_KEY = re.compile(rf"(?:^|[\[{{,])(?:[ \t]*+{_KEY_PART}[ \t]*+\.){{{MAX_KEY_PARTS}}}", re.M)
 
 _TOP_KEYS = ("format", "cluster_id", "encrypt", "data", "hook")
 _TABLES = ("timings", "limits", "store", "nodes")
 _NODE_KEYS = Member.__struct_fields__[1:]
 _STORE_KEYS = ("sqlite", "etcd", "ca", "certificate", "key")
 # What pasting from a web page or a word processor leaves behind.
-_ODD_SPACES = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u200b": ""})
+ODD_SPACES = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u2009": " ", "\u200b": ""})
 
 
 def find_config(path: Path | None) -> Path:
@@ -72,7 +75,7 @@ def parse_config(text: str, folder: Path) -> Config:
             raise UserError("it is empty; give a path")
         return Path(os.path.normpath(folder / os.path.expanduser(value)))
 
-    raw = _parse_toml(text.translate(_ODD_SPACES))
+    raw = _parse_toml(text.translate(ODD_SPACES))
     if isinstance(version := raw.get("format"), int) and version > FORMAT:
         raise UserError(f"format {version} is newer than this program's {FORMAT}; upgrade goldrush")
     top = TomlTable(raw, "", _TOP_KEYS + _TABLES)
@@ -111,6 +114,12 @@ def parse_endpoint(text: str) -> Address:
 
 
 def _parse_toml(text: str) -> dict[str, object]:
+    for number, line in enumerate(text.split("\n"), 1):
+        if not line.lstrip().startswith("#") and _LONG_KEY.search(line):
+            raise UserError(
+                f"line {number} has a key of over {MAX_KEY_PARTS} dotted parts; "
+                "check that it is the right file"
+            )
     try:
         return tomllib.loads(text)
     except RecursionError:

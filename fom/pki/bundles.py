@@ -13,7 +13,7 @@ import msgspec
 from fom.base import bundle_files
 from fom.base.credential import Credential
 from fom.base.errors import UserError
-from fom.base.files import PRIVATE, replace_file
+from fom.base.files import PRIVATE, make_folder, replace_file
 from fom.base.identity import Identity, Role
 from fom.base.text import read_text
 from fom.config import Config, ExistingEtcd
@@ -55,7 +55,7 @@ class Issuer:
     def create(cls, folder: Path, cluster_id: str) -> "Issuer":
         cluster = Authority.create(f"goldrush {cluster_id}")
         etcd = Authority.create(f"goldrush etcd {cluster_id}")
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        make_folder(folder, 0o700)
         replace_file(folder / bundle_files.CA, cluster.certificate_pem())
         replace_file(folder / bundle_files.CA_KEY, cluster.key_pem(), PRIVATE)
         replace_file(folder / bundle_files.ETCD_CA, etcd.certificate_pem())
@@ -75,7 +75,7 @@ class Issuer:
 
         All its certificates share one serial number, so that one revocation ends them all.
         """
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        make_folder(folder, 0o700)
         self.write_credential(config, identity, folder)
         roles = list(Role)
         for role in roles[roles.index(identity.role) + 1 :]:
@@ -142,13 +142,13 @@ class Issuer:
 
     def record_revoked(self, serial: int) -> None:
         with suppress(OSError):  # a bundle on a read-only disk can still revoke
-            self._revocation(serial).touch()
+            replace_file(self._revocation(serial), b"")
 
     def _revocation(self, serial: int) -> Path:
         return self.folder / ISSUED / f"{serial:x}.revoked"
 
     def record(self, identity: Identity) -> None:
-        (self.folder / ISSUED).mkdir(exist_ok=True)
+        make_folder(self.folder / ISSUED)
         path = self.folder / ISSUED / f"{identity.serial:x}.json"
         replace_file(path, msgspec.json.encode(identity))
 

@@ -194,7 +194,7 @@ class Connection:
         self._flush()
 
     async def run(self, handler: Handler | None) -> None:
-        """Read and deliver messages until the connection ends, or the peer's certificate expires."""
+        """Deliver messages until the connection ends, or the peer's certificate expires."""
         expiry = trio.current_time() + self.peer.expires - self._clock.wall_ns() / 1e9
         try:
             async with trio.open_nursery() as self._nursery:

@@ -52,6 +52,14 @@ class LazyGroup(click.Group):
         command: click.Command = getattr(module, cmd_name)
         return command
 
+    def invoke(self, ctx: click.Context) -> object:
+        try:
+            return super().invoke(ctx)
+        except click.UsageError as error:
+            from goldrush.cli.common.suggestions import with_our_guess
+
+            raise with_our_guess(error) from None
+
     def shell_complete(self, ctx: click.Context, incomplete: str) -> list[CompletionItem]:
         names = (name for name in COMMANDS if name.startswith(incomplete))
         commands = [CompletionItem(name, help=COMMANDS[name].summary) for name in names]

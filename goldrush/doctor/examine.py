@@ -13,6 +13,7 @@ from fom.base.identity import Role
 from fom.config import Config, Member, load_config
 from fom.config.layout import weaknesses
 from fom.machine.linux.machine import real_machine
+from fom.store.etcd.member import etcd_folder
 from goldrush.doctor.credentials import check_credentials
 from goldrush.doctor.disk import check_disk
 from goldrush.doctor.findings import Diagnosis, Level, ok, refusal, warning
@@ -46,7 +47,7 @@ def examine(config_path: Path | None) -> Iterator[Diagnosis]:
     yield from check_fuse(Level.WARNING if nodes else Level.PROBLEM)
     yield from check_credentials(config, nodes)
     if any(runs_etcd(config, node) for node in nodes):
-        yield from check_etcd()
+        yield from check_etcd(etcd_folder(config, node.name) for node in nodes)
     for node in nodes:
         yield from check_disk(config, node)
         if node.name in visits and visits[node.name].answer is Reachability.NONE:

@@ -1,6 +1,6 @@
 """Whether a node has its ports and its etcd on this machine."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from fom.base.errors import UserError
@@ -8,6 +8,7 @@ from fom.config import Config, Member
 from fom.machine.network import Address
 from fom.store.etcd.member import check_port, listening
 from fom.store.etcd.process import dotted, usable_etcd
+from fom.store.etcd.versions import check_step
 from goldrush.doctor.findings import Diagnosis, ok, refusal, warning
 
 DEBIANS_ETCD = Path("/etc/systemd/system/multi-user.target.wants/etcd.service")
@@ -34,8 +35,9 @@ def check_ports(config: Config, node: Member) -> Iterator[Diagnosis]:
     yield from faults or [ok("ports", f"{node.name} can listen on {ports}")]
 
 
-def check_etcd() -> Iterator[Diagnosis]:
-    yield _check_program()
+def check_etcd(folders: Iterable[Path] = ()) -> Iterator[Diagnosis]:
+    """Check the etcd program, and that it may open the members' data in these directories."""
+    yield _check_program(folders)
     if DEBIANS_ETCD.is_symlink():
         yield warning(
             "etcd",
@@ -44,9 +46,11 @@ def check_etcd() -> Iterator[Diagnosis]:
         )
 
 
-def _check_program() -> Diagnosis:
+def _check_program(folders: Iterable[Path]) -> Diagnosis:
     try:
         program, version = usable_etcd()
+        for folder in folders:
+            check_step(folder, program, version)
     except UserError as error:
         return refusal("etcd", error)
     return ok("etcd", f"{program} is {dotted(version)}")

@@ -5,11 +5,10 @@ and a child that has cleared its environment counts as its parent does.
 """
 
 import os
-import select
 import signal
 import time
-from collections.abc import Collection
-from contextlib import ExitStack, suppress
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -75,20 +74,24 @@ def send(lab: Lab, hosts: Collection[str] | None, number: signal.Signals) -> lis
 
 
 def signal_each(processes: Collection[Process], number: signal.Signals) -> None:
-    with ExitStack() as stack:
-        for handle in _handles(processes, stack):
-            with suppress(ProcessLookupError, PermissionError):
+    for process in processes:
+        # The pidfd is opened before the check, so it cannot be that of a later process.
+        with suppress(ProcessLookupError, PermissionError), _pidfd(process.pid) as handle:
+            if not _exists(process):
+                continue
+            if handle is None:
+                os.kill(process.pid, number)
+            else:
                 signal.pidfd_send_signal(handle, number)
 
 
 def wait_ended(processes: Collection[Process], seconds: float) -> bool:
     deadline = time.monotonic() + seconds
-    with ExitStack() as stack:
-        for handle in _handles(processes, stack):
-            waiting = select.poll()
-            waiting.register(handle, select.POLLIN)
-            if not waiting.poll(max(0, deadline - time.monotonic()) * 1000):
+    for process in processes:
+        while _exists(process) and _thread_states(process) not in ([], ["Z"], ["X"]):
+            if time.monotonic() > deadline:
                 return False
+            time.sleep(0.002)
     return True
 
 
@@ -96,28 +99,35 @@ def wait_stopped(processes: Collection[Process], seconds: float) -> None:
     """Until no thread runs. One that waits for a disk or a mount stops when that call returns."""
     deadline = time.monotonic() + seconds
     for process in processes:
-        while time.monotonic() < deadline and _runs(process):
+        while time.monotonic() < deadline and "R" in _thread_states(process):
             time.sleep(0.002)
 
 
-def _runs(process: Process) -> bool:
+def _thread_states(process: Process) -> list[str]:
     try:
         threads = [_status(each.path) for each in os.scandir(f"/proc/{process.pid}/task")]
     except OSError:
-        return False
-    return any(thread is not None and thread.state == "R" for thread in threads)
+        return []
+    return [thread.state for thread in threads if thread is not None]
 
 
-def _handles(processes: Collection[Process], stack: ExitStack) -> list[int]:
-    handles = []
-    for process in processes:
-        with suppress(ProcessLookupError):
-            handle = os.pidfd_open(process.pid)
-            stack.callback(os.close, handle)
-            status = _status(f"/proc/{process.pid}")
-            if status is not None and status.started == process.started:
-                handles.append(handle)
-    return handles
+def _exists(process: Process) -> bool:
+    status = _status(f"/proc/{process.pid}")
+    return status is not None and status.started == process.started
+
+
+@contextmanager
+def _pidfd(pid: int) -> Iterator[int | None]:
+    """Yield None if this Python, this kernel or a sandbox has no pidfds."""
+    handle = None
+    if hasattr(os, "pidfd_open") and hasattr(signal, "pidfd_send_signal"):
+        with suppress(OSError):
+            handle = os.pidfd_open(pid)
+    try:
+        yield handle
+    finally:
+        if handle is not None:
+            os.close(handle)
 
 
 def _status(folder: str) -> _Status | None:

@@ -27,6 +27,8 @@ PROFILES = {
 # The rest goes to the server's logs.
 USERS_SHARE = 0.9
 MAX_PROFILES = 32
+# A forecast has a warning if it differs from that of independent groups by more than this share.
+MODEL_TOLERANCE = 0.1
 RANGES = {
     "failures_per_hour": (1e-15, 1e4),
     "repairs_per_hour": (1e-9, 1e6),
@@ -82,6 +84,7 @@ class Forecast(msgspec.Struct, frozen=True):
     array: Array
     mttf_hours: Fuzzy
     timeline: list[Moment]  # from the start to the end of the life span
+    warnings: list[str] = []  # the ways in which the input is outside what the model holds for
 
 
 class _Weights(NamedTuple):
@@ -135,7 +138,30 @@ def forecast(array: Array, profiles: Mapping[str, Fuzzy] = PROFILES, steps: int 
         return Moment(hours, reliability(array, hours), now, so_far, served)
 
     timeline = [moment(array.life_hours * step / steps) for step in range(steps + 1)]
-    return Forecast(array, mttf_hours(array), timeline)
+    return Forecast(array, mttf_hours(array), timeline, model_warnings(array))
+
+
+def model_warnings(array: Array) -> list[str]:
+    """Say if the model's single rebuild at a time is too far from what such an array does.
+
+    In the model, no disk of another group fails while one is rebuilt. Real groups fail and rebuild
+    independently, so an array survives only as often as all its groups do.
+    """
+    groups = array.disks // array.group
+    one_group = msgspec.structs.replace(array, disks=array.group)
+    modelled = reliability(array, array.life_hours)
+    for ours, each in zip(modelled, reliability(one_group, array.life_hours), strict=True):
+        exact = each**groups
+        # Both the chance of surviving and the chance of a loss must be close.
+        if abs(ours - exact) > max(MODEL_TOLERANCE * min(exact, 1 - exact), 1e-15 * groups):
+            return [
+                f"the model rebuilds one disk at a time in the whole array, which does not hold "
+                f"for {array.disks} disks at these rates: where it gives a chance of loss of "
+                f"{1 - ours:.3g} (reliability {ours:.3g}), {groups} independent groups give "
+                f"{1 - exact:.3g} (reliability {exact:.3g}); plan one group, and raise its "
+                f"reliability to the power of {groups}"
+            ]
+    return []
 
 
 def _decay(array: Array, hours: float, rate: float) -> float:

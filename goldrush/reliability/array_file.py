@@ -1,15 +1,23 @@
 """Reads the TOML text that describes a disk array and its users."""
 
 import difflib
+import re
 import tomllib
 from typing import Any
 
 from goldrush.reliability.array import RANGES, Array
 from goldrush.reliability.fuzzy import Fuzzy
 
+# tomllib's memory grows with the square of a dotted key's length. No line of this file needs more
+# dots than a list of five numbers and a comment, so a limit on dots is a limit on keys.
+MAX_DOTS = 32
+
 
 def parse_array(text: str) -> tuple[Array, dict[str, Fuzzy]]:
     """Return the array, and the profiles of the file's own `[profiles]` table."""
+    for number, line in enumerate(text.split("\n"), 1):
+        if not line.lstrip().startswith("#") and len(re.findall(r"[^.]\.(?!\.)", line)) > MAX_DOTS:
+            raise ValueError(f"line {number}: a key is nested too deeply; correct the file")
     try:
         table = tomllib.loads(text)
     except (ValueError, RecursionError) as error:

@@ -1,8 +1,12 @@
+import re
 import subprocess
 import sys
 
+import pytest
 from click.shell_completion import ShellComplete
+from click.testing import CliRunner
 
+from goldrush.cli import main
 from goldrush.cli.main import COMMANDS, goldrush
 
 
@@ -31,3 +35,21 @@ def test_commands_options_and_choices_are_completed():
     assert completions("--v") == ["--version"]
     assert completions("volume", "cr") == ["create"]
     assert completions("volume", "create", "--durability", "d") == ["disk"]
+
+
+@pytest.mark.parametrize(
+    ("words", "guess"),
+    [
+        ("stauts", "status"),
+        ("volume craete", "create"),
+        ("volume rm", "delete"),
+        ("volume create x --replica 3", "--copies"),
+        ("volume create x --copeis 3", "--copies"),
+        ("status --jsno", "--json"),
+        ("volume create x --vertical-scale", None),
+        ("zebra", None),
+    ],
+)
+def test_a_typo_gets_the_right_guess_or_none(words, guess):
+    said = CliRunner().invoke(main.goldrush, words.split()).output
+    assert re.findall(r"Did you mean '?([\w-]+)", said) == ([guess] if guess else [])

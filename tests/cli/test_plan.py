@@ -50,3 +50,18 @@ def test_refusals_name_the_thing(array):
     ]:
         with pytest.raises(UserError, match=message):
             plan(*words)
+
+
+@pytest.mark.parametrize(("disks", "warned"), [(20, False), (2000, True)])
+def test_an_array_too_large_for_the_model_gets_a_warning(array, disks, warned):
+    given = {"failures_per_hour": 1e-4, "repairs_per_hour": 0.05, "life_hours": 1000}
+    array.write_text(toml(layout='"raid1"', disks=disks, group=2, **given))
+    result = CliRunner().invoke(goldrush, ["plan", "array", str(array), "--json"])
+    assert bool(json.loads(result.stdout)["warnings"]) == warned
+    assert ("1000 independent groups give" in result.stderr) == warned
+
+
+def test_a_deeply_dotted_key_is_refused_before_it_is_parsed(array):
+    array.write_text("a . " * 3000 + "a = 1")
+    with pytest.raises(UserError, match="line 1: a key is nested too deeply"):
+        plan("array", array)

@@ -50,3 +50,14 @@ def test_a_pid_that_is_now_another_processs_is_not_signalled(spawn):
     processes.signal_each([processes.Process(process.pid, started - 1)], signal.SIGKILL)
     processes.signal_each([processes.Process(process.pid, started)], signal.SIGTERM)
     assert process.wait() == -signal.SIGTERM
+
+
+def test_processes_are_ended_under_a_python_with_no_pidfds(spawn, monkeypatch):
+    monkeypatch.delattr(os, "pidfd_open", raising=False)
+    monkeypatch.delattr(signal, "pidfd_send_signal", raising=False)
+    child = spawn("", {})
+    started = processes._status(f"/proc/{child.pid}").started
+    processes.signal_each([processes.Process(child.pid, started - 1)], signal.SIGKILL)
+    assert not processes.wait_ended([processes.Process(child.pid, started)], 0.05)
+    processes.signal_each([processes.Process(child.pid, started)], signal.SIGKILL)
+    assert processes.wait_ended([processes.Process(child.pid, started)], 30)

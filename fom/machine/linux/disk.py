@@ -6,7 +6,6 @@ import fcntl
 import os
 import re
 import shutil
-import tempfile
 import threading
 import time
 from collections.abc import Callable, Collection
@@ -15,6 +14,7 @@ from typing import TypeVar
 
 import trio
 
+from fom.base import files
 from fom.machine.disk import File, Table
 from fom.machine.linux.aio_sync import TIMEOUT_PARTS, sync_data
 from fom.machine.linux.file import RealFile, sync_file_system
@@ -33,7 +33,7 @@ _AMPLE_FREE_BYTES, _SPACE_CACHE_SECONDS = 8 << 30, 0.02
 class RealDisk:
     async def open_folder(self, path: Path, timeout: float) -> "RealFolder":
         def work() -> RealFolder:
-            _make_folder(path)
+            files.make_folder(path)
             return RealFolder(path)
 
         return await _in_thread(work, timeout + _LOCK_WAIT_SECONDS, unwanted=RealFolder.close)
@@ -46,18 +46,8 @@ class RealDisk:
 
     async def replace_file(self, path: Path, content: bytes) -> None:
         def work() -> None:
-            _make_folder(path.parent)
-            fd, temporary = tempfile.mkstemp(dir=path.parent, prefix=f".{path.name}.")
-            try:
-                with open(fd, "wb") as file:
-                    file.write(content)
-                    file.flush()
-                    os.fsync(fd)
-                os.replace(temporary, path)
-            except OSError:
-                os.unlink(temporary)
-                raise
-            _sync(path.parent)
+            files.make_folder(path.parent)
+            files.replace_file(path, content, files.PRIVATE)
 
         await trio.to_thread.run_sync(work)
 
@@ -112,7 +102,7 @@ class RealFolder:
 
     async def sync_file(self, file: File, timeout: float) -> None:
         assert isinstance(file, RealFile)
-        if not self._closed:
+        if not self._closed and hasattr(os, "eventfd"):
             if self._synced is None:
                 self._synced = os.eventfd(0, os.EFD_CLOEXEC | os.EFD_NONBLOCK)
             if await sync_data(file.fileno(), self._synced, timeout):
@@ -257,13 +247,6 @@ def _lock(fd: int, kind: int) -> None:
             if time.monotonic() > deadline:
                 raise
             time.sleep(0.01)
-
-
-def _make_folder(path: Path) -> None:
-    if not path.is_dir():
-        _make_folder(path.parent)
-        path.mkdir(exist_ok=True)
-        _sync(path.parent)
 
 
 def _names(path: Path) -> list[str]:

@@ -12,6 +12,7 @@ _libc.fallocate64.argtypes = (ctypes.c_int, ctypes.c_int, ctypes.c_int64, ctypes
 _PUNCH_HOLE_KEEP_SIZE = 0x02 | 0x01
 _ZEROS = 1 << 20
 _IOV_MAX = 1024
+_RWF_NOWAIT = 0x08
 
 
 class RealFile:
@@ -36,11 +37,11 @@ class RealFile:
     def read_cached(self, offset: int, length: int) -> Buffer:
         buffer = bytearray(length)
         try:
-            del buffer[os.preadv(self._fd, (buffer,), offset, os.RWF_NOWAIT) :]
+            del buffer[_read_without_waiting(self._fd, buffer, offset) :]
         except BlockingIOError:
             return b""
         except OSError as error:
-            if error.errno != errno.EOPNOTSUPP:
+            if error.errno not in (errno.EOPNOTSUPP, errno.ENOSYS):
                 raise
             return self.read(offset, length)  # this file system cannot tell, as tmpfs cannot
         return buffer
@@ -92,6 +93,20 @@ class RealFile:
 def sync_file_system(fd: int) -> None:
     """Since Linux 5.8 this reports any write that has failed since `fd` was opened."""
     _check(_libc.syncfs(fd))
+
+
+def _read_without_waiting(fd: int, buffer: bytearray, offset: int) -> int:
+    """A Python that was built against an old C library lacks the flag, so then we call libc."""
+    if hasattr(os, "RWF_NOWAIT"):
+        return os.preadv(fd, (buffer,), offset, os.RWF_NOWAIT)
+    if not hasattr(_libc, "preadv64v2"):
+        raise OSError(errno.ENOSYS, os.strerror(errno.ENOSYS))
+    if not buffer:
+        return 0
+    vector = (ctypes.c_size_t * 2)(ctypes.addressof(ctypes.c_char.from_buffer(buffer)), len(buffer))
+    count: int = _libc.preadv64v2(fd, vector, 1, ctypes.c_int64(offset), _RWF_NOWAIT)
+    _check(min(count, 0))
+    return count
 
 
 def _check(result: int) -> None:

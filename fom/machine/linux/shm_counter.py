@@ -25,7 +25,7 @@ class ShmCounter:
         self.cell = memoryview(self._map).cast("Q")
 
     def close(self) -> None:
-        """Unmap the counter. A value of 0 means the same as no file, so then the file is removed."""
+        """Unmap the counter. A value of 0 means the same as no file, so that file is removed."""
         if not self.cell[0]:
             with contextlib.suppress(OSError):
                 self._path.unlink()

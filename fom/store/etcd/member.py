@@ -13,6 +13,7 @@ import trio
 
 from fom.base.backoff import Backoff
 from fom.base.errors import UserError
+from fom.base.files import make_folder, sync_folder
 from fom.base.timings import Timings
 from fom.config import Config, Member
 from fom.config.values import is_ip
@@ -25,6 +26,7 @@ from fom.store.etcd.http import Rejected
 from fom.store.etcd.messages import Peer
 from fom.store.etcd.process import run_etcd, usable_etcd
 from fom.store.etcd.revoked import write_revoked
+from fom.store.etcd.versions import check_step, record_run
 from fom.store.interface import StoreUnavailable
 
 log = logging.getLogger(__name__)
@@ -66,7 +68,7 @@ class OwnMember:
         self._gateway = gateway
         self._program, self._version = usable_etcd()
         self._credential = config.etcd_credential(member.name)
-        self._folder = config.data_dir(member.name) / "etcd"
+        self._folder = etcd_folder(config, member.name)
         self._revoked = revoked_file(config, member.name)
         self._voters = [each for each in config.members if each.voter]
         self._said: list[str] = []  # the lines of this run's output that explain a failure
@@ -74,10 +76,11 @@ class OwnMember:
 
     def check(self) -> None:
         """Refuse at once what no restart would cure."""
+        check_step(self._folder, self._program, self._version)
         for address in (self._member.etcd_client, self._member.etcd_peer):
             check_port("etcd", listening(address))
         try:
-            self._folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            make_folder(self._folder, 0o700)
             if not self._revoked.exists():
                 write_revoked(self._revoked, ())
         except OSError as error:
@@ -91,12 +94,15 @@ class OwnMember:
             began = trio.current_time()
             try:
                 trouble = await self._run_once()
-            except (StoreUnavailable, Rejected, OSError) as error:
+            except (StoreUnavailable, Rejected, OSError, UserError) as error:
                 trouble = f"cannot start: {error}"
             log.warning("this node's etcd member %s", trouble)
             await trio.sleep(backoff.next_pause(ran_for=trio.current_time() - began))
 
     async def _run_once(self) -> str:
+        # The program may have been replaced since this node started.
+        self._program, self._version = await trio.to_thread.run_sync(usable_etcd)
+        await trio.to_thread.run_sync(check_step, self._folder, self._program, self._version)
         has_log = any((self._folder / "member" / "wal").glob("*.wal"))
         if not has_log and (self._folder / "member").exists():
             # etcd would take a database that it finds there to hold the new log's first entries.
@@ -134,6 +140,7 @@ class OwnMember:
             # help to undo a commit.
             log.warning("this node's etcd member has lost its data, and is being replaced")
             replacing.touch()
+            sync_folder(self._folder)
             await cluster.remove(gateway, me)
         if replacing.exists():
             await cluster.add(gateway, me)
@@ -188,7 +195,9 @@ class OwnMember:
             await trio.sleep(0.5)
             with suppress(StoreUnavailable):
                 await cluster.promote(self._gateway, self._member)
-                return
+                break
+        with suppress(OSError):  # etcd itself reports a full or failing disk
+            await trio.to_thread.run_sync(record_run, self._folder, self._version)
 
     def _heard(self, line: str) -> None:
         log.debug("etcd: %s", line)
@@ -206,10 +215,15 @@ class OwnMember:
         aside = self._folder / name
         shutil.rmtree(aside, ignore_errors=True)
         (self._folder / "member").rename(aside)
+        sync_folder(self._folder)
+
+
+def etcd_folder(config: Config, node: str) -> Path:
+    return config.data_dir(node) / "etcd"
 
 
 def revoked_file(config: Config, node: str) -> Path:
-    return config.data_dir(node) / "etcd" / "revoked.crl"
+    return etcd_folder(config, node) / "revoked.crl"
 
 
 def listening(address: Address) -> Address:

@@ -93,6 +93,24 @@ def issue(
     _show(issuer, [identity], as_json)
     if not as_json:
         click.echo(f"Copy the files in {folder} to /etc/goldrush, or use `--config {folder}`.")
+    if volumes:
+        _warn_of_unknown(volumes, config_path)
+
+
+def _warn_of_unknown(volumes: list[str], config_path: Path | None) -> None:
+    """Only warn: a credential may be issued before its volume exists, or the cluster runs."""
+    from goldrush.cli.common.admin import administer
+    from goldrush.cli.common.suggestions import no_such_volume
+
+    try:
+        status = administer(config_path, lambda admin: admin.status())
+    except UserError:
+        click.echo("Warning: the cluster does not answer, so --volume was not checked.", err=True)
+        return
+    known = [each.service.name for each in status.services]
+    for name in volumes:
+        if name not in known:
+            click.echo(f"Warning: {no_such_volume(name, known)}", err=True)
 
 
 @credential.command(name="list")

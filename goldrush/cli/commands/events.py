@@ -7,9 +7,11 @@ from typing import TYPE_CHECKING
 import click
 import msgspec
 
+from fom.base.errors import UserError
 from goldrush.cli.common.admin import administer
 from goldrush.cli.common.options import config_option
 from goldrush.cli.common.output import json_option, print_json, printable
+from goldrush.cli.common.suggestions import no_such_volume
 
 if TYPE_CHECKING:
     from fom.client.admin import Admin
@@ -46,6 +48,13 @@ def events(
 
     async def show(admin: "Admin") -> None:
         found = await admin.events(limit=limit if volume is None else EVENTS_KEPT)
+        if volume is not None:
+            known = {event.service for event in found if event.service}
+            known |= {each.service.name for each in (await admin.status()).services}
+            if volume not in known and not follow:
+                raise UserError(no_such_volume(volume, known))
+            if volume not in known:  # it may be about to be created
+                click.echo(f"Warning: {no_such_volume(volume, known)}", err=True)
         if as_json and not follow:
             print_json([_as_json(event) for event in chosen(found)[-limit:]])
             return

@@ -305,7 +305,7 @@ def _size_limit(text: str) -> int | None:
 def _scrub_interval(text: str) -> float | None:
     if text.strip().lower() in NO_VALUE:
         return None
-    if (seconds := parse_duration(text)) < 1:
+    if (seconds := parse_duration(text, may_be_months=True)) < 1:
         raise UserError(f"--scrub-every {text.strip()} would never rest; give a time like 7d")
     return seconds
 

@@ -48,3 +48,10 @@ def test_any_text_gives_a_value_in_range_or_a_message(text):
         assert 0 <= parse_size(text) <= MAX_SIZE
     with suppress(UserError):
         assert 0 <= parse_duration(text) <= MAX_DURATION
+
+
+@pytest.mark.parametrize("text", ["1M", "3 M", "1y 6M", "1mo", "2 Months"])
+def test_months_are_not_taken_for_minutes(text):
+    with pytest.raises(UserError, match="a month as 30d"):
+        parse_duration(text, may_be_months=True)
+    assert parse_duration("1m 1MIN", may_be_months=True) == 120

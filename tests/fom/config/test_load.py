@@ -170,3 +170,57 @@ def test_nodes_that_are_written_inline_are_changed_too():
     text = 'cluster_id = "c1"\nhook = "true"\nnodes = { beta = { address = "beta" } }'
     config = parse_config(with_members(text, Path("/etc"), NEW_NODES), Path("/etc"))
     assert (config.members, config.hook) == (NEW_NODES, "true")
+
+
+COMMENTED = """# ours
+cluster_id = "c1"  # do not change
+# the old rack
+[nodes.Alpha]  # on the left
+# moved in May
+Address = "alpha"  # by name
+zone = "east"
+
+# the new rack
+[nodes.beta]
+address = "beta"
+
+# slow links
+[timings]
+failure = "2 s"  # measured
+"""
+
+
+def test_comments_survive_adding_changing_and_removing_nodes():
+    alpha, beta = parse_config(COMMENTED, Path("/etc")).members
+    gamma = Member("gamma", Address("gamma", 7440))
+    assert with_members(COMMENTED, Path("/etc"), [alpha, beta]) == COMMENTED
+    added = with_members(COMMENTED, Path("/etc"), [alpha, beta, gamma])
+    assert added == COMMENTED + '\n[nodes.gamma]\naddress = "gamma:7440"\n'
+    moved = Member("alpha", Address("other", 7440), zone="east")
+    changed = with_members(COMMENTED, Path("/etc"), [beta, moved])
+    assert changed == COMMENTED.replace('"alpha"', '"other:7440"')
+    removed = with_members(added, Path("/etc"), [alpha])
+    assert removed == COMMENTED.replace('[nodes.beta]\naddress = "beta"\n\n', "")
+
+
+@pytest.mark.parametrize(
+    "nodes",
+    [
+        'nodes.a.address = "a"  # mine\nnodes.b.address = "b"',
+        '[nodes]\na = { address = "a" }  # mine\nb = { address = "b" }',
+        '[NODES]\na.address = "a"  # mine\nb.address = "b"\nb.zone = "z"',
+        'nodes = { a = { address = "a" }, b = { address = "b" } }  # mine',
+    ],
+)
+def test_a_comment_survives_however_the_nodes_are_written(nodes):
+    members = (Member("a", Address("a", 7440)), Member("c.d", Address("c", 7440)))
+    edited = with_members(f'cluster_id = "c1"\n{nodes}', Path("/etc"), members)
+    assert parse_config(edited, Path("/etc")).members == members
+    assert "# mine" in edited
+
+
+@pytest.mark.parametrize("part", ["a.", '"a b" . ', "'#'."])
+@pytest.mark.parametrize("line", ["{}a = 1", "[{}a]", "[[{}a]]", "x = {{ y = 1, {}a = 1 }}"])
+def test_a_deeply_dotted_key_is_refused_before_it_is_parsed(line, part):
+    with pytest.raises(UserError, match="line 2 has a key of over 8 dotted parts"):
+        parse_config("\n" + line.format(part * 3000), Path("/etc"))

@@ -3,7 +3,6 @@
 import dataclasses
 import os
 import secrets
-import select
 import shutil
 import signal
 import subprocess
@@ -23,6 +22,7 @@ from fom.store.etcd import cluster
 from fom.store.etcd.store import EtcdStore
 from fom.store.interface import StoreUnavailable
 from fom.store.open import open_gateway
+from goldrush.lab import processes
 
 KEEPER = """
 import logging, sys, pathlib, trio
@@ -66,14 +66,15 @@ class EtcdCluster:
 
     def kill(self, name):
         """Kills only the keeper, and waits for its etcd to follow."""
-        handle = None
+        pid = None
         with suppress(ValueError, OSError):
-            handle = os.pidfd_open(self.etcd_pid(name))
+            pid = self.etcd_pid(name)
         keeper = self.keepers.pop(name)
         keeper.kill()
         keeper.wait()
-        if handle is not None:
-            _wait_ended(handle)
+        if pid is not None and (status := processes._status(f"/proc/{pid}")):
+            ended = processes.wait_ended([processes.Process(pid, status.started)], 20)
+            assert ended, "etcd outlived its node"
 
     @contextmanager
     def frozen(self, *names):
@@ -114,11 +115,6 @@ def _wait_stopped(pid):
     threads = Path(f"/proc/{pid}/task")
     while not all("\nState:\tT" in each.read_text() for each in threads.glob("*/status")):
         time.sleep(0.005)
-
-
-def _wait_ended(handle):
-    with open(handle, "rb", buffering=0) as process:
-        assert select.select([process], [], [], 20)[0], "etcd outlived its node"
 
 
 @contextmanager

@@ -1,5 +1,6 @@
 """What the supervisor makes of the program and the folder that it finds."""
 
+import contextlib
 import shutil
 import socket
 import ssl
@@ -12,6 +13,8 @@ import trio.testing
 from fom.base.errors import UserError
 from fom.machine.network import Address
 from fom.store.etcd.founding import is_new_cluster
+from fom.store.etcd.process import usable_etcd
+from fom.store.etcd.versions import check_step
 from fom.store.open import open_gateway, open_store
 from tests.fom.store.etcd_cluster import EtcdCluster, running
 
@@ -98,3 +101,45 @@ def test_a_damaged_log_is_told_and_a_database_without_its_log_is_not_used(tmp_pa
         trio.run(etcd.settled)
         assert (member.with_name("member.no-log") / "snap/db").exists()
         assert trio.run(swap)
+
+
+@pytest.mark.parametrize(
+    ("data", "last_run", "program", "refusal"),
+    [
+        ("3.0", None, "3.5.5", None),
+        ("3.4", None, "3.5.5", None),
+        ("3.4", "3.5.26", "3.4.23", None),  # the others have not been upgraded yet
+        ("3.5", "3.5.26", "3.4.23", "cannot go back"),
+        ("3.6", None, "3.5.26", "cannot go back"),
+        ("3.4", "3.5.26", "3.6.4", "cannot skip a version; run every voter with etcd 3.5.26"),
+        ("3.5", "3.5.16", "3.6.4", "3.5.26 or a later 3.5 first"),
+        ("3.5", None, "3.6.4", "3.5.26 or a later 3.5 first"),
+        ("3.5", "3.5.26", "3.6.4", None),
+        ("3.5", "3.6.4", "3.6.4", None),
+    ],
+)
+async def test_a_harmful_step_between_versions_is_refused_before_etcd_runs(
+    install, tmp_path, data, last_run, program, refusal
+):
+    config = install(program)
+    folder = config.data_dir("n1") / "etcd"
+    (folder / "member/snap").mkdir(parents=True)
+    (folder / "member/snap/db").write_text(f"clusterVersion3.0.0\0clusterVersion{data}.0members")
+    if last_run:
+        (folder / "version").write_text(last_run)
+    with pytest.raises(UserError, match=refusal) if refusal else contextlib.nullcontext():
+        async with open_store(config, "n1"):
+            await until((tmp_path / "etcd.flags").exists)
+    assert (tmp_path / "etcd.flags").exists() == (refusal is None)
+
+
+def test_the_version_of_real_etcd_data_is_found(tmp_path):
+    program, version = usable_etcd()
+    with running(tmp_path, 1) as etcd:
+        folder = etcd.config.data_dir("n1") / "etcd"
+        trio.run(until, (folder / "version").exists)
+        stored = b"clusterVersion%d.%d" % version[:2]
+        trio.run(until, lambda: stored in (folder / "member/snap/db").read_bytes())
+        check_step(folder, program, version)
+        with pytest.raises(UserError, match="etcd cannot go back"):
+            check_step(folder, program, (version[0], version[1] - 1, 30))

@@ -115,7 +115,10 @@ def _correction(
         )
     from fom.ledger.statement import Correction
 
-    times = [None if each is None else parse_duration(each) for each in (waiting, deferred)]
+    times = [
+        None if each is None else parse_duration(each, may_be_months=True)
+        for each in (waiting, deferred)
+    ]
     blame = None if cause is None else Blame(cause)
     return Correction(
         printable(volume), outage, blame, times[0], times[1], note and printable(note)

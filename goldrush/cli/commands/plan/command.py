@@ -87,6 +87,8 @@ def array(file: Path, own: tuple[str, ...], steps: int, as_json: bool, plot: Pat
         print_json(result)
     else:
         _show_array(result)
+    for warning in result.warnings:
+        click.echo(f"Warning: {warning}.", err=True)
 
 
 @plan.command()

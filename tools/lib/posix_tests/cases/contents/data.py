@@ -1,5 +1,6 @@
 """Reading, writing, truncating and syncing."""
 
+import ctypes
 import errno
 import os
 import random
@@ -89,7 +90,7 @@ def vectored_and_in_kernel_copies_work(m: Mounts) -> None:
     os.writev(open_rw(m.file("source")[0]), [data[:5], data[5:]])
     source = open_rw(m.b / "source")
     copy, sent = open_rw(m.file("copy")[1]), open_rw(m.file("sent")[1])
-    while os.copy_file_range(source, copy, MIB):
+    while ctypes.CDLL(None).copy_file_range(source, None, copy, None, ctypes.c_size_t(MIB), 0) > 0:
         pass
     os.lseek(source, 0, os.SEEK_SET)
     while os.sendfile(sent, source, None, MIB):
