@@ -119,5 +119,11 @@ class Disk(Protocol):
 
     async def remove_tree(self, path: Path) -> None: ...
 
+    async def sync_scratch_file(self, path: Path) -> None:
+        """Overwrite the start of a file that nobody reads, and wait until the disk has it."""
+
+    async def operation_counter(self, path: Path) -> Callable[[], int]:
+        """A function that counts all programs' reads and writes on the disk that holds `path`."""
+
     async def space(self, path: Path) -> tuple[int, int]:
         """The total and the free bytes of the file system that holds `path`."""

@@ -75,3 +75,6 @@ class Network(Protocol):
     async def connect(self, address: Address) -> Stream: ...
 
     def listen(self, address: Address) -> Listener: ...
+
+    async def traffic_counter(self, address: Address) -> Callable[[], int]:
+        """A function that counts all programs' bytes on the link that has this local address."""

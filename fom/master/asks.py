@@ -44,6 +44,9 @@ def _drop(entry: ServiceEntry, ask: DropPlex, view: ClusterView) -> ServiceChang
     text = f"{service.primary} goes on without {ask.node}: {ask.reason}"
     loss = view.loss(service, ask.node)
     cause = loss.cause if loss else None
+    if loss is None and (sickness := view.nodes[ask.node].sickness) is not None:
+        text = f"{service.primary} goes on without {ask.node}: it is sick ({sickness.reason})"
+        cause = sickness.cause
     if loss is None and view.nodes[ask.node].is_leaving:
         cause = Cause.PLANNED  # the primary heard it go before the master did
     service = replace(service, in_sync=tuple(n for n in service.in_sync if n != ask.node))

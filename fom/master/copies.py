@@ -44,6 +44,8 @@ def _why_unwanted(entry: ServiceEntry, node: str, view: ClusterView) -> str:
         return f"{node} has left the cluster"
     if node in entry.retiring:
         return f"the copy on {node} is being moved"
+    if view.nodes[node].sickness is not None:
+        return f"{node} is sick"
     if view.nodes[node].draining:
         return f"{node} is being drained"
     if node in view.too_old_for(entry.service):

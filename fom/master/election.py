@@ -126,4 +126,6 @@ class Election:
             return "the store names no master"
         if (loss := self._heartbeats.loss(master_key.node)) is not None:
             return f"the master {master_key.node} {loss.text}"
+        if (sickness := self._heartbeats.sick.get(master_key.node)) is not None:
+            return f"the master {master_key.node} is sick: {sickness.reason}"
         return f"the master {master_key.node} has stopped leading"

@@ -4,7 +4,7 @@ from msgspec.structs import replace
 
 from fom.master.view import ClusterView, Load, ServiceChange, about
 from fom.model.events import Cause, EventKind
-from fom.model.records import Outage, ServiceEntry, holders
+from fom.model.records import Outage, ServiceEntry, Sickness, holders
 from fom.model.service import Condition, Service
 from fom.peers.heartbeats import Loss
 
@@ -125,7 +125,10 @@ def _hand_over(entry: ServiceEntry, view: ClusterView, load: Load) -> ServiceCha
         if node != service.primary
         and view.is_current(service, node)
         and not view.nodes[node].is_leaving
+        and (view.nodes[node].sickness is None or primary.is_leaving)
     ]
+    if ready and primary.sickness is not None:
+        return _evict_primary(entry, ready, primary.sickness, view, load)
     if entry.wanted in ready:
         best, why = entry.wanted, f"the primary was to move to {entry.wanted}"
     elif ready and not primary.settled:
@@ -138,6 +141,16 @@ def _hand_over(entry: ServiceEntry, view: ClusterView, load: Load) -> ServiceCha
         return None
     entry = replace(entry, wanted="" if best == entry.wanted else entry.wanted)
     return promote(entry, best, Loss(Cause.PLANNED, why, view.now), why, view)
+
+
+def _evict_primary(
+    entry: ServiceEntry, ready: list[str], sickness: Sickness, view: ClusterView, load: Load
+) -> ServiceChange:
+    """This counts as a failure, so the new primary does not wait for the old one's copy."""
+    best = min(ready, key=lambda node: _fitness(entry, node, view, load))
+    why = f"the primary {entry.service.primary} is sick ({sickness.reason})"
+    loss = Loss(sickness.cause, why, view.now, noticing=sickness.stalled)
+    return promote(entry, best, loss, why, view)
 
 
 def _settle_dispute(entry: ServiceEntry, view: ClusterView) -> ServiceChange | None:

@@ -11,7 +11,7 @@ from msgspec.structs import replace
 from fom.base.wakeup import Wakeup
 from fom.config import Config
 from fom.machine import Machine
-from fom.master import commands, copies, nodes
+from fom.master import commands, copies, eviction, nodes
 from fom.master.asks import grant
 from fom.master.failover import decide_primary
 from fom.master.observer import Observer
@@ -22,6 +22,7 @@ from fom.master.view import ClusterView, about
 from fom.model import orders
 from fom.model.events import Event, EventKind
 from fom.model.records import Stamp
+from fom.model.service import DropPlex
 from fom.peers.heartbeats import Heartbeats
 from fom.peers.record_cache import RecordCache
 from fom.protocol.messages import NodeReport, OrderResult, Update
@@ -34,6 +35,8 @@ DELETED_KEPT = 256
 MAX_TEXT = 1000
 HOOKS_WAITING = 16
 MAX_UNREAD = 32_768
+# A request to drop a mirror is put off for at most this many failure timeouts.
+DISTRUSTED_DROP_TIMEOUTS = 12
 
 
 @dataclass(eq=False)
@@ -41,6 +44,7 @@ class _Waiting:
     token: int
     order: orders.Order
     serial: int | None
+    arrived_at: float
     verdict: OrderResult = field(default=OrderResult(decided=False))
     answered: trio.Event = field(default_factory=trio.Event)
 
@@ -89,7 +93,7 @@ class Master:
     async def submit(self, token: int, order: orders.Order, serial: int | None) -> OrderResult:
         if len(self._queue) >= MAX_WAITING_ORDERS:
             return OrderResult(decided=False)
-        waiting = _Waiting(token, order, serial)
+        waiting = _Waiting(token, order, serial, self._clock.now())
         self._queue.append(waiting)
         self.wake()
         try:
@@ -152,6 +156,8 @@ class Master:
                 break
             if waiting.answered.is_set() or not self._can_judge(waiting.order, txn.view):
                 continue
+            if _is_put_off(waiting, txn):
+                continue
             try:
                 if waiting.token not in done:
                     # The node that took the order may not have heard of the revocation.
@@ -210,13 +216,16 @@ class Master:
         """Add the master's own decisions, and return how long it may sleep if nothing happens."""
         view = txn.view
         nodes.note_presence(txn)
+        eviction.decide_evictions(txn)
         for decide in (decide_primary, copies.decide_copies):
             for entry in list(txn.live.values()):
                 if not txn.is_full and (change := decide(entry, view, txn.load)):
                     txn.apply(change)
         self._judge_viability(txn)
         _purge(txn)
-        whole = all(node.report is not None for node in view.nodes.values())
+        whole = all(node.report is not None and not node.sickness for node in view.nodes.values())
+        if self._queue:
+            return view.timings.failure
         if not whole or not all(copies.is_at_rest(entry, view) for entry in txn.live.values()):
             return view.timings.failure
         if (wait := copies.steady_in(view)) > 0:
@@ -290,6 +299,18 @@ class Master:
 
     def _tell(self, update: Update) -> None:
         self._records.merge(replace(update, viability=self._viability))
+
+
+def _is_put_off(waiting: _Waiting, txn: Transaction) -> bool:
+    match waiting.order:
+        case orders.PlexAsk(key, _, DropPlex() as ask) if key in txn.live:
+            service, view = txn.live[key].service, txn.view
+            return (
+                ask.epoch == service.epoch
+                and view.now - waiting.arrived_at < DISTRUSTED_DROP_TIMEOUTS * view.timings.failure
+                and eviction.distrusts_drop(service, ask.node, view)
+            )
+    return False
 
 
 def _log_accusation(txn: Transaction, order: orders.Accusation) -> None:

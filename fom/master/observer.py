@@ -16,6 +16,7 @@ class Observer:
         self._heartbeats = heartbeats
         self._term = term
         self._reports: dict[str, NodeReport] = {}
+        self._well_since: dict[str, float] = {}
         self._failed_since: dict[tuple[str, str], float] = {}
 
     def hear(self, report: NodeReport) -> None:
@@ -29,15 +30,41 @@ class Observer:
 
     def view(self, cluster: ClusterRecord) -> ClusterView:
         now = self._clock.now()
-        nodes = {}
+        nodes, sick = {}, cluster.sick
+        doubts, suspected = self._findings()
         for name, member in cluster.members(self._config.members).items():
             loss, report = self._heartbeats.loss(name), self._direct_report(name)
             if loss is not None and (report := self._relayed_report(name)) is not None:
                 loss = None
-            steady_for = self._heartbeats.steady_for(name)
-            nodes[name] = NodeView(member, loss, report, name in cluster.draining, steady_for)
+            if report is None or name in suspected or name not in sick:
+                self._well_since.pop(name, None)
+            else:
+                self._well_since.setdefault(name, now)
+            nodes[name] = NodeView(
+                member,
+                loss,
+                report,
+                draining=name in cluster.draining,
+                steady_for=self._heartbeats.steady_for(name),
+                sickness=sick.get(name),
+                diagnosis=self._heartbeats.diagnoses.get(name),
+                doubted_by=tuple(doubts.get(name, ())),
+                well_for=now - self._well_since.get(name, now),
+            )
         timings, wall_ns = self._config.timings, self._clock.wall_ns()
         return ClusterView(nodes, timings, self._term, now, wall_ns, self._failed_since)
+
+    def _findings(self) -> tuple[dict[str, list[str]], set[str]]:
+        """Who doubts or suspects each node, and the nodes that are suspected or look sick."""
+        heartbeats = self._heartbeats
+        doubts: dict[str, list[str]] = {}
+        suspected = set(heartbeats.diagnoses)
+        for observer, beat in (heartbeats.heard() | {heartbeats.name: heartbeats.own}).items():
+            suspects = [each.node for each in beat.suspicions]
+            suspected.update(suspects)
+            for node in dict.fromkeys((*suspects, *beat.doubts)):
+                doubts.setdefault(node, []).append(observer)
+        return doubts, suspected
 
     def _direct_report(self, name: str) -> NodeReport | None:
         report, beat = self._reports.get(name), self._heartbeats.beat_of(name)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from fom.base.timings import Timings
 from fom.config import Member
 from fom.model.events import Cause, Event, EventKind
-from fom.model.records import ServiceEntry
+from fom.model.records import ServiceEntry, Sickness
 from fom.model.service import Condition, Service
 from fom.peers.heartbeats import Loss
 from fom.protocol.messages import NodeReport, PlexReport, cause_of
@@ -24,11 +24,16 @@ class NodeView:
     report: NodeReport | None = None
     draining: bool = False
     steady_for: float = 0.0  # seconds since it was last lost
+    sickness: Sickness | None = None  # why it is kept out, if it is
+    diagnosis: Sickness | None = None  # why it looks sick at this moment, if it does
+    doubted_by: tuple[str, ...] = ()  # the nodes whose latest probes find fault with it
+    well_for: float = 0.0  # seconds for which it has been heard, and nobody has suspected it
 
     @property
     def settled(self) -> bool:
         """Whether it is up, and means to stay in service."""
-        return self.report is not None and not self.report.leaving and not self.draining
+        is_up = self.report is not None and not self.report.leaving
+        return is_up and not self.draining and self.sickness is None
 
     @property
     def is_leaving(self) -> bool:

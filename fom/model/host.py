@@ -33,7 +33,7 @@ class Host(Protocol):
         """Whether the plex should now stop cleanly, and return from `Kind.run`."""
 
     def is_down(self, node: str) -> bool:
-        """Whether this node's heartbeats have lost that one."""
+        """Whether to go on without a node: its heartbeats are lost, or it is kept out as sick."""
 
     def nodes_lacking(self, capability: str) -> list[str]:
         """The nodes that could hold a plex, and did not announce this when they were last heard.

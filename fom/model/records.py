@@ -51,6 +51,22 @@ class Presence(msgspec.Struct, frozen=True):
     up: bool
 
 
+class Sickness(msgspec.Struct, frozen=True):
+    """Why a host is taken to be sick."""
+
+    cause: Cause  # DISK, or SILENCE for its link or its processor
+    reason: str  # what was measured, against what
+    stalled: float = 0.0  # seconds for which no work had passed when this was found
+
+
+class Eviction(msgspec.Struct, frozen=True):
+    """The last time that a host was kept out for being sick."""
+
+    sickness: Sickness
+    count: int = 1  # how often that has happened lately
+    ended_ns: int = 0  # when it was let back in, or 0 while it is still out
+
+
 class ClusterRecord(msgspec.Struct, frozen=True):
     """The cluster-wide state. Members are kept as changes to the list in the config."""
 
@@ -61,6 +77,12 @@ class ClusterRecord(msgspec.Struct, frozen=True):
     revoked: tuple[int, ...] = ()  # certificates' serial numbers
     next_number: int = 1
     presence: dict[str, Presence] = {}
+    evictions: dict[str, Eviction] = {}
+
+    @property
+    def sick(self) -> dict[str, Sickness]:
+        """The hosts that are kept out now."""
+        return {name: each.sickness for name, each in self.evictions.items() if not each.ended_ns}
 
     def members(self, configured: Iterable[Member]) -> dict[str, Member]:
         everyone = {member.name: member for member in (*configured, *self.added)}

@@ -22,6 +22,7 @@ class NodeStatus(msgspec.Struct, frozen=True, kw_only=True):
     detail: str  # why it is down
     total_bytes: int
     free_bytes: int
+    sick: str = ""  # what was measured, if it is kept out for being sick
 
 
 class CopyStatus(msgspec.Struct, frozen=True, kw_only=True):

@@ -8,6 +8,8 @@ from contextlib import suppress
 import trio
 
 from fom.config import Config
+from fom.health.monitor import HealthMonitor
+from fom.protocol.health import PROBES
 from fom.machine import Machine
 from fom.master.election import Election
 from fom.master.ledger_writer import LedgerWriter
@@ -88,6 +90,7 @@ class _Node:
         self._dialer = dialer = Dialer(machine, nursery)
         self._records = records = RecordCache(config, local_state.cluster)
         self._beats = beats = Heartbeats(machine, timings, dialer, name, records.merge)
+        self._health = HealthMonitor(machine, config, store, dialer, beats, records)
         self._election = Election(machine, config, store, beats, records)
         self._master_link = master_link = MasterLink(machine, timings, beats, self._election)
         context = NodeContext(
@@ -105,6 +108,7 @@ class _Node:
             PEER, capabilities=(*PEER.capabilities, *of_kinds)
         )
         self.server.route(self._peer_endpoint, self.handlers.accept_peer)
+        self.server.route(PROBES, lambda _: self._health.prober)
         self.server.route(ADMIN, self.handlers.accept)
         self.server.route(DIRECTORY, self._accept_client)
         records.observe(self._on_update)
@@ -114,6 +118,7 @@ class _Node:
         self._nursery.start_soon(self._master_link.run, self._report)
         for task in (
             self._beats.run,
+            self._health.run,
             self._election.run,
             self._local_state.run,
             self._revoke_in_store,
@@ -179,6 +184,7 @@ class _Node:
             if self._beats.name not in self._records.members:
                 log.error("this node has been removed from the cluster, and can be stopped")
             self._beats.set_members(self._records.members, self._nursery)
+            self._health.judge()
         if update.complete:
             self._beats.announce(informed=True)
 

@@ -25,6 +25,7 @@ def overview(
     now: float,
 ) -> Status:
     """`absences` says why a node has not answered, and `now` is in seconds since 1970."""
+    sick = records.cluster.sick
     nodes = tuple(
         NodeStatus(
             member=member,
@@ -33,6 +34,7 @@ def overview(
             detail="" if name in answers else absences.get(name, "does not answer"),
             total_bytes=answers[name].total_bytes if name in answers else 0,
             free_bytes=answers[name].free_bytes if name in answers else 0,
+            sick=sick[name].reason if name in sick else "",
         )
         for name, member in records.members.items()
     )
@@ -178,6 +180,11 @@ def _warnings(
         warnings.append(
             "there is no master, so nothing can fail over; it takes most voters, and the store"
         )
+    warnings += [
+        f"{node.member.name} is sick, and is kept out until it is well: {node.sick}"
+        for node in nodes
+        if node.sick
+    ]
     if orphans:
         warnings.append(
             f"the store has no current record of {', '.join(orphans)}; "

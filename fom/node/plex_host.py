@@ -94,12 +94,21 @@ class PlexHost:
         beats = self._context.heartbeats
         if beats.loss(node) is not None or node not in self._context.records.members:
             return True
+        if self._shuns(node):
+            return True
         # A mirror on a flapping cable would pause the service each time that it joined and was lost
         # again, so it counts as down until it has been steady.
         return beats.is_flapping(node) and node not in self.service.in_sync
 
     def nodes_lacking(self, capability: str) -> list[str]:
         return [node for node, knows in self.announced().items() if capability not in knows]
+
+    def _shuns(self, node: str) -> bool:
+        """Whether to do without a sick node. A primary that cannot serve yet may need its copy."""
+        sick = self._context.records.cluster.sick
+        if node not in sick or self.node in sick:
+            return False
+        return node not in self.service.in_sync or self._status.condition is Condition.SERVING
 
     async def changed(self) -> None:
         await self._changed.wait()
@@ -133,6 +142,8 @@ class PlexHost:
                 "%s: %s in %d%s", self.service.name, status.condition.value, status.epoch, detail
             )
             self._context.on_status()
+            if self._context.records.cluster.sick:
+                self.notify()  # `is_down` depends on the condition.
 
     def count(self, source: Callable[[], Mapping[str, int]]) -> None:
         self._counters = source

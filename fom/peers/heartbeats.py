@@ -16,6 +16,8 @@ from fom.base.wakeup import Wakeup
 from fom.config import Member
 from fom.machine import Machine
 from fom.model.events import Cause
+from fom.model.records import Sickness
+from fom.protocol.health import Vitals
 from fom.protocol.messages import PEER, Beat, Stage, Update
 from fom.rpc.connection import Connection, Request
 from fom.rpc.dialer import Dialer
@@ -27,6 +29,7 @@ log = logging.getLogger(__name__)
 START_GRACE_TIMEOUTS = 3  # nodes that start together do not accuse each other meanwhile
 FLAP_WINDOW_TIMEOUTS = 5  # a node that falls silent again within this long is flapping
 MAX_HOLD_TIMEOUTS = 50  # the longest that a flapping node is kept out after it returns
+SICK_RANK = 20  # A sick node lets this many heartbeats pass before it runs for election.
 
 
 class Loss(NamedTuple):
@@ -107,6 +110,8 @@ class Heartbeats:
         self.name = name
         self.own = Beat(machine.random.getrandbits(63))
         self.master: str | None = None  # heard directly, or this node itself
+        self.diagnoses: Mapping[str, Sickness] = {}  # the hosts that look sick at this moment
+        self.sick: Mapping[str, Sickness] = {}  # those, and the ones that the master keeps out
         self.changed = Wakeup()
         self.on_update = on_update
         self._clock = machine.clock
@@ -168,7 +173,8 @@ class Heartbeats:
         """Return how many nodes should run for election before this one."""
         names = list(self._members)
         earlier = names[: names.index(self.name)] if self.name in names else names
-        return sum(self.is_staying(name) for name in earlier)
+        rank = sum(self.is_staying(name) and name not in self.sick for name in earlier)
+        return rank + SICK_RANK if self.name in self.sick else rank
 
     def has_successor(self) -> bool:
         return any(self.is_staying(name) for name in self._peers)
@@ -204,13 +210,28 @@ class Heartbeats:
         if self.link(name) is None:
             self._peers[name].redial.set()
 
+    def set_vitals(self, vitals: Vitals) -> None:
+        """They go out with the next heartbeat. They always change, so they wake nobody."""
+        self.own = replace(self.own, vitals=vitals)
+
+    def set_sick(self, diagnoses: Mapping[str, Sickness], kept_out: Mapping[str, Sickness]) -> None:
+        """A well node does not follow a sick master, so that another one is elected."""
+        sick = {**diagnoses, **kept_out}
+        if (diagnoses, sick) != (self.diagnoses, self.sick):
+            self.diagnoses, self.sick = diagnoses, sick
+            self.announce()
+
     def announce(self, **changes: Any) -> None:
         """Change what this node's heartbeats say, and work out again who the master is."""
         own = replace(self.own, **changes)
         heard = self.heard()
         term = max((beat.term for beat in (own, *heard.values())), default=0)
         leads = own.leads and own.term == term
-        leaders = (name for name, beat in heard.items() if beat.leads and beat.term == term)
+        leaders = (
+            name
+            for name, beat in heard.items()
+            if beat.leads and beat.term == term and self._may_follow(name)
+        )
         self.master = self.name if leads else next(leaders, None)
         own = replace(own, term=term, leads=leads, hears_master=self.master is not None)
         if own != self.own:
@@ -218,14 +239,19 @@ class Heartbeats:
             self._send_beats()
         self.changed.notify()
 
+    def _may_follow(self, leader: str) -> bool:
+        return leader not in self.sick or self.name in self.sick
+
     def hear(self, peer: _Peer, beat: Beat) -> None:
         if beat.stage is Stage.GONE:
             self._lose(peer, Cause.PLANNED, "has stopped on request")
             return
         peer.heard_at = self._clock.now()
         peer.deadline = self._awake.now() + self._timings.failure
-        if beat == peer.beat:
-            return
+        if peer.beat is not None:
+            peer.beat.vitals = beat.vitals
+            if beat == peer.beat:
+                return
         if peer.beat is None or peer.beat.incarnation != beat.incarnation:
             log.info("hearing %s", peer.member.name)
             peer.up_since = peer.heard_at

@@ -12,6 +12,7 @@ from fom.model.orders import Command, Order
 from fom.model.records import ClusterRecord, ServiceEntry, Stamp, Viability
 from fom.model.service import Condition, PlexStatus, Service
 from fom.model.status import Status
+from fom.protocol.health import Suspicion, Vitals
 from fom.rpc.message import Endpoint, Message
 
 
@@ -30,6 +31,9 @@ class Beat(Message[None]):
     hears_master: bool = False
     informed: bool = False  # it has had the records since it started
     stage: Stage = Stage.RUNNING
+    vitals: Vitals | None = None  # None from a release that takes no part in finding sick hosts
+    suspicions: tuple[Suspicion, ...] = ()
+    doubts: tuple[str, ...] = ()  # the nodes that did not finish its latest round of probes
 
 
 class Follow(Message[None]):

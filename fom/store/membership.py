@@ -41,5 +41,11 @@ async def revoke(config: Config, store: Store, node: str, serials: Iterable[int]
         await trio.to_thread.run_sync(write_revoked, path, tuple(serials))
 
 
+async def give_up_leadership(store: Store) -> bool:
+    """Make another member lead etcd, if this node's does. Returns whether it did."""
+    own = store.own_member if isinstance(store, EtcdStore) else None
+    return own is not None and await own.give_up_leadership()
+
+
 def _own_etcd(config: Config, store: Store) -> Gateway | None:
     return store.gateway if config.store is None and isinstance(store, EtcdStore) else None

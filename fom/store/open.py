@@ -36,7 +36,7 @@ async def open_store(config: Config, node: str) -> AsyncIterator[Store]:
                 nursery.start_soon(own.run)
             if config.store is None:
                 nursery.start_soon(_refresh_endpoints, gateway)
-            yield EtcdStore(gateway, config.cluster_id, member.name)
+            yield EtcdStore(gateway, config.cluster_id, member.name, own)
             nursery.cancel_scope.cancel()
 
 

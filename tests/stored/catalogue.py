@@ -15,6 +15,7 @@ from fom.model.events import Event
 from fom.model.records import ClusterRecord, ServiceEntry
 from fom.node import local_state
 from fom.protocol.messages import ADMIN, DIRECTORY, PEER
+from fom.protocol.health import PROBES
 from fom.rpc import frames, handshake
 from goldrush.drill import messages as drill_messages
 from goldrush.protocol import client_rows, features, rows
@@ -30,7 +31,7 @@ from goldrush.volume.ondisk.leaves import Leaf
 from goldrush.volume.ondisk.objects import Page
 from tests.stored.shapes import Shapes
 
-ENDPOINTS = (PEER, DIRECTORY, ADMIN, FILES, MIRRORING, SCRUBBING, mirrored._PUSHES)
+ENDPOINTS = (PEER, PROBES, DIRECTORY, ADMIN, FILES, MIRRORING, SCRUBBING, mirrored._PUSHES)
 TYPES = {
     "handshake hello": handshake.Hello,
     "handshake welcome": handshake.Welcome,

@@ -15,8 +15,9 @@ from typing import TypeVar
 import trio
 
 from fom.base import files
-from fom.machine.disk import File, Table
+from fom.machine.disk import SECTOR, File, Table
 from fom.machine.linux.aio_sync import TIMEOUT_PARTS, sync_data
+from fom.machine.linux.counters import operation_counter
 from fom.machine.linux.file import RealFile, sync_file_system
 from fom.machine.linux.shm_counter import ShmCounter
 
@@ -57,6 +58,20 @@ class RealDisk:
     async def remove_tree(self, path: Path) -> None:
         with contextlib.suppress(FileNotFoundError):
             await trio.to_thread.run_sync(shutil.rmtree, path)
+
+    async def sync_scratch_file(self, path: Path) -> None:
+        def work() -> None:
+            fd = os.open(path, os.O_WRONLY | os.O_CREAT, 0o600)
+            try:
+                os.write(fd, bytes(SECTOR))
+                os.fdatasync(fd)
+            finally:
+                os.close(fd)
+
+        await trio.to_thread.run_sync(work, abandon_on_cancel=True)
+
+    async def operation_counter(self, path: Path) -> Callable[[], int]:
+        return await trio.to_thread.run_sync(operation_counter, path, abandon_on_cancel=True)
 
     async def space(self, path: Path) -> tuple[int, int]:
         def work() -> tuple[int, int]:

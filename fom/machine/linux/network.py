@@ -3,11 +3,13 @@
 import errno
 import ipaddress
 import socket
+from collections.abc import Callable
 from contextlib import suppress
 
 import trio
 
 from fom.base.credential import Credential
+from fom.machine.linux.counters import traffic_counter
 from fom.machine.linux.stream import SocketStream
 from fom.machine.linux.tls import Contexts
 from fom.machine.network import Address
@@ -47,6 +49,13 @@ class RealNetwork:
 
     def listen(self, address: Address) -> "SocketListener":
         return SocketListener(self, address)
+
+    async def traffic_counter(self, address: Address) -> Callable[[], int]:
+        addresses = []
+        with suppress(OSError):
+            found = await trio.socket.getaddrinfo(address.host, None, type=socket.SOCK_STREAM)
+            addresses = [str(place[0]) for *_, place in found]
+        return traffic_counter(addresses)
 
     def adopt(self, sock: socket.socket) -> SocketStream:
         """Make a stream of a connected socket, which may have come from another process."""

@@ -22,8 +22,8 @@ from fom.store.etcd import cluster
 from fom.store.etcd.cluster import is_of, url
 from fom.store.etcd.founding import is_new_cluster
 from fom.store.etcd.gateway import Gateway
-from fom.store.etcd.http import Rejected
-from fom.store.etcd.messages import Peer
+from fom.store.etcd.http import NoAnswer, Rejected
+from fom.store.etcd.messages import Peer, Sent, StatusReply
 from fom.store.etcd.process import run_etcd, usable_etcd
 from fom.store.etcd.revoked import write_revoked
 from fom.store.etcd.versions import check_step, record_run
@@ -73,6 +73,7 @@ class OwnMember:
         self._voters = [each for each in config.members if each.voter]
         self._said: list[str] = []  # the lines of this run's output that explain a failure
         self._last_line = ""
+        self._running = trio.CancelScope()
 
     def check(self) -> None:
         """Refuse at once what no restart would cure."""
@@ -99,6 +100,22 @@ class OwnMember:
             log.warning("this node's etcd member %s", trouble)
             await trio.sleep(backoff.next_pause(ran_for=trio.current_time() - began))
 
+    async def give_up_leadership(self) -> bool:
+        """If this member is etcd's leader, restart it. Returns whether it was.
+
+        Asking etcd to move the leadership is not enough, because that waits until the successor
+        has caught up, which a bad link prevents. A member that is told to stop tries it anyway.
+        """
+        http, status = self._gateway.http, None
+        with suppress(NoAnswer, Rejected), trio.move_on_after(self._gateway.timeout):
+            status = await http.call(
+                self._member.etcd_client, "/v3/maintenance/status", Sent(), StatusReply
+            )
+        if status is None or status.leader != status.header.member_id:
+            return False
+        self._running.cancel()
+        return True
+
     async def _run_once(self) -> str:
         # The program may have been replaced since this node started.
         self._program, self._version = await trio.to_thread.run_sync(usable_etcd)
@@ -109,13 +126,19 @@ class OwnMember:
             await trio.to_thread.run_sync(self._set_aside, "member.no-log")
         command = self._command({} if has_log else await self._first_start())
         self._said = []
+        status: int | OSError | None = None
         async with trio.open_nursery() as nursery:
+            self._running = nursery.cancel_scope
             nursery.start_soon(self._become_voter)
             try:
-                status: int | OSError = await run_etcd(command, self._heard)
+                status = await run_etcd(command, self._heard)
             except OSError as error:
                 status = error
             nursery.cancel_scope.cancel()
+        if status is None:
+            # It may have the longest log, and would win again if it came back before the election.
+            await trio.sleep(2 * self._gateway.election)
+            return "was restarted, so that a member on a healthier machine leads"
         if any(_LOST_ENTRIES.search(line) for line in self._said):
             await trio.to_thread.run_sync(self._set_aside, "member.old")
             return "has lost entries, and will join afresh"

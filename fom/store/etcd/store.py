@@ -9,6 +9,7 @@ from msgspec.structs import replace
 
 from fom.store.etcd.gateway import Gateway
 from fom.store.etcd.http import Rejected
+from fom.store.etcd.member import OwnMember
 from fom.store.etcd.messages import (
     Operation,
     Put,
@@ -34,8 +35,9 @@ class EtcdStore:
     The first copy to land shuts the others out, and they read the result from the receipt.
     """
 
-    def __init__(self, gateway: Gateway, cluster_id: str, client: str) -> None:
+    def __init__(self, gateway: Gateway, cluster_id: str, client: str, own_member: OwnMember | None = None) -> None:
         self.gateway = gateway
+        self.own_member = own_member  # the etcd process that this node runs, if it runs one
         self._prefix = f"/goldrush/{cluster_id}/records/".encode()
         self._receipt = f"/goldrush/{cluster_id}/receipts/{client}".encode()
         self._receipt_revision = 0

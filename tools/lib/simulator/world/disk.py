@@ -122,6 +122,13 @@ class SimDisk:
         for name in self.under(str(path)):
             self.name(name, None)
 
+    async def sync_scratch_file(self, path: Path) -> None:
+        await self.wait()
+        self.check()
+
+    async def operation_counter(self, path: Path) -> Callable[[], int]:
+        return lambda: 0
+
     async def space(self, path: Path) -> tuple[int, int]:
         await self.wait()
         return self.capacity, max(0, self.capacity - self.used)
