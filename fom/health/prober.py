@@ -27,6 +27,8 @@ ACTIVE_LINK_RATE = 50_000  # A link that carries this many bytes a second gets f
 IDLE_SHARE = 30  # A round is followed by a pause of this many times its fastest probe.
 # In failure timeouts:
 ROUND_TIMEOUTS = 1 / 2
+ALERT_TIMEOUTS = 1 / 16  # A probe that stands out and takes this long begins an alert.
+LIGHT_GAP_TIMEOUTS = 1 / 150  # Light probes that differ by this much call for one full round.
 ALERT_PERIOD_TIMEOUTS = 2 / 3
 LONGEST_PAUSE_TIMEOUTS = 16
 SLOW_NETWORK_TIMEOUTS = 1 / 10  # If even the fastest echo takes this long, probes stay light.
@@ -167,9 +169,12 @@ class Prober:
             return ()
         seconds = [sample.seconds for sample in samples.values()]
         self._fastest.append((min(seconds), min(seconds) / len(probe)))
+        failure = self._timings.failure
         stands_out = is_far_worse(max(seconds), min(seconds))
-        if stands_out and max(seconds) >= self._timings.failure / 16:
+        if stands_out and max(seconds) >= ALERT_TIMEOUTS * failure:
             self._alert_rounds = WINDOW
+        elif probe is LIGHT_PROBE and max(seconds) - min(seconds) >= LIGHT_GAP_TIMEOUTS * failure:
+            self._alert_rounds = 1
         elif self._alert_rounds:
             self._alert_rounds -= 1
         if probe is FULL_PROBE:

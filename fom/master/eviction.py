@@ -13,7 +13,7 @@ from fom.health.verdict import is_minority
 from fom.master.transaction import Transaction
 from fom.master.view import ClusterView
 from fom.model.events import Event, EventKind
-from fom.model.records import Sickness, Eviction
+from fom.model.records import Eviction, Sickness
 from fom.model.service import Service
 
 # In failure timeouts:

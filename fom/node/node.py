@@ -9,7 +9,6 @@ import trio
 
 from fom.config import Config
 from fom.health.monitor import HealthMonitor
-from fom.protocol.health import PROBES
 from fom.machine import Machine
 from fom.master.election import Election
 from fom.master.ledger_writer import LedgerWriter
@@ -23,6 +22,7 @@ from fom.node.plexes import Plexes
 from fom.node.watchers import Watchers
 from fom.peers.heartbeats import Heartbeats
 from fom.peers.record_cache import RecordCache
+from fom.protocol.health import PROBES
 from fom.protocol.messages import ADMIN, DIRECTORY, PEER, NodeReport, Stage, Update
 from fom.rpc.connection import Connection, Handler
 from fom.rpc.dialer import Dialer

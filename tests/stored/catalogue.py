@@ -14,8 +14,8 @@ from fom.master import record_store
 from fom.model.events import Event
 from fom.model.records import ClusterRecord, ServiceEntry
 from fom.node import local_state
-from fom.protocol.messages import ADMIN, DIRECTORY, PEER
 from fom.protocol.health import PROBES
+from fom.protocol.messages import ADMIN, DIRECTORY, PEER
 from fom.rpc import frames, handshake
 from goldrush.drill import messages as drill_messages
 from goldrush.protocol import client_rows, features, rows

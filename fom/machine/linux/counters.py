@@ -61,7 +61,9 @@ def _interface_addresses() -> list[tuple[str, str]]:
     with suppress(OSError), socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as sock:
         for _, name in socket.if_nameindex():
             with suppress(OSError):  # It has no IPv4 address.
-                answer = fcntl.ioctl(sock, _SIOCGIFADDR, _INTERFACE_REQUEST.pack(name.encode(), b""))
+                answer = fcntl.ioctl(
+                    sock, _SIOCGIFADDR, _INTERFACE_REQUEST.pack(name.encode(), b"")
+                )
                 found.append((name, socket.inet_ntoa(_INTERFACE_REQUEST.unpack(answer)[1])))
     with suppress(OSError):
         for line in Path("/proc/self/net/if_inet6").read_text().splitlines():

@@ -35,7 +35,9 @@ class EtcdStore:
     The first copy to land shuts the others out, and they read the result from the receipt.
     """
 
-    def __init__(self, gateway: Gateway, cluster_id: str, client: str, own_member: OwnMember | None = None) -> None:
+    def __init__(
+        self, gateway: Gateway, cluster_id: str, client: str, own_member: OwnMember | None = None
+    ) -> None:
         self.gateway = gateway
         self.own_member = own_member  # the etcd process that this node runs, if it runs one
         self._prefix = f"/goldrush/{cluster_id}/records/".encode()

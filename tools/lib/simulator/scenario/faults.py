@@ -1,6 +1,6 @@
 """The faults. Each is a generator: it begins at once, and yields for as long as it lasts."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,7 +19,7 @@ from tools.lib.simulator.scenario.workload import SimWorkload
 from tools.lib.simulator.world.file_content import PAGE, Content
 from tools.lib.simulator.world.processes import ProcessDied
 
-FaultSteps = Iterator[float]
+FaultSteps = Generator[float, None, None]
 FLOWS_WITHIN = 1.2
 
 

@@ -9,9 +9,11 @@ from dataclasses import dataclass
 from typing import Any
 from unittest import mock
 
-from fom.master import failover
+from fom.health import links, verdict
+from fom.master import eviction, failover
 from fom.master.view import ClusterView
 from fom.model.service import Service
+from fom.peers.heartbeats import Heartbeats
 from goldrush.om.mirroring import rules as mirroring
 from goldrush.om.scrub.run import ScrubRun
 from goldrush.om.serving import changes, locks, orphans, session_table
@@ -159,4 +161,22 @@ PLANTS = {
         "keep the unlinked files of a dead mount", orphans.Orphans, "release_all", _nothing
     ),
     "voids-leaked": Plant("never forget a void", Intents, "settle", lambda *_: []),
+    "one-observer": Plant(
+        "evict on one observer's word", verdict, "observers_agree", lambda count, _: count >= 1
+    ),
+    "no-comparison": Plant(
+        "evict a slow host although its peers are as slow", links, "is_far_worse", lambda *_: True
+    ),
+    "no-probation": Plant(
+        "let a host back in that is still sick", eviction, "has_recovered", lambda *_: True
+    ),
+    "sick-primary-drops": Plant(
+        "let a primary with a bad link drop its healthy mirror",
+        eviction,
+        "distrusts_drop",
+        lambda *_: False,
+    ),
+    "sick-master-stays": Plant(
+        "go on following a sick master", Heartbeats, "_may_follow", lambda *_: True
+    ),
 }

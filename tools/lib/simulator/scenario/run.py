@@ -20,6 +20,7 @@ from goldrush.volume.plex import Plex
 from tools.lib.simulator.checker import check
 from tools.lib.simulator.checker.history import NEVER, History, Violation
 from tools.lib.simulator.scenario import plexes
+from tools.lib.simulator.scenario.broken import BrokenPromise
 from tools.lib.simulator.scenario.cluster import SimCluster, start_cluster
 from tools.lib.simulator.scenario.exemptions import Exemptions
 from tools.lib.simulator.scenario.faults import FaultContext
@@ -32,7 +33,7 @@ from tools.lib.simulator.world.world import World, simulate
 TIMINGS = Timings(heartbeat=0.2, session=5.0, disk=2.0)
 # A mount speaks five times in a session's timeout, so it may have been silent before a fault.
 SHORTEST_EXPIRY = 0.7 * TIMINGS.session
-SETTLE_SECONDS = 60.0
+SETTLE_SECONDS = 150.0  # A host that was evicted twice is kept out for 60 s.
 
 
 @dataclass(frozen=True)
@@ -44,18 +45,13 @@ class Outcome:
     seconds: float
 
 
-class _Broken(Exception):
-    def __init__(self, promise: str, text: str) -> None:
-        self.violation = Violation(promise, text, trio.current_time())
-
-
 def run_seed(seed: int) -> Outcome:
     run = _Run(Random(f"plan {seed}"))
     violations = []
     try:
         with run.plexes.watching():
             simulate(run.scenario, seed)
-    except _Broken as broken:
+    except BrokenPromise as broken:
         violations.append(broken.violation)
     except Exception as error:
         error.__notes__ = []
@@ -120,11 +116,11 @@ class _Run:
         status = await cluster.admin.wait_until_healthy(SETTLE_SECONDS)
         if not status.healthy:
             reasons = [f"{each.state.value}: {each.reason}" for each in status.services]
-            raise _Broken("everything finishes", f"master {status.master}; {reasons}")
+            raise BrokenPromise("everything finishes", f"master {status.master}; {reasons}")
         with trio.move_on_after(SETTLE_SECONDS) as auditing:
             await workload.audit()
         if auditing.cancelled_caught:
-            raise _Broken("everything finishes", f"the last look hangs in {unanswered()[-1]}")
+            raise BrokenPromise("everything finishes", f"the last look hangs in {unanswered()[-1]}")
 
     async def _check_copies(self, cluster: SimCluster, mounts: int) -> None:
         def copies() -> list[Plex]:
@@ -138,13 +134,13 @@ class _Run:
 
         await _eventually("no leaks", lambda: lagging() or plexes.leftovers(copies()[0], mounts))
         if strays := plexes.strays(copies()[0]):
-            raise _Broken("no leaks", "; ".join(strays))
+            raise BrokenPromise("no leaks", "; ".join(strays))
         try:
             contents = [await plexes.contents_of(plex) for plex in copies()]
         except DamagedBlocks as damage:
-            raise _Broken("identical copies", repr(damage)) from None
+            raise BrokenPromise("identical copies", repr(damage)) from None
         if differences := plexes.differences(contents):
-            raise _Broken("identical copies", f"they differ in {', '.join(differences)}")
+            raise BrokenPromise("identical copies", f"they differ in {', '.join(differences)}")
 
 
 async def _scrub(cluster: SimCluster, damaged: bool, *, may_miss: bool = True) -> None:
@@ -157,7 +153,7 @@ async def _scrub(cluster: SimCluster, damaged: bool, *, may_miss: bool = True) -
     unclean = report.damage_count or (report.unchecked and not may_miss)
     # No fault explains a damaged tree: its repair would hide a bug.
     if unclean or report.repaired_tree or (repaired and not damaged):
-        raise _Broken("identical copies", str(report))
+        raise BrokenPromise("identical copies", str(report))
     if report.unchecked:
         await admin.wait_until_healthy(SETTLE_SECONDS)
         await _scrub(cluster, damaged, may_miss=False)
@@ -169,7 +165,7 @@ async def _eventually(promise: str, complaints: Callable[[], list[str]]) -> None
     deadline = trio.current_time() + SETTLE_SECONDS
     while found := complaints():
         if trio.current_time() > deadline:
-            raise _Broken(
+            raise BrokenPromise(
                 promise, "\n  ".join([f"{SETTLE_SECONDS:g} s after the last fault:", *found])
             )
         await trio.sleep(0.1)

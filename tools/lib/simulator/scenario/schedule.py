@@ -9,7 +9,7 @@ import trio
 
 from fom.protocol.messages import Found, Submit
 from goldrush.protocol import calls, mirroring, sessions
-from tools.lib.simulator.scenario import faults
+from tools.lib.simulator.scenario import faults, sickness
 from tools.lib.simulator.scenario.faults import Fault, FaultContext, Target
 from tools.lib.simulator.world.frames import FrameKind, MessageClass, Reply, SimFrame
 
@@ -46,6 +46,8 @@ STEPS_OF_RECOVERY: list[Step] = [
     (*_with_replies(Submit), Found),
 ]
 
+TRIAL_SHARE = 0.1  # These seeds have one sickness and no other fault, and check who is evicted.
+
 
 class Schedule:
     def __init__(self, context: FaultContext) -> None:
@@ -53,13 +55,20 @@ class Schedule:
         self._random = random = context.random
         self._world = context.cluster.world
         # Few kinds in one seed, so that the same two meet again and again.
-        self._kinds = random.sample(faults.FAULTS, random.choice((1, 2, 3, 4, 8)))
+        self._kinds = random.sample(
+            [*faults.FAULTS, *sickness.SICKNESS_FAULTS], random.choice((1, 2, 3, 4, 8))
+        )
         self._damages = random.random() < 0.15
 
     async def run(self) -> bool:
         """Returns once every fault is over: whether stored data was damaged."""
         random, context = self._random, self._context
         await trio.sleep(random.choice((0.0, 0.05, 0.4)))
+        if random.random() < TRIAL_SHARE:
+            await random.choice([sickness.try_one_sick_host] * 2 + [sickness.try_all_alike])(
+                context
+            )
+            return False
         async with trio.open_nursery() as nursery:
             for number in range(random.randint(2, 7)):
                 kind = random.choice(self._kinds)
@@ -84,9 +93,9 @@ class Schedule:
 
     async def _inject_last(self) -> None:
         context, random = self._context, self._random
-        await context.cluster.wait_healthy()
+        await context.cluster.wait_healthy(150)
         await trio.sleep(1)  # a past fault's timeouts may yet run out, which no status foresees
-        await context.cluster.wait_healthy()
+        await context.cluster.wait_healthy(150)
         victim = random.choice(context.cluster.service().in_sync)
         context.workload.burst(random.randint(5, 25))
         await trio.sleep(0.01 * random.random())

@@ -3,10 +3,11 @@
 import errno
 import os
 import random
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Callable, Iterable
 
 from fom.machine.network import Address
+from tools.lib.simulator.world.cables import Cable, Direction
 from tools.lib.simulator.world.clock import EventQueue
 from tools.lib.simulator.world.processes import SimHost, SimProcess
 from tools.lib.simulator.world.stream import Hook, SimStream, Sleeper
@@ -39,6 +40,7 @@ class Fabric:
         self._random = random
         self._cut: set[str] = set()
         self._blocked: set[tuple[str, str]] = set()
+        self._cables: defaultdict[str, Cable] = defaultdict(Cable)
         self._delays: dict[tuple[str, str], float] = {}
 
     def cut(self, host: str) -> None:
@@ -71,6 +73,16 @@ class Fabric:
         self.trace.note(f"traffic from {source} to {destination} is {seconds:.3f} s late")
         self._delays[source, destination] = seconds
 
+    def cable(self, host: str) -> Cable:
+        """Set its fields to make it half work."""
+        return self._cables[host]
+
+    def mend(self, host: str) -> None:
+        self.trace.note(f"the cable of {host} is mended")
+        self._cables[host].outgoing.mend()
+        self._cables[host].incoming.mend()
+        self.retransmit()
+
     def reset(self, host: str, other: str | None = None, *, endpoint: str | None = None) -> None:
         """Break a host's connections: all, or those with one other host, or on one endpoint."""
         self.trace.note(f"reset of {host}'s {endpoint or 'connections'} with {other or 'everyone'}")
@@ -83,11 +95,14 @@ class Fabric:
                 stream.reset()
 
     def heal(self) -> None:
-        """End every cut, partition and delay."""
+        """End every cut, partition and delay, and mend every cable."""
         self.trace.note("the network is healed")
         self._cut.clear()
         self._blocked.clear()
         self._delays.clear()
+        for cable in self._cables.values():
+            cable.outgoing.mend()
+            cable.incoming.mend()
         self.retransmit()
 
     def on_send(self, hook: Hook) -> Callable[[], None]:
@@ -121,11 +136,26 @@ class Fabric:
             )
         )
 
-    def latency_between(self, source: SimHost, destination: SimHost) -> float:
+    def arrival(self, source: SimHost, destination: SimHost, size: int, now: float) -> float:
+        """When a packet of this size, sent now, arrives if nothing stops it."""
         if source is destination:
-            return LOOPBACK
+            return now + LOOPBACK
+        for direction in self._path(source, destination):
+            now = direction.transmit(size, now, self._random)
         late = self._delays.get((source.name, destination.name), 0.0)
-        return self._random.uniform(*self.latency) + late
+        return now + self._random.uniform(*self.latency) + late
+
+    def carry(self, source: SimHost, destination: SimHost, size: int) -> bool:
+        """Count a packet as carried, unless it is too large for the path."""
+        path = () if source is destination else self._path(source, destination)
+        if any(size > direction.mtu for direction in path):
+            return False
+        for direction in path:
+            direction.carried += size
+        return True
+
+    def _path(self, source: SimHost, destination: SimHost) -> tuple[Direction, ...]:
+        return self._cables[source.name].outgoing, self._cables[destination.name].incoming
 
     def retransmit(self) -> None:
         for stream in list(self.stalled):
@@ -203,6 +233,10 @@ class SimNetwork:
             near.close()
             raise
         return near
+
+    async def traffic_counter(self, address: Address) -> Callable[[], int]:
+        cable = self._fabric.cable(address.host)
+        return lambda: max(cable.outgoing.carried, cable.incoming.carried)
 
     def listen(self, address: Address) -> SimListener:
         if address.host != self._process.host.name:

@@ -37,6 +37,10 @@ class _Packet(msgspec.Struct):
     holds: int = 0
     seen: bool = False  # by the hooks on arrival
 
+    @property
+    def size(self) -> int:
+        return 0 if isinstance(self.content, Signal) else len(self.content)
+
 
 class Sleeper:
     """Where one task at a time waits."""
@@ -72,7 +76,9 @@ class Switch(Protocol):
 
     def passes(self, source: SimHost, destination: SimHost) -> bool: ...
 
-    def latency_between(self, source: SimHost, destination: SimHost) -> float: ...
+    def arrival(self, source: SimHost, destination: SimHost, size: int, now: float) -> float: ...
+
+    def carry(self, source: SimHost, destination: SimHost, size: int) -> bool: ...
 
     def offer(self, stream: "SimStream") -> bool: ...
 
@@ -226,8 +232,9 @@ class SimStream:
         self._writer.wake()
 
     def _launch(self, packet: _Packet) -> None:
-        delay = self._fabric.latency_between(self.process.host, self.other.process.host)
-        self._flying.append((trio.current_time() + delay, packet))
+        source, destination = self.process.host, self.other.process.host
+        arrival = self._fabric.arrival(source, destination, packet.size, trio.current_time())
+        self._flying.append((arrival, packet))
         self.resume(0.0)
 
     def _deliver(self) -> None:
@@ -247,6 +254,10 @@ class SimStream:
                     continue
                 if not fabric.passes(self.process.host, self.other.process.host):
                     continue
+            if not fabric.carry(self.process.host, self.other.process.host, packet.size):
+                self._moving = False
+                fabric.stalled[self] = None
+                return
             self._flying.popleft()
             self.other._take(packet)
         self._moving = False
