@@ -6,6 +6,7 @@ from collections import Counter
 
 import trio
 
+from fom.protocol.health import PROBES
 from tests.fom.node.rig import run
 
 SERVICES_PER_NODE = 10
@@ -17,7 +18,8 @@ async def count_idle_frames(rig):
     remove = rig.network.on_send(frames.append)
     await trio.sleep(0.5)
     remove()
-    return len(frames)
+    # Probes come in rounds of their own, and say nothing of services either.
+    return sum(frame.endpoint != PROBES.name for frame in frames)
 
 
 async def lose_the_master(rig):

@@ -9,7 +9,7 @@ from tools.lib.simulator.__main__ import simulate
 from tools.lib.simulator.checker import ops
 from tools.lib.simulator.scenario.mounts import RecordedMount
 from tools.lib.simulator.scenario.plants import PLANTS
-from tools.lib.simulator.scenario.report import headline, story
+from tools.lib.simulator.scenario.report import explain_failure, headline
 from tools.lib.simulator.scenario.run import _Run, run_seed
 
 TOOL = Path(__file__).parents[3] / "tools/simulate"
@@ -18,7 +18,7 @@ TOOL = Path(__file__).parents[3] / "tools/simulate"
 @pytest.mark.parametrize("seed", range(30))
 def test_a_seed_keeps_every_promise(seed):
     outcome = run_seed(seed)
-    assert not outcome.violations, f"{story(outcome)}\n{headline(outcome.violations[0])}"
+    assert not outcome.violations, f"{explain_failure(outcome)}\n{headline(outcome.violations[0])}"
     assert any(call.succeeded for call in outcome.history.calls)
 
 
@@ -66,7 +66,7 @@ def test_a_planted_bug_is_found(name):
 def test_a_failure_tells_its_story_up_to_the_call_that_broke_the_promise():
     with PLANTS["no-recall"].planted():
         outcome = next(each for each in map(run_seed, range(100)) if each.violations)
-    lines = story(outcome).splitlines()
+    lines = explain_failure(outcome).splitlines()
     number = outcome.violations[0].text.split()[4]
     assert any(f"-> call {number} on" in line for line in lines)
     assert any(f"<- call {number}:" in line for line in lines[-10:])

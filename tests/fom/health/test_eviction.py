@@ -1,0 +1,106 @@
+"""Real nodes in the simulator, with a host that is sick rather than dead."""
+
+from random import Random
+
+import pytest
+import trio
+
+from tools.lib.simulator.scenario import sickness
+from tools.lib.simulator.scenario.cluster import start_cluster
+from tools.lib.simulator.scenario.run import TIMINGS
+from tools.lib.simulator.scenario.sickness import duties_of, evictions
+from tools.lib.simulator.world.world import simulate
+
+FILE = 0o100644
+
+
+def run(scenario, nodes=3):
+    async def main(world):
+        cluster = await start_cluster(world, nodes, timings=TIMINGS)
+        await cluster.create_volume()
+        await scenario(cluster)
+
+    simulate(main)
+
+
+def slow_down(cluster, node):
+    cluster.world.network.cable(node).outgoing.delay = 0.1
+
+
+async def sick_nodes(cluster):
+    return [node.member.name for node in (await cluster.admin.status()).nodes if node.sick]
+
+
+@pytest.mark.parametrize("role", ["primary", "mirror"])
+@pytest.mark.parametrize("illness", sickness.ILLNESSES, ids=lambda illness: illness.__name__)
+def test_a_sick_host_loses_its_duties_and_the_volume_is_whole_on_the_others(illness, role):
+    async def scenario(cluster):
+        victim = cluster.primary_of() if role == "primary" else cluster.mirrors_of()[0]
+        steps = illness(cluster.world, victim, 100, Random(0))
+        cluster.world.nursery.start_soon(sickness.run_steps, steps)
+        await cluster.until(lambda: not duties_of(cluster, victim), seconds=10)
+        await cluster.until(lambda: victim not in cluster.service().plexes)
+        assert len(cluster.service().in_sync) == 2
+        assert await sick_nodes(cluster) == [victim]
+
+    run(scenario)
+
+
+def test_a_host_is_let_back_in_when_it_is_well_and_kept_out_for_longer_the_next_time():
+    async def scenario(cluster):
+        for expected in (30, 60):
+            slow_down(cluster, "n3")
+            await trio.sleep(6)
+            cluster.world.network.heal()
+            await trio.sleep(expected)
+            assert await sick_nodes(cluster) == ["n3"]
+            await trio.sleep(6)
+            assert await sick_nodes(cluster) == []
+        assert [text.split(" ")[1] for text in await evictions(cluster)] == ["is", "has"] * 2
+
+    run(scenario)
+
+
+def test_the_last_copy_in_sync_goes_on_serving_however_sick_its_host_is():
+    async def scenario(cluster):
+        await cluster.create_volume("lone", copies=1)
+        mount, home = await cluster.mount("lone"), cluster.primary_of("lone")
+        slow_down(cluster, home)
+        stops = cluster.world.network.on_send(
+            lambda frame: frame.hold() if frame.endpoint == "mirroring" else None
+        )
+        await trio.sleep(15)
+        assert await sick_nodes(cluster) == [home]
+        assert cluster.service("lone").in_sync == (home,)
+        await mount.pm.create(1, b"file", FILE, 0, 0)
+        stops()
+        await cluster.until(lambda: home not in cluster.service("lone").plexes)
+        await mount.pm.lookup(1, b"file")
+
+    run(scenario)
+
+
+def test_only_a_minority_is_kept_out():
+    async def scenario(cluster):
+        slow_down(cluster, "n4")
+        await trio.sleep(6)
+        slow_down(cluster, "n3")
+        await trio.sleep(25)
+        assert await sick_nodes(cluster) == ["n4"]
+
+    run(scenario, nodes=4)
+
+
+@pytest.mark.parametrize("fault", ["cut", "freeze"])
+def test_a_host_that_is_away_for_a_while_is_not_taken_for_sick(fault):
+    async def scenario(cluster):
+        host, network = cluster.world.host("n2"), cluster.world.network
+        for seconds in (0.4, 1, 5):
+            network.cut("n2") if fault == "cut" else host.freeze()
+            await trio.sleep(seconds)
+            network.heal()
+            host.thaw()
+            await trio.sleep(5)
+        assert await evictions(cluster) == []
+
+    run(scenario)
