@@ -109,7 +109,9 @@ class NodeHandlers:
             case messages.NodeReport() as report:
                 self._context.master_link.pass_on(report)
             case messages.Ping():
-                request.reply(self._context.heartbeats.master is not None)
+                # A sick node may be slow to hear news, so operators should ask another.
+                beats = self._context.heartbeats
+                request.reply(beats.master is not None and beats.name not in beats.sick)
             case messages.RecallRecords():
                 request.reply(self._saved())
             case _:

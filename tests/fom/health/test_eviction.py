@@ -28,7 +28,7 @@ def slow_down(cluster, node):
 
 
 async def sick_nodes(cluster):
-    return [node.member.name for node in (await cluster.admin.status()).nodes if node.sick]
+    return [node.member.name for node in (await cluster.new_admin().status()).nodes if node.sick]
 
 
 @pytest.mark.parametrize("role", ["primary", "mirror"])
@@ -41,6 +41,7 @@ def test_a_sick_host_loses_its_duties_and_the_volume_is_whole_on_the_others(illn
         await cluster.until(lambda: not duties_of(cluster, victim), seconds=10)
         await cluster.until(lambda: victim not in cluster.service().plexes)
         assert len(cluster.service().in_sync) == 2
+        await trio.sleep(1)
         assert await sick_nodes(cluster) == [victim]
 
     run(scenario)

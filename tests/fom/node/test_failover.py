@@ -179,6 +179,8 @@ async def test_an_operator_may_promote_a_stale_copy_only_as_the_last_resort(rig)
 async def test_a_mirror_that_returns_empty_is_not_promoted(rig):
     service = await place(rig, "n2", "n3")
     rig.store.down = True  # so that the record still calls it in sync
+    rig.kill("n5")  # The master now waits to write this down, and decides nothing else.
+    await trio.sleep(0.1)
     rig.kill("n3", "n2")
     del rig.kind.disks["n3", service.id]
     await rig.start("n3")

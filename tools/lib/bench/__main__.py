@@ -17,6 +17,7 @@ from tools.lib.bench.labs import start_lab
 from tools.lib.bench.overhead import overheads
 from tools.lib.bench.pause import UNDO, time_pauses
 from tools.lib.bench.salvage import costs
+from tools.lib.bench.sick import FAULTS, ROLES, applies, time_recovery
 from tools.lib.bench.work import ROWS
 from tools.lib.common.launch import Between, launch
 from tools.lib.common.releases import WORKING_TREE, Installation, install
@@ -155,6 +156,43 @@ def pause(lab: Path, faults: tuple[str, ...], count: int, as_json: bool) -> None
         for all_ in [each.longest_calls]
     ]
     print_table(["Fault", *numbers], lines, right=numbers)
+
+
+@bench.command()
+@click.option("--fault", "faults", type=click.Choice(list(FAULTS)), multiple=True)
+@click.option("--role", "roles", type=click.Choice(ROLES), multiple=True)
+@click.option("--direction", type=click.Choice(["in", "out", "both"]), default="both")
+@click.option("--folder", type=FOLDER, help="Where labs go. Default: the temporary folder.")
+@json_option
+def sick(
+    faults: tuple[str, ...],
+    roles: tuple[str, ...],
+    direction: str,
+    folder: Path | None,
+    as_json: bool,
+) -> None:
+    """Make a host sick under checked work, and time the recovery. Needs root.
+
+    Each row takes a new lab, and about half a minute. With the role `everyone`, all nodes' links
+    get the fault alike, and nobody should be evicted.
+    """
+    rows = [
+        time_recovery(fault, role, direction, folder)
+        for fault in faults or FAULTS
+        for role in roles or ROLES
+        if applies(fault, role)
+    ]
+    if as_json:
+        print_json(rows)
+        return
+    numbers = ["Before, files/s", "Half speed after, s", "Speed after 10 s"]
+    lines = [
+        [row.fault, row.role, f"{row.before:,.0f}"]
+        + ["never" if row.back_after is None else f"{row.back_after:.1f}", f"{row.share_after:.0%}"]
+        + [" ".join(row.evicted), " ".join(row.copies)]
+        for row in rows
+    ]
+    print_table(["Fault", "On", *numbers, "Evicted", "In sync"], lines, right=numbers)
 
 
 @bench.command()
