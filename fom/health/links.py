@@ -75,12 +75,8 @@ class LinkHistory:
         peers = max(_mean_of_peers(window, node), _mean_of_peers(self._rounds, node))
         if own < floor or not is_far_worse(own, peers):
             return None
-        since = window[-1].at
-        for each in reversed(window):
-            if not each.samples[node].stalled:
-                break
-            since = each.at
-        stalled = window[-1].at - since
+        bad = [each for each in window if is_outlier(each, node, floor / 2)]
+        stalled = bad[-1].at - bad[0].at if all(each.samples[node].stalled for each in bad) else 0
         return Suspicion(node, round(own * 1000), round(peers * 1000), round(stalled * 1000))
 
 

@@ -135,5 +135,5 @@ def _placement(lab: Lab) -> tuple[list[str], list[str]]:
         each["node"] for each in events if each["reason"].startswith(f"{each['node']} is sick:")
     ]
     (volume,) = msgspec.json.decode(goldrush(lab, "volume", "list", "--json"))
-    copies = [each["node"] for each in volume["plexes"] if each["in_sync"]]
+    copies = [each["node"] for each in volume["copies"] if each["in_sync"]]
     return evicted, sorted(copies, key=lambda node: node != volume["primary"])
