@@ -187,9 +187,11 @@ def sick(
         return
     numbers = ["Before, files/s", "Half speed after, s", "Speed after 10 s"]
     lines = [
-        [row.fault, row.role, f"{row.before:,.0f}"]
-        + ["never" if row.back_after is None else f"{row.back_after:.1f}", f"{row.share_after:.0%}"]
-        + [" ".join(row.evicted), " ".join(row.copies)]
+        [
+            *(row.fault, row.role, f"{row.before:,.0f}"),
+            "never" if row.back_after is None else f"{row.back_after:.1f}",
+            *(f"{row.share_after:.0%}", " ".join(row.evicted), " ".join(row.copies)),
+        ]
         for row in rows
     ]
     print_table(["Fault", "On", *numbers, "Evicted", "In sync"], lines, right=numbers)

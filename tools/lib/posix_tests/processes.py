@@ -25,7 +25,7 @@ def explain(error: BaseException) -> str:
     text = str(error) if isinstance(error, Failure) else f"{type(error).__name__}: {error}"
     for frame in reversed(traceback.extract_tb(error.__traceback__)):
         path = Path(frame.filename)
-        if path.parent.name == "cases":
+        if path.parent.parent.name == "cases":
             return f"{path.name}:{frame.lineno}: {text}"
     return text
 
