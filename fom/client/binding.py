@@ -131,6 +131,7 @@ class Binding:
                     located.address, self._endpoint, link, target=service.id, node=service.primary
                 )
             self._fail_as_told(refused=False)
+            connection.resets_if_clogged = True
             self._connection, self._silent_ticks = connection, 0
             self._activity.set()
             try:
@@ -181,7 +182,7 @@ class Binding:
         if self._silent_ticks == 1:
             connection.start(KeepAlive(), lambda _result, _data: None)
         elif self._silent_ticks >= GIVE_UP_CONNECTION_TIMEOUTS * ticks_per_timeout:
-            connection.close("the primary stays silent")
+            connection.abort("the primary stays silent")
         elif self._silent_ticks and self._silent_ticks % ticks_per_timeout == 0:
             silence = self._silent_ticks * self._timings.heartbeat
             self._locator.report(self._epoch, f"no answer for {silence:.1f} s", refused=False)

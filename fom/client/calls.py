@@ -1,6 +1,8 @@
 """A client's calls to a service, each kept until some primary has answered it."""
 
 from collections import deque
+from collections.abc import Callable
+from functools import partial
 from typing import Any, Generic
 
 import trio
@@ -14,6 +16,8 @@ from fom.rpc.message import Message, R, Refused
 # data that it expects in reply.
 WINDOW = 24 << 20
 LEAST_WEIGHT = 16 << 10
+# Calls of the least weight may go beyond the window, so that bulk calls never keep them out.
+SMALL_CALLS_WINDOW = WINDOW + WINDOW // 2
 
 
 class Unavailable(Exception):
@@ -57,9 +61,11 @@ class Call(Generic[R]):
 
 
 class Calls:
-    """Sends calls in order on whichever connection is open, and again on the next one.
+    """Sends calls on whichever connection is open, and again on the next one.
 
-    Invariant: a call that has not ended is either in `_held` or in `_sent`, never in both, and
+    Calls go in order while the link has room. When it has none, small calls overtake bulk ones.
+
+    Invariant: a call that has not ended is in exactly one of `_held`, `_held_bulk` and `_sent`, and
     `_load` is the total weight of those in `_sent`.
     """
 
@@ -69,21 +75,24 @@ class Calls:
         self.connection: Connection | None = None
         self.waited_for: dict[Call[Any], None] = {}  # calls whose callers have not resumed yet
         self._held: deque[Call[Any]] = deque()
-        self._sent: dict[Call[Any], None] = {}
+        self._held_bulk: deque[Call[Any]] = deque()
+        # While only a call's data is on its way, its value is the function that gives that up.
+        self._sent: dict[Call[Any], Callable[[], None] | None] = {}
         self._load = 0
 
     def unanswered(self) -> list[Call[Any]]:
-        return [*self._sent, *self._held]
+        return [*self._sent, *self._held, *self._held_bulk]
 
     def start(self, call: Call[Any]) -> None:
         """Make a call that nobody waits for."""
         if self.next_start is not None:
             self.next_start.set()
             self.next_start = None
-        if self.connection is None or (call.weight and (self._held or not self._fits(call))):
-            self._held.append(call)
+        queue = self._queue_for(call)
+        if self.connection is None or (call.weight and (queue or not self._fits(call))):
+            queue.append(call)
         else:
-            self._send(call)
+            self._dispatch(call)
 
     async def make(self, call: Call[Any]) -> Any:
         """Make a call and wait. Raises Unavailable or Refused; cancelling abandons the call.
@@ -118,14 +127,20 @@ class Calls:
         call.abandoned = True
         self._wake(call, error)
         call.on_abandon()
-        if not call.always_resend and call not in self._sent:
-            self._held.remove(call)
+        if call.always_resend:
+            return
+        if call not in self._sent:
+            self._queue_for(call).remove(call)
             call.on_end()
             self._send_held()
+        elif (cancel_preload := self._sent[call]) is not None:
+            cancel_preload()
+            self._finish(call, None)
 
     def use(self, connection: Connection) -> None:
         self.connection = connection
-        waiting, self._held = self._held, deque()
+        waiting = [*self._held, *self._held_bulk]
+        self._held, self._held_bulk = deque(), deque()
         for call in waiting:
             self.start(call)
 
@@ -137,21 +152,41 @@ class Calls:
             if call.abandoned and not call.always_resend:
                 call.on_end()
             else:
-                self._held.appendleft(call)
+                self._queue_for(call).appendleft(call)
+
+    def _queue_for(self, call: Call[Any]) -> deque[Call[Any]]:
+        return self._held_bulk if call.weight > LEAST_WEIGHT else self._held
 
     def _fits(self, call: Call[Any]) -> bool:
-        return self._load < WINDOW and call.may_send()
+        window = WINDOW if call.weight > LEAST_WEIGHT else SMALL_CALLS_WINDOW
+        return self._load < window and call.may_send()
 
     def _send_held(self) -> None:
-        while self._held and self.connection is not None and self._fits(self._held[0]):
-            self._send(self._held.popleft())
+        for queue in (self._held_bulk, self._held):
+            while queue and self.connection is not None and self._fits(queue[0]):
+                self._dispatch(queue.popleft())
+
+    def _dispatch(self, call: Call[Any]) -> None:
+        assert self.connection is not None
+        self._load += call.weight
+        if self.connection.has_room_for(call.data):
+            self._send(call)
+        else:
+            self._sent[call] = self.connection.preload(call.data, partial(self._preloaded, call))
+
+    def _preloaded(self, call: Call[Any]) -> None:
+        if call.may_send():
+            self._send(call)
+        else:
+            del self._sent[call]
+            self._load -= call.weight
+            self._queue_for(call).append(call)
 
     def _send(self, call: Call[Any]) -> None:
         assert self.connection is not None
         call.before_send()
         call.was_sent = True
         self._sent[call] = None
-        self._load += call.weight
 
         def on_reply(result: Any, data: memoryview) -> None:
             call.result = call.on_reply(result, data)
@@ -169,7 +204,7 @@ class Calls:
         self._load -= call.weight
         call.on_end()
         self._wake(call, error)
-        if self._held:
+        if self._held or self._held_bulk:
             self._send_held()
 
     @staticmethod

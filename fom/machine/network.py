@@ -48,6 +48,9 @@ class Pipe(Protocol):
 
     def close(self) -> None: ...
 
+    def abort(self) -> None:
+        """Close, and discard what `send` has taken but the network has not carried yet."""
+
 
 class Stream(Pipe, Protocol):
     """A pipe to another machine. It starts in the clear."""

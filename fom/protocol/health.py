@@ -28,4 +28,4 @@ class Echo(Message[None]):
     """A probe. The reply carries the call's data back, so that both directions are measured."""
 
 
-PROBES = Endpoint("fom.probes", frozenset({Role.NODE}), (Echo,))
+PROBES = Endpoint("fom.probes", frozenset({Role.NODE}), (Echo,), paced=False)

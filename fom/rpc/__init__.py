@@ -9,5 +9,8 @@ Sending never blocks: what the socket does not take waits in the `Outbox`. Incom
 `Handler` as plain callbacks, with no task for each, because a task switch would be a large part of
 the cost of a small call. This layer never retries; `fom.client` does.
 
+Bulk data is paced to the link's measured rate (`pacing.py`), and travels in pieces that small
+messages can overtake (`bulk.py`).
+
 Start with `message.py`, then read `connection.py`.
 """

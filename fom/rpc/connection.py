@@ -4,19 +4,21 @@ from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any, Generic, Protocol
 
-import outcome
 import trio
-from trio.lowlevel import Abort, ParkingLot, Task
+from trio.lowlevel import Abort, ParkingLot
 
 from fom.base.buffer import Buffer
 from fom.base.identity import Identity
 from fom.machine.clock import Clock
 from fom.machine.network import Pipe
 from fom.rpc import frames
+from fom.rpc.bulk import BulkReceiver, BulkSender
 from fom.rpc.frames import CALL, HEADER, MAX_BODY, MAX_DATA, ONE_WAY, REFUSAL, REPLY, BadFrame
 from fom.rpc.inbox import Inbox
-from fom.rpc.message import Capability, ConnectionLost, Message, R, Refused, capability_name
+from fom.rpc.message import PIECES, Capability, ConnectionLost, Message, R, capability_name
 from fom.rpc.outbox import Outbox
+from fom.rpc.pacing import MIN_PIECE, PROGRESS_SECONDS
+from fom.rpc.pending_calls import AwaitedCall, StartedCall
 
 MAX_BACKLOG = 128 << 20
 SMALL_BACKLOG = 1 << 20
@@ -55,41 +57,6 @@ class Handler(Protocol):
         """Runs exactly once, and never from inside a method of the connection."""
 
 
-class _Started:
-    """A call whose answer goes to a callback."""
-
-    __slots__ = ("decoder", "on_refused", "on_reply")
-
-    def __init__(
-        self,
-        decoder: frames.Decoder,
-        on_reply: Callable[[Any, memoryview], None],
-        on_refused: Callable[[str], None] | None,
-    ) -> None:
-        self.decoder = decoder
-        self.on_reply = on_reply
-        self.on_refused = on_refused
-
-
-class _Awaited:
-    """A call whose answer wakes a task."""
-
-    __slots__ = ("decoder", "task")
-
-    def __init__(self, decoder: frames.Decoder, task: Task) -> None:
-        self.decoder = decoder
-        self.task = task
-
-    def on_reply(self, result: object, data: memoryview) -> None:
-        trio.lowlevel.reschedule(self.task, outcome.Value((result, data.tobytes())))
-
-    def on_refused(self, text: str) -> None:
-        self.fail(Refused(text))
-
-    def fail(self, error: Exception) -> None:
-        trio.lowlevel.reschedule(self.task, outcome.Error(error))
-
-
 class Connection:
     """One end of a conversation. Whoever makes one calls `begin` and then `run`.
 
@@ -113,13 +80,19 @@ class Connection:
         self.peer_knows = frozenset(peer_knows)  # what it announced in the handshake
         self.is_open = True
         self.heard_at = clock.now()  # when bytes last arrived
+        # If set, a connection whose link suddenly slows under a large window is reset. That is the
+        # only way to take back what the socket holds. It suits peers that reconnect and retry.
+        self.resets_if_clogged = False
         self._stream = stream
         self._clock = clock
         self._decoder = frames.message_decoder(incoming)
         self._why = ConnectionLost("the connection is open")
         self._number = 0
-        self._calls: dict[int, _Started | _Awaited] = {}
+        self._calls: dict[int, StartedCall | AwaitedCall] = {}
         self._outbox = Outbox()
+        self._is_paced = PIECES in self.peer_knows
+        self._bulk_out, self._bulk_in = BulkSender(clock, self._emit), BulkReceiver(self._emit)
+        self._progress_sent_at = self.heard_at
         self._direct = False  # whether the next frame may bypass the outbox
         self._draining = ParkingLot()
         self._nursery: trio.Nursery | None = None
@@ -127,7 +100,7 @@ class Connection:
     @property
     def backlog(self) -> int:
         """Bytes queued to send. Past MAX_BACKLOG the connection is closed."""
-        return self._outbox.size
+        return self._outbox.size + self._bulk_out.backlog
 
     def knows(self, capability: Capability) -> bool:
         """Whether the peer announced this message or capability in the handshake.
@@ -135,6 +108,25 @@ class Connection:
         The first release announces nothing, so ask only about what that release lacks.
         """
         return capability_name(capability) in self.peer_knows
+
+    def has_room_for(self, data: Buffer) -> bool:
+        """Whether a message with this data can be sent now without holding up later ones."""
+        if len(data) <= MIN_PIECE or not (self._is_paced and self.is_open):
+            return True
+        return self._bulk_out.has_room_for(data)
+
+    def preload(self, data: Buffer, done: Callable[[], None]) -> Callable[[], None]:
+        """Send data for which there is no room ahead of its message, and let others overtake it.
+
+        `done` runs in the reader once it has all arrived, and never after `close`. A message with
+        the same bytes then goes at once. Returns the function that gives the preload up.
+        """
+        assert self._is_paced
+        if len(data) > MAX_DATA:
+            self.close(f"{len(data)} bytes are too many for one message")
+        if not self.is_open:
+            return lambda: None
+        return partial(self._bulk_out.cancel, self._bulk_out.preload(data, done))
 
     def send(self, message: Message[Any], *data: Buffer) -> None:
         """Send a one-way message. This never blocks or raises, and it copies mutable data."""
@@ -154,7 +146,7 @@ class Connection:
         decoder = frames.reply_decoder(type(message))
         number = self._ask(message, data)
         if self.is_open:
-            self._calls[number] = _Started(decoder, on_reply, on_refused)
+            self._calls[number] = StartedCall(decoder, on_reply, on_refused)
 
     async def call(self, message: Message[R], *data: Buffer) -> R:
         """Raises ConnectionLost or Refused. If cancelled, the call may still happen."""
@@ -168,7 +160,7 @@ class Connection:
         if not self.is_open:
             await trio.lowlevel.cancel_shielded_checkpoint()
             raise self._lost()
-        self._calls[number] = _Awaited(decoder, trio.lowlevel.current_task())
+        self._calls[number] = AwaitedCall(decoder, trio.lowlevel.current_task())
 
         def abort(_: object) -> Abort:
             del self._calls[number]
@@ -180,7 +172,7 @@ class Connection:
     async def drain(self) -> None:
         """Wait until the backlog is small. Raises ConnectionLost."""
         await trio.lowlevel.checkpoint()
-        while self._outbox.size > SMALL_BACKLOG:
+        while self.backlog > SMALL_BACKLOG:
             await self._draining.park()
         if not self.is_open:
             raise self._lost()
@@ -188,6 +180,12 @@ class Connection:
     def close(self, reason: str) -> None:
         """End the connection. Messages that were read but not delivered, or not sent, are lost."""
         self._end(ConnectionLost(reason))
+
+    def abort(self, reason: str) -> None:
+        """Like `close`, and what the socket still holds takes up the link no longer."""
+        if self.is_open:
+            self._stream.abort()
+            self.close(reason)
 
     def begin(self) -> None:
         """Start sending, now that the handshake is over."""
@@ -223,7 +221,11 @@ class Connection:
         self.heard_at = self._clock.now()
         try:
             for kind, number, body, data in inbox.frames(count):
-                if kind >= REPLY:
+                if kind > REFUSAL:
+                    kind, data = self._bulk_in.take(kind, number, data)
+                if kind > REFUSAL or not self.is_open:
+                    self._note_pacing(kind)
+                elif kind >= REPLY:
                     self._answer(kind, number, body, data)
                 else:
                     message = frames.decode(self._decoder, body)
@@ -236,7 +238,20 @@ class Connection:
                     break
         except BadFrame as error:
             self.close(f"{self.peer.name} broke the protocol: {error}")
+        # Slow is not silent: while a long frame arrives, its sender hears that it does.
+        if inbox.is_within_frame and self.heard_at - self._progress_sent_at >= PROGRESS_SECONDS:
+            self._progress_sent_at = self.heard_at
+            if self._is_paced:
+                self._emit(frames.PROGRESS, 0, b"", ())
         return None
+
+    def _note_pacing(self, kind: int) -> None:
+        if kind == frames.ACK and self.is_open:
+            self._bulk_out.acknowledged()
+            if self._draining and self.backlog <= SMALL_BACKLOG:
+                self._draining.unpark_all()
+        if self.resets_if_clogged and self._bulk_out.pacer.is_clogged(self.heard_at):
+            self.abort(f"the link to {self.peer.name} has slowed, and is clogged")
 
     def _answer(self, kind: int, number: int, body: bytes, data: memoryview) -> None:
         call = self._calls.get(number)
@@ -266,7 +281,16 @@ class Connection:
         data_size = sum(map(len, data)) if data else 0
         if len(body) > MAX_BODY or data_size > MAX_DATA:
             self.close(f"{type(value).__name__} is too large: {len(body)}+{data_size} bytes")
+        elif self._is_paced and (data_size > MIN_PIECE or self._bulk_out.waiting):
+            self._bulk_out.send(kind, number, body, data, data_size)
+            self._check_backlog()
+        else:
+            self._emit(kind, number, body, data)
+
+    def _emit(self, kind: int, number: int, body: bytes, data: Sequence[Buffer]) -> None:
+        if not self.is_open:
             return
+        data_size = sum(map(len, data)) if data else 0
         head = HEADER.pack(kind, number, len(body), data_size) + body
         parts = (head, *data)
         sent = 0
@@ -282,7 +306,10 @@ class Connection:
             if self._nursery is not None:
                 self._nursery.start_soon(self._write)
         self._outbox.add(parts, sent)
-        if self._outbox.memory > MAX_BACKLOG:
+        self._check_backlog()
+
+    def _check_backlog(self) -> None:
+        if self._outbox.memory + self._bulk_out.backlog > MAX_BACKLOG:
             self.close(f"{self.peer.name} does not read what it is sent")
 
     async def _write(self) -> None:
@@ -296,7 +323,7 @@ class Connection:
         except OSError as error:
             self._end(ConnectionLost.of(error))
         self._direct = not self._outbox.size
-        if self._outbox.size <= SMALL_BACKLOG:
+        if self.backlog <= SMALL_BACKLOG:
             self._draining.unpark_all()
 
     def _end(self, why: ConnectionLost) -> None:
@@ -305,11 +332,12 @@ class Connection:
         self.is_open = False
         self._why = why
         self._outbox.clear()
+        self._bulk_out.clear()
         self._stream.close()  # which wakes the reader and the writer
         self._draining.unpark_all()
         calls, self._calls = self._calls, {}
         for call in calls.values():
-            if isinstance(call, _Awaited):
+            if isinstance(call, AwaitedCall):
                 call.fail(self._lost())
 
     def _lost(self) -> ConnectionLost:

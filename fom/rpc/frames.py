@@ -10,6 +10,15 @@ from fom.rpc.message import Message
 
 HEADER = struct.Struct("<BIII")  # kind, call number, bytes of body, bytes of data
 ONE_WAY, CALL, REPLY, REFUSAL = range(4)
+# These go only to a peer that has announced `PIECES`, and have no body. See `bulk`.
+PIECE = 4  # more bytes of the preloaded data that has this number
+FORGET = 5  # no message will name the preloaded data that has this number
+ACK = 6  # the oldest frame that asked for this has arrived
+PROGRESS = 7  # a frame is still arriving
+# Flags that may be added to a kind.
+WANTS_ACK = 0x40
+PRELOADED = 0x80  # the frame's data is the 32-bit number of the preloaded data that it stands for
+KINDS = frozenset(kind | flag for kind in range(8) for flag in (0, WANTS_ACK, PRELOADED))
 MAX_BODY = 16 << 20
 MAX_DATA = (4 << 20) + (256 << 10)
 

@@ -3,7 +3,7 @@
 import mmap
 from collections.abc import Iterator
 
-from fom.rpc.frames import HEADER, MAX_BODY, MAX_DATA, REFUSAL, BadFrame
+from fom.rpc.frames import HEADER, KINDS, MAX_BODY, MAX_DATA, BadFrame
 
 SMALL = 32 << 10
 LARGE = MAX_DATA + (64 << 10)
@@ -23,6 +23,10 @@ class Inbox:
         # A large buffer takes exactly one frame, so that a large remainder never has to be moved.
         self._limit = SMALL
 
+    @property
+    def is_within_frame(self) -> bool:
+        return self._filled > 0
+
     def space(self) -> memoryview:
         return self._buffer[self._filled : self._limit]
 
@@ -36,7 +40,7 @@ class Inbox:
         start = size = 0
         while filled - start >= HEADER.size:
             kind, number, body_size, data_size = HEADER.unpack_from(buffer, start)
-            if kind > REFUSAL or body_size > MAX_BODY or data_size > MAX_DATA:
+            if kind not in KINDS or body_size > MAX_BODY or data_size > MAX_DATA:
                 raise BadFrame(f"a frame of kind {kind} claims {body_size}+{data_size} bytes")
             middle = start + HEADER.size + body_size
             end = middle + data_size

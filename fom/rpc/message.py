@@ -24,6 +24,9 @@ class Message(msgspec.Struct, Generic[R], tag=True, array_like=True):
 # name. Names are in lower case, so that they never clash with the tags of messages.
 Capability = type[Message[Any]] | str
 
+# An endpoint with this capability takes bulk data in pieces, and acknowledges it.
+PIECES = "pieces"
+
 
 def capability_name(capability: Capability) -> str:
     """How a capability is spelled in a handshake or a report."""
@@ -40,16 +43,21 @@ class Endpoint:
     to_client: tuple[type[Message[Any]], ...] = ()
     # What both sides of this release can do beyond taking those messages, such as heeding a field.
     capabilities: tuple[str, ...] = ()
+    paced: bool = True  # False only where the link itself is measured, so data must go at once
+
+    @property
+    def _abilities(self) -> tuple[str, ...]:
+        return (*self.capabilities, PIECES) if self.paced else self.capabilities
 
     @property
     def server_knows(self) -> tuple[str, ...]:
         """What the server announces in its handshake."""
-        return (*map(capability_name, self.to_server), *self.capabilities)
+        return (*map(capability_name, self.to_server), *self._abilities)
 
     @property
     def client_knows(self) -> tuple[str, ...]:
         """What the client announces in its handshake."""
-        return (*map(capability_name, self.to_client), *self.capabilities)
+        return (*map(capability_name, self.to_client), *self._abilities)
 
 
 class ConnectionLost(Exception):

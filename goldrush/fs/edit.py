@@ -110,5 +110,10 @@ class Edit:
             self.rows[rows.TOTALS] = rows.encode(
                 Totals(next_ino, old.inodes + inodes, old.blocks + blocks)
             )
-        data = self.data[0] if len(self.data) == 1 else b"".join(self.data)
-        return Record(self.rows, self.extents), data
+        return Record(self.rows, self.extents), self.record_data()
+
+    def record_data(self) -> Buffer:
+        """The bytes that travel beside the record."""
+        if len(self.data) > 1:
+            self.data = [b"".join(self.data)]
+        return self.data[0] if self.data else b""

@@ -46,6 +46,12 @@ class Log(Protocol):
     def mirrors_lacking(self, capability: str) -> list[str]:
         """The nodes that are sent records now, and did not announce this capability."""
 
+    def preload(self, data: Buffer, callback: Callback) -> bool:
+        """Send a record's data ahead to the mirrors on whose links it would hold other records up.
+
+        Returns False if there is none. Otherwise the callback runs once they have it or are lost.
+        """
+
     def append(self, record: Record, data: Buffer = b"") -> None:
         """Send a record to the mirrors, journal it, and show it in `view`. Keeps no `data`."""
 

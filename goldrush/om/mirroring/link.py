@@ -9,7 +9,7 @@ from fom.base.wakeup import Wakeup
 from fom.model.host import Host
 from fom.rpc.connection import Connection, Request
 from fom.rpc.message import ConnectionLost, Message, R
-from goldrush.om.log import Space
+from goldrush.om.log import Callback, Space
 from goldrush.om.mirroring import rules
 from goldrush.om.mirroring.rules import MirrorProgress
 from goldrush.protocol.mirroring import (
@@ -62,6 +62,7 @@ class MirrorLink:
         self._sync_asked = 0
         self._renewing_since: float | None = None
         self._calls = 0
+        self._preloads: list[Callback] = []
         self._used = Wakeup()
         self._acked = Wakeup()
         self._ended = trio.Event()
@@ -86,6 +87,19 @@ class MirrorLink:
     def closed(self, why: ConnectionLost) -> None:
         self._lost = why
         self._ended.set()
+        self._used.notify()
+        while self._preloads:
+            self._preloads.pop(0)()
+
+    def preload(self, data: Buffer, done: Callback) -> None:
+        """See `Connection.preload`. Here `done` also runs if the link ends first."""
+
+        def arrived() -> None:
+            self._preloads.remove(done)
+            done()
+
+        self._preloads.append(done)
+        self.connection.preload(data, arrived)
         self._used.notify()
 
     def forward(self, message: AppendRecord, data: Buffer) -> None:
@@ -184,6 +198,7 @@ class MirrorLink:
         ack = self._ack
         return (
             self._calls > 0
+            or bool(self._preloads)
             or self._renewing_since is not None
             or self.sent > ack.taken
             or self.last_sent > ack.synced

@@ -1,11 +1,13 @@
 """One epoch's stream of records on the primary: this is where a write becomes durable."""
 
 from collections import deque
+from functools import partial
 
 from fom.base.buffer import Buffer
 from fom.model.host import Host
 from goldrush.om.log import Callback, Space
 from goldrush.om.mirroring import rules
+from goldrush.om.mirroring.link import MirrorLink
 from goldrush.om.mirroring.mirror_set import MirrorSet
 from goldrush.om.mirroring.read_repair import ReadRepairer
 from goldrush.protocol.mirroring import AppendRecord
@@ -75,6 +77,23 @@ class MirroredLog:
     def mirrors_lacking(self, capability: str) -> list[str]:
         links = self.mirrors.links
         return [node for node, link in links.items() if not link.connection.knows(capability)]
+
+    def preload(self, data: Buffer, callback: Callback) -> bool:
+        slow = [
+            link
+            for mirror in self.mirrors.ack_set
+            if (link := self.mirrors.links.get(mirror.node))
+            and not link.connection.has_room_for(data)
+        ]
+
+        def arrived(link: MirrorLink) -> None:
+            slow.remove(link)
+            if not slow and not self._ended:
+                callback()
+
+        for each in slow:
+            each.preload(data, partial(arrived, each))
+        return bool(slow)
 
     def append(self, record: Record, data: Buffer = b"") -> None:
         if self._closed:

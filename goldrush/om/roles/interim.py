@@ -35,6 +35,9 @@ class InterimLog:
     def mirrors_lacking(self, capability: str) -> list[str]:
         return self._log.mirrors_lacking(capability)
 
+    def preload(self, data: Buffer, callback: Callback) -> bool:
+        return False
+
     def append(self, record: Record, data: Buffer = b"") -> None:
         self.position = Position(self.epoch, self.position.number + 1)
         for key, value in record.rows.items():

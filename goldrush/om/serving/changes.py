@@ -26,6 +26,8 @@ from goldrush.protocol.view import CacheMiss, PlexFailure
 # deletion before it fails, because that space is on its way back.
 SPACE_RETURN_SECONDS = 3.0
 SPACE_POLL_SECONDS = 0.1
+# A change whose data differs with each attempt is in the end sent with its record.
+MAX_PRELOADS = 3
 UNNUMBERED = (1 << 63) - 1  # This stands for a new inode until an intent gives it a number.
 
 
@@ -41,6 +43,7 @@ class ChangeHandler:
         self._state = state
         self._call = call
         self._arrived = state.timers.now()
+        self._preloads = 0
 
     def start(self) -> None:
         self.attempt()
@@ -82,6 +85,8 @@ class ChangeHandler:
             return self._wait_for_space()
         if not edit.after:
             return self._answer_unchanged(edit)
+        if edit.data and self._preload(edit):
+            return None
 
         # 4. Take the inodes out of other mounts' caches.
         state.leases.recall_from_others(session, edit.before)
@@ -151,6 +156,19 @@ class ChangeHandler:
         if self._state.timers.now() - since > SPACE_RETURN_SECONDS:
             raise CallError(errno.ENOSPC)
         self._state.timers.after(SPACE_POLL_SECONDS, self.attempt)
+
+    def _preload(self, edit: Edit) -> bool:
+        """Whether the data must first cross a slow link to a mirror, ahead of its record.
+
+        Other inodes' changes go ahead meanwhile. Those of this inode queue, and so stay in order.
+        """
+        state, ino = self._state, self._call.message.ino
+        arrived = partial(state.barriers.open, [ino], first=self.attempt)
+        if self._preloads == MAX_PRELOADS or not state.log.preload(edit.record_data(), arrived):
+            return False
+        self._preloads += 1
+        state.barriers.close(ino)
+        return True
 
     def _answer_unchanged(self, edit: Edit) -> None:
         """A call that changes nothing only shows the volume's state, so it waits as a read does."""

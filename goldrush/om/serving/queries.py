@@ -44,7 +44,18 @@ def query(state: EpochState, call: InFlightCall[Any]) -> None:
                 _expect_create(state, call, answer)
             call.answer(answer, data)
 
-    log.when_readable(reply)
+    def reply_when_link_has_room() -> None:
+        """Bulk data goes ahead in pieces. `reply` then shows any recall that has overtaken it."""
+        nonlocal data
+        if call.connection.has_room_for(data):
+            reply()
+        elif isinstance(message, calls.Lookup):
+            data = b""  # The file's contents were only a guess at what the mount needs next.
+            reply()
+        else:
+            call.connection.preload(data, reply)
+
+    log.when_readable(reply_when_link_has_room if data else reply)
 
 
 def refuse(state: EpochState, call: InFlightCall[Any], error: int) -> None:

@@ -118,6 +118,7 @@ class _MountConnection:
         self._session: Session | None = None
         self._attaches = 0
         server.links[self] = None
+        connection.resets_if_clogged = True
 
     def handle(self, request: Request[Any]) -> None:
         message, session, serving = request.message, self._session, self._server.serving

@@ -51,7 +51,7 @@ def test_any_bytes_are_frames_or_a_bad_frame(wire, steps):
         assert sum(HEADER.size + len(body) + len(data) for *_, body, data in found) <= len(wire)
 
 
-@pytest.mark.parametrize("claim", [(4, 0, 0, 0), (0, 0, MAX_BODY + 1, 0), (0, 0, 0, MAX_DATA + 1)])
+@pytest.mark.parametrize("claim", [(8, 0, 0, 0), (0, 0, MAX_BODY + 1, 0), (0, 0, 0, MAX_DATA + 1)])
 def test_a_header_past_the_limits_is_refused_before_its_frame_arrives(claim):
     with pytest.raises(BadFrame):
         gather(HEADER.pack(*claim), [])

@@ -24,6 +24,9 @@ class Direction:
         self.loss, self.mtu, self.rate, self.delay = 0.0, math.inf, math.inf, 0.0
         self._free_at = 0.0
 
+    def withdraw(self, size: int) -> None:
+        self._free_at -= size / self.rate
+
     def transmit(self, size: int, now: float, random: Random) -> float:
         """Returns when a frame of this size, sent now, has come through."""
         if self.rate < math.inf:

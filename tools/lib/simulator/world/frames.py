@@ -8,12 +8,13 @@ from typing import Any, Protocol, TypeVar
 
 import msgspec
 
-from fom.rpc.frames import CALL, HEADER, ONE_WAY, REPLY
+from fom.rpc.frames import CALL, HEADER, ONE_WAY, PRELOADED, REFUSAL, REPLY, WANTS_ACK
 from fom.rpc.message import Endpoint, Message, capability_name
 from tools.lib.simulator.world.processes import SimProcess
 
 T = TypeVar("T")
 MAX_SHOWN = 160
+FLAGS = WANTS_ACK | PRELOADED
 MessageClass = type[Message[Any]]
 
 
@@ -57,6 +58,7 @@ class SimFrame:
 
     def __init__(self, stream: Carrier, head: bytes) -> None:
         frame_type, self.number, _, self.data_size = HEADER.unpack_from(head)
+        frame_type &= ~FLAGS
         self._stream = stream
         self._body = head[HEADER.size :]
         self.sender, self.receiver = stream.process, stream.other.process
@@ -96,6 +98,11 @@ class SimFrame:
             + f" {shown[:MAX_SHOWN]}{'...' if len(shown) > MAX_SHOWN else ''}"
             + (f" +{self.data_size} bytes" if self.data_size else "")
         )
+
+
+def is_message(frame: bytes) -> bool:
+    """False for pieces of bulk data and their acknowledgements, which hooks are not shown."""
+    return frame[0] & ~FLAGS <= REFUSAL
 
 
 @functools.cache

@@ -1,6 +1,7 @@
 """The simulated network: its cables and their faults, and one process's view of it."""
 
 import errno
+import math
 import os
 import random
 from collections import defaultdict, deque
@@ -153,6 +154,15 @@ class Fabric:
         for direction in path:
             direction.carried += size
         return True
+
+    def is_throttled(self, source: SimHost, destination: SimHost) -> bool:
+        return any(direction.rate < math.inf for direction in self._path(source, destination))
+
+    def withdraw(self, source: SimHost, destination: SimHost, size: int) -> None:
+        """These bytes were sent, but will not take up the link after all."""
+        if source is not destination:
+            for direction in self._path(source, destination):
+                direction.withdraw(size)
 
     def _path(self, source: SimHost, destination: SimHost) -> tuple[Direction, ...]:
         return self._cables[source.name].outgoing, self._cables[destination.name].incoming

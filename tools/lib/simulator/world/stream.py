@@ -15,11 +15,12 @@ from fom.base.buffer import Buffer
 from fom.base.identity import Identity
 from fom.rpc.handshake import MAGIC, PREFIX, Hello
 from tools.lib.simulator.world.clock import EventQueue
-from tools.lib.simulator.world.frames import MessageClass, SimFrame
+from tools.lib.simulator.world.frames import MessageClass, SimFrame, is_message
 from tools.lib.simulator.world.processes import SimHost, SimProcess
 from tools.lib.simulator.world.trace import Trace
 
 Hook = Callable[[SimFrame], None]
+SEGMENT = 8 << 10  # On a throttled link, a frame arrives in parts of this size.
 ROUNDING = 1e-9  # a jump of the clock can fall short by the last digit
 
 
@@ -80,6 +81,10 @@ class Switch(Protocol):
 
     def carry(self, source: SimHost, destination: SimHost, size: int) -> bool: ...
 
+    def is_throttled(self, source: SimHost, destination: SimHost) -> bool: ...
+
+    def withdraw(self, source: SimHost, destination: SimHost, size: int) -> None: ...
+
     def offer(self, stream: "SimStream") -> bool: ...
 
 
@@ -128,6 +133,8 @@ class SimStream:
             if not self.endpoint:
                 hello = msgspec.msgpack.decode(content[PREFIX.size :], type=Hello)
                 self.endpoint = self.other.endpoint = hello.endpoint
+            self._launch(_Packet(content))
+        elif not is_message(content):
             self._launch(_Packet(content))
         else:
             frame = SimFrame(self, bytes(parts[0]))
@@ -178,6 +185,14 @@ class SimStream:
     def close(self) -> None:
         if self.is_open:
             self._launch(_Packet(Signal.RESET if self._arrived else Signal.FINISH))
+            self._shut()
+
+    def abort(self) -> None:
+        if self.is_open:
+            unsent = sum(packet.size for _, packet in self._flying)
+            self._fabric.withdraw(self.process.host, self.other.process.host, unsent)
+            self._flying.clear()
+            self._launch(_Packet(Signal.RESET))
             self._shut()
 
     def vanish(self) -> None:
@@ -233,8 +248,12 @@ class SimStream:
 
     def _launch(self, packet: _Packet) -> None:
         source, destination = self.process.host, self.other.process.host
-        arrival = self._fabric.arrival(source, destination, packet.size, trio.current_time())
-        self._flying.append((arrival, packet))
+        parts = [packet]
+        if packet.size > SEGMENT and self._fabric.is_throttled(source, destination):
+            parts = _segments(packet)
+        for part in parts:
+            arrival = self._fabric.arrival(source, destination, part.size, trio.current_time())
+            self._flying.append((arrival, part))
         self.resume(0.0)
 
     def _deliver(self) -> None:
@@ -278,6 +297,15 @@ class SimStream:
                 self._fabric.trace.frame(packet.frame)
             self._arrived.append(content)
             self._reader.wake()
+
+
+def _segments(packet: _Packet) -> list[_Packet]:
+    """The frame goes with the last part, which is when its receiver can act on it."""
+    content = packet.content
+    assert isinstance(content, bytes)
+    parts = [_Packet(content[at : at + SEGMENT]) for at in range(0, len(content), SEGMENT)]
+    parts[-1].frame = packet.frame
+    return parts
 
 
 def _without_capabilities(handshake: bytes) -> bytes:
