@@ -31,6 +31,8 @@ HELP = {
     "node_hears_peer": "Whether this node hears the peer's heartbeats.",
     "node_disk_size_bytes": "Size of the file system that holds this node's copies.",
     "node_disk_free_bytes": "Free space on it.",
+    "node_etcd_member_down": "Whether this node should have a voting etcd member, and has none.",
+    "node_sick": "Whether the peer is kept out for being sick.",
     "certificate_expiry_timestamp_seconds": "When a certificate shown to this node expires.",
     "cluster_paused": "Whether the cluster is paused, because a critical volume is lost.",
     "copy_failed": "Whether this node's copy has failed, by its disk or its program.",
@@ -40,6 +42,8 @@ HELP = {
     "volume_copies_wanted": "Copies that the volume should have.",
     "volume_copies_in_sync": "Copies that hold every acknowledged call.",
     "volume_used_bytes": "Bytes that the volume holds.",
+    "volume_size_bytes": "The volume's size, by its size limit or its fullest disk.",
+    "volume_free_bytes": "Free space in it.",
     "volume_catch_up_ratio": "How far a copy is with catching up.",
     "volume_in_service_seconds": "Time since the volume was made.",
     "volume_downtime_seconds": "Unplanned downtime since then, by cause.",
@@ -120,6 +124,7 @@ def _samples(node: str, readings: MetricsSnapshot) -> Iterator[Sample]:
             yield Sample("node_hears_peer", heard, {"peer": peer})
     yield Sample("node_disk_size_bytes", own.total_bytes)
     yield Sample("node_disk_free_bytes", own.free_bytes)
+    yield Sample("node_etcd_member_down", bool(own.etcd_trouble))
     for holder, expires in own.expiries.items():
         yield Sample("certificate_expiry_timestamp_seconds", expires, {"holder": holder})
     yield Sample("cluster_paused", readings.paused)
@@ -129,6 +134,8 @@ def _samples(node: str, readings: MetricsSnapshot) -> Iterator[Sample]:
         for operation, count in plex.counters.items():
             yield Sample("copy_operations_total", count, volume | {"operation": operation})
     if readings.status is not None:
+        for each in readings.status.nodes:
+            yield Sample("node_sick", bool(each.sick), {"peer": each.member.name})
         yield from _volumes(readings.status)
     if readings.statement is not None:
         yield from _ledger(readings.statement)
@@ -143,6 +150,9 @@ def _volumes(status: Status) -> Iterator[Sample]:
         yield Sample("volume_copies_wanted", each.service.copies, volume)
         yield Sample("volume_copies_in_sync", len(each.service.in_sync), volume)
         yield Sample("volume_used_bytes", each.used_bytes, volume)
+        if each.total_bytes:
+            yield Sample("volume_size_bytes", each.total_bytes, volume)
+            yield Sample("volume_free_bytes", each.free_bytes, volume)
         for copy in each.copies:
             if copy.catch_up is not None:
                 yield Sample(

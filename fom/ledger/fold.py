@@ -81,7 +81,7 @@ class Ledger:
         for key, entry in live.items():
             if key not in self.accounts:
                 self._open_account(key, entry.service.name)
-            elif (left := self.accounts[key].open) and not left.by_pause and entry.outage is None:
+            elif (left := self.accounts[key].open) and not left.by_pause and not _is_out(entry):
                 outages.resume(self.accounts[key], cluster)
                 self._changed(key)
         if cluster.paused and not paused:
@@ -98,7 +98,7 @@ class Ledger:
             case EventKind.FAILOVER | EventKind.UNAVAILABLE:
                 outages.lose_primary(account, cluster, event)
             case EventKind.RESUMED:
-                outages.resume(account, cluster)
+                outages.resume(account, cluster, event.steps.get("reporting", 0) * event.stall)
             case EventKind.OUT_OF_SYNC:
                 outages.lose_mirror(account, cluster, event)
                 account.lags[node] = Lag(cluster.now, empty=event.cause in _DATA_GONE)
@@ -118,7 +118,7 @@ class Ledger:
     def _count_disk(self, event: Event) -> None:
         """Count a disk failure once for each node, however many plexes the disk held."""
         sick = self.cluster.sick
-        if event.cause in _DATA_GONE and event.kind is not EventKind.RESUMED:
+        if event.cause in _DATA_GONE and event.kind is not EventKind.RESUMED and not event.stall:
             if event.node not in sick:
                 sick.append(event.node)
                 self.cluster.nodes.disk_failures += 1
@@ -204,6 +204,10 @@ class Ledger:
         keep = min(MAX_KEPT, max(MIN_KEPT, KEPT_IN_ALL // len(self.accounts)))
         outages.trim(self.accounts[key], keep)
         self.unsaved[key] = None
+
+
+def _is_out(entry: ServiceEntry) -> bool:
+    return entry.outage is not None or (entry.stall is not None and entry.stall.is_open)
 
 
 def clock_of(node: str, boot_id: str) -> str:

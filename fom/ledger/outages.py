@@ -62,10 +62,10 @@ def lose_mirror(account: Account, cluster: ClusterAccount, event: Event) -> None
         outage.ended, outage.failover = cluster.now, True
 
 
-def resume(account: Account, cluster: ClusterAccount) -> None:
+def resume(account: Account, cluster: ClusterAccount, seconds_ago: float = 0.0) -> None:
     if (outage := account.open) is not None:
         outage.by_pause = cluster.paused
-        outage.ended = None if cluster.paused else cluster.now
+        outage.ended = None if cluster.paused else max(outage.began, cluster.now - seconds_ago)
 
 
 def review(account: Account, cluster: ClusterAccount, node: str) -> bool:

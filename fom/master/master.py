@@ -11,7 +11,7 @@ from msgspec.structs import replace
 from fom.base.wakeup import Wakeup
 from fom.config import Config
 from fom.machine import Machine
-from fom.master import commands, copies, eviction, nodes
+from fom.master import commands, copies, eviction, nodes, notices
 from fom.master.asks import grant
 from fom.master.failover import decide_primary
 from fom.master.observer import Observer
@@ -131,6 +131,7 @@ class Master:
         txn.events.append(replace(event, seconds=uptime, boot_id=self._boot_id))
         first = True
         while True:
+            notices.note_stalls(txn)  # first, because they began before the orders that end them
             taken = self._take_orders(txn)
             rest = self._decide(txn) if self._heartbeats.has_quorum() else math.inf
             if txn.is_empty and not taken:
@@ -216,6 +217,7 @@ class Master:
         """Add the master's own decisions, and return how long it may sleep if nothing happens."""
         view = txn.view
         nodes.note_presence(txn)
+        notices.note_node_troubles(txn)
         eviction.decide_evictions(txn)
         for decide in (decide_primary, copies.decide_copies):
             for entry in list(txn.live.values()):
@@ -292,7 +294,7 @@ class Master:
 
         The failover's own event cannot hold it, being part of that write.
         """
-        if event.kind is not EventKind.RESUMED:
+        if event.kind is not EventKind.RESUMED or event.stall:
             return event
         deciding = event.steps["deciding"] + self._storing.pop(event.service_id, 0.0)
         return replace(event, steps=event.steps | {"deciding": deciding})

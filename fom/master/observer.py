@@ -16,11 +16,13 @@ class Observer:
         self._heartbeats = heartbeats
         self._term = term
         self._reports: dict[str, NodeReport] = {}
+        self._offsets: dict[str, float] = {}
         self._well_since: dict[str, float] = {}
         self._failed_since: dict[tuple[str, str], float] = {}
 
     def hear(self, report: NodeReport) -> None:
         self._reports[report.node] = report
+        self._offsets[report.node] = self._clock.now() - report.sent_at
         for key, plex in report.plexes.items():
             if plex.condition is Condition.FAILED:
                 self._failed_since.setdefault((key, report.node), self._clock.now())
@@ -50,6 +52,7 @@ class Observer:
                 diagnosis=self._heartbeats.diagnoses.get(name),
                 doubted_by=tuple(doubts.get(name, ())),
                 well_for=now - self._well_since.get(name, now),
+                clock_offset=self._offsets.get(name, 0.0),
             )
         timings, wall_ns = self._config.timings, self._clock.wall_ns()
         return ClusterView(nodes, timings, self._term, now, wall_ns, self._failed_since)

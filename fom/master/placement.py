@@ -4,10 +4,8 @@ from collections.abc import Collection, Sequence
 
 from fom.master.view import ClusterView, Load, NodeView
 from fom.model.events import Cause
+from fom.model.status import is_nearly_full
 from fom.protocol.messages import cause_of
-
-# A node with less of its disk free than this gets a plex only if no other can.
-LOW_SPACE = 0.1
 
 
 def candidates(view: ClusterView, taken: Collection[str] = ()) -> list[NodeView]:
@@ -60,7 +58,7 @@ def is_unfit(node: NodeView) -> bool:
     if (report := node.report) is None:
         return False
     failing = any(cause_of(plex) is Cause.DISK for plex in report.plexes.values())
-    return failing or report.free_bytes < LOW_SPACE * report.total_bytes
+    return failing or is_nearly_full(report.total_bytes, report.free_bytes)
 
 
 def _free_tenths(node: NodeView) -> int:

@@ -24,6 +24,7 @@ class NodeView:
     report: NodeReport | None = None
     draining: bool = False
     steady_for: float = 0.0  # seconds since it was last lost
+    clock_offset: float = 0.0  # by which the master's steady clock is ahead of its own
     sickness: Sickness | None = None  # why it is kept out, if it is
     diagnosis: Sickness | None = None  # why it looks sick at this moment, if it does
     doubted_by: tuple[str, ...] = ()  # the nodes whose latest probes find fault with it

@@ -30,6 +30,13 @@ class Outage(msgspec.Struct, frozen=True):
     stranded: bool = False  # no plex could take over, and the events say so
 
 
+class ToldStall(msgspec.Struct, frozen=True):
+    """The latest stall of a service that the events tell of."""
+
+    id: int
+    is_open: bool  # they do not tell of its end yet
+
+
 class ServiceEntry(msgspec.Struct, frozen=True, omit_defaults=True):
     """A service's record, and the master's plans for it."""
 
@@ -41,6 +48,7 @@ class ServiceEntry(msgspec.Struct, frozen=True, omit_defaults=True):
     retiring: tuple[str, ...] = ()  # plexes that go once others have replaced them
     outage: Outage | None = None
     disputed: bool = False  # its primary and a mirror accuse each other, and the events say so
+    stall: ToldStall | None = None
 
 
 class Presence(msgspec.Struct, frozen=True):
@@ -77,6 +85,7 @@ class ClusterRecord(msgspec.Struct, frozen=True):
     revoked: tuple[int, ...] = ()  # certificates' serial numbers
     next_number: int = 1
     presence: dict[str, Presence] = {}
+    troubles: dict[str, tuple[str, ...]] = {}  # by node: the kinds that the events have told of
     evictions: dict[str, Eviction] = {}
 
     @property

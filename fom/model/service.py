@@ -4,6 +4,12 @@ import enum
 
 import msgspec
 
+from fom.model.events import Cause
+
+# A call that has waited for this many failure timeouts makes its service unavailable. The loss of a
+# mirror is dealt with sooner.
+STALL_TIMEOUTS = 3
+
 
 class Service(msgspec.Struct, frozen=True, kw_only=True):
     """The unit of failover. Only the master changes a record, by compare-and-swap in the store.
@@ -86,6 +92,15 @@ class CatchUp(msgspec.Struct, frozen=True):
     seconds_left: float | None
 
 
+class Stall(msgspec.Struct, frozen=True):
+    """Why calls wait, although the primary is in service."""
+
+    reason: str
+    node: str  # the one that they wait for
+    cause: Cause | None  # DISK, or None if that node does not answer
+    seconds: float  # for which they had waited when this was found
+
+
 class PlexStatus(msgspec.Struct, frozen=True):
     condition: Condition
     epoch: int = 0  # the one it serves or follows
@@ -94,3 +109,6 @@ class PlexStatus(msgspec.Struct, frozen=True):
     used_bytes: int = 0
     dropping: dict[str, str] = {}  # the mirrors that a primary has asked to drop, and why
     needs: tuple[str, ...] = ()  # the capabilities without which a node cannot hold this service
+    stall: Stall | None = None
+    total_bytes: int = 0  # the primary's view of the service's space, as `df` shows it
+    free_bytes: int = 0

@@ -7,6 +7,14 @@ import msgspec
 from fom.config import Member
 from fom.model.service import CatchUp, Condition, Service
 
+LOW_SPACE = 0.1  # A disk or a service with less than this share free is nearly full.
+_ROOM_AGAIN = 0.12
+
+
+def is_nearly_full(total: int, free: int, was_before: bool = False) -> bool:
+    """With `was_before`, the limit is a little higher, so that events do not come and go at it."""
+    return free < total * (_ROOM_AGAIN if was_before else LOW_SPACE)
+
 
 class ServiceState(enum.Enum):
     HEALTHY = "healthy"
@@ -22,6 +30,7 @@ class NodeStatus(msgspec.Struct, frozen=True, kw_only=True):
     detail: str  # why it is down
     total_bytes: int
     free_bytes: int
+    etcd_trouble: str = ""  # why its etcd member does not vote, if the node is up and has one
     sick: str = ""  # what was measured, if it is kept out for being sick
 
 
@@ -42,6 +51,8 @@ class ServiceStatus(msgspec.Struct, frozen=True, kw_only=True):
     needs: tuple[str, ...]  # the nodes that it waits for
     used_bytes: int
     copies: tuple[CopyStatus, ...]
+    total_bytes: int = 0  # 0 if the primary has not said
+    free_bytes: int = 0
 
 
 class Status(msgspec.Struct, frozen=True, kw_only=True):
@@ -54,6 +65,7 @@ class Status(msgspec.Struct, frozen=True, kw_only=True):
 
     @property
     def healthy(self) -> bool:
-        """Whether every service is healthy, and a master stands by for the next failure."""
+        """Whether every service is healthy, and a master and etcd stand by for the next failure."""
         whole = all(each.state is ServiceState.HEALTHY for each in self.services)
-        return whole and self.master is not None and not self.unrecorded
+        voting = not any(node.etcd_trouble for node in self.nodes)
+        return whole and voting and self.master is not None and not self.unrecorded

@@ -1,6 +1,7 @@
 """Answers other nodes and operators."""
 
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from typing import Any, TypeVar
 
 import trio
@@ -84,6 +85,9 @@ class NodeHandlers:
         self._ledger = ledger
         self._nursery = nursery
         self._expiries: dict[str, float] = {}
+        self._member_health = membership.health_of(store)
+        self._measuring = False
+        self._reported_free = local_state.free_bytes
 
     def accept_peer(self, connection: Connection) -> _Connection:
         self._context.heartbeats.add_listener(connection)
@@ -126,10 +130,10 @@ class NodeHandlers:
                 await self._context.master_link.submit(command, token, serial)
                 return OrderResult(decided=True)
             case messages.Inspect():
-                await self._plexes.refresh_counters()
+                await self._refresh()
                 return self._inspection()
             case messages.GetStatus():
-                await self._plexes.refresh_counters()
+                await self._refresh()
                 return await self._status()
             case messages.GetLedger() | messages.CorrectLedger():
                 return await self._ledger.answer(message)
@@ -158,7 +162,7 @@ class NodeHandlers:
     async def metrics_snapshot(self) -> MetricsSnapshot:
         """Gather this node's metrics. Only the master also asks the other nodes."""
         beats, records = self._context.heartbeats, self._context.records
-        await self._plexes.refresh_counters()
+        await self._refresh()
         status = await self._status() if beats.own.leads else None
         return MetricsSnapshot(
             master=beats.master,
@@ -169,6 +173,32 @@ class NodeHandlers:
             status=status,
             statement=self._ledger.latest(None, 0),
         )
+
+    async def measure_disk(self) -> None:
+        """Measure the free space, and tell the master if it has changed much."""
+        if self._measuring:  # A hung disk must not collect a thread for each caller.
+            return
+        self._measuring = True
+        with suppress(OSError):  # the plexes report a failing disk themselves
+            await self._local_state.measure()
+        self._measuring = False
+        free = self._local_state.free_bytes
+        if abs(free - self._reported_free) > self._local_state.total_bytes // 1000:
+            self._reported_free = free
+            self._context.on_status()
+
+    async def _refresh(self) -> None:
+        """Bring the figures up to date, without waiting long for a disk or a worker."""
+        measured = trio.Event()
+
+        async def measure() -> None:
+            await self.measure_disk()
+            measured.set()
+
+        self._nursery.start_soon(measure)
+        with trio.move_on_after(self._context.config.timings.failure / 2):
+            await self._plexes.refresh_counters()
+            await measured.wait()
 
     def _inspection(self) -> Inspection:
         records, local_state = self._context.records, self._local_state
@@ -185,7 +215,12 @@ class NodeHandlers:
         )
         plexes = {key: host.detail() for key, host in self._plexes.running.items()}
         return Inspection(
-            plexes, orphans, self._expiries, local_state.total_bytes, local_state.free_bytes
+            plexes,
+            orphans,
+            self._expiries,
+            local_state.total_bytes,
+            local_state.free_bytes,
+            self._member_health.trouble,
         )
 
     def _saved(self) -> tuple[ServiceEntry, ...]:

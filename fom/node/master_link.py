@@ -32,6 +32,7 @@ class MasterLink:
         self, machine: Machine, timings: Timings, heartbeats: Heartbeats, election: Election
     ) -> None:
         self._random = machine.random
+        self._clock = machine.clock
         self._timings = timings
         self._heartbeats = heartbeats
         self._election = election
@@ -69,6 +70,7 @@ class MasterLink:
         if self._route is None or self._report is None or (report := self._report()) == self._sent:
             return
         self._sent = report
+        report = replace(report, sent_at=self._clock.now())
         if isinstance(self._route, Master):
             self._route.hear(report)
         else:

@@ -3,7 +3,6 @@
 import dataclasses
 import logging
 from collections.abc import Sequence
-from contextlib import suppress
 
 import trio
 
@@ -81,6 +80,7 @@ class _Node:
         self._machine = machine
         self._config = config
         self._store = store
+        self._member_health = membership.health_of(store)
         self._timings = timings = config.timings
         self._local_state = local_state
         self._nursery = nursery
@@ -127,6 +127,7 @@ class _Node:
         for task in (
             self._send_reports,
             self._pass_on_losses,
+            self._report_member_health,
             self._run_maintenance,
             self._ledger.run,
         ):
@@ -222,6 +223,7 @@ class _Node:
             self._local_state.free_bytes,
             clean_start=self._local_state.clean_start,
             knows=self._peer_endpoint.server_knows,
+            etcd_trouble=self._member_health.verdict,
         )
 
     async def _send_reports(self) -> None:
@@ -229,6 +231,11 @@ class _Node:
             await self._report_due.wait()
             self._report_due = trio.Event()
             self._master_link.send_report()
+
+    async def _report_member_health(self) -> None:
+        while True:
+            await self._member_health.changed.wait()
+            self._on_status()
 
     async def _pass_on_losses(self) -> None:
         while True:
@@ -239,8 +246,4 @@ class _Node:
         while True:
             await trio.sleep(MAINTENANCE_SECONDS)
             self._watchers.drop_silent(self._machine.clock.now())
-            before = self._local_state.free_bytes
-            with suppress(OSError):  # the plexes report a failing disk themselves
-                await self._local_state.measure()
-            if abs(self._local_state.free_bytes - before) > self._local_state.total_bytes // 1000:
-                self._on_status()
+            await self.handlers.measure_disk()

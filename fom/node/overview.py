@@ -3,10 +3,17 @@
 from collections.abc import Mapping
 
 from fom.config import Config
-from fom.master.placement import LOW_SPACE
 from fom.model.records import ServiceEntry, Viability, holders
-from fom.model.service import Condition, Service
-from fom.model.status import CopyStatus, NodeStatus, ServiceState, ServiceStatus, Status
+from fom.model.service import STALL_TIMEOUTS, Condition, Service
+from fom.model.status import (
+    LOW_SPACE,
+    CopyStatus,
+    NodeStatus,
+    ServiceState,
+    ServiceStatus,
+    Status,
+    is_nearly_full,
+)
 from fom.node.local_state import plex_path
 from fom.peers.record_cache import RecordCache
 from fom.protocol.messages import Inspection, PlexDetail
@@ -34,28 +41,37 @@ def overview(
             detail="" if name in answers else absences.get(name, "does not answer"),
             total_bytes=answers[name].total_bytes if name in answers else 0,
             free_bytes=answers[name].free_bytes if name in answers else 0,
+            etcd_trouble=answers[name].etcd_trouble if name in answers else "",
             sick=sick[name].reason if name in sick else "",
         )
         for name, member in records.members.items()
     )
     entries = sorted(records.entries.values(), key=lambda entry: entry.service.number)
     orphans = sorted({name for answer in answers.values() for name in answer.orphans})
+    services = tuple(
+        _service(config, entry, answers, records.viability, has_master=master is not None)
+        for entry in entries
+        if not entry.deleted
+    )
     return Status(
         master=master,
         paused=records.viability.paused,
         unrecorded=tuple(orphans),
-        warnings=tuple(_warnings(nodes, master, orphans, answers, now)),
-        nodes=nodes,
-        services=tuple(
-            _service(config, entry, answers, records.viability)
-            for entry in entries
-            if not entry.deleted
+        warnings=tuple(
+            _warnings(nodes, master, orphans, answers, now) + _space_warnings(nodes, services)
         ),
+        nodes=nodes,
+        services=services,
     )
 
 
 def _service(
-    config: Config, entry: ServiceEntry, answers: Mapping[str, Inspection], viability: Viability
+    config: Config,
+    entry: ServiceEntry,
+    answers: Mapping[str, Inspection],
+    viability: Viability,
+    *,
+    has_master: bool,
 ) -> ServiceStatus:
     service = entry.service
     plexes = {
@@ -78,13 +94,18 @@ def _service(
         for node in holders(service)
     )
     if not _is_current(service, service.primary, plexes):
-        state, reason, needs = _not_serving(service, plexes, answers)
+        longest = STALL_TIMEOUTS * config.timings.failure
+        state, reason, needs = _not_serving(
+            service, plexes, answers, longest, has_master=has_master
+        )
     elif viability.paused:
         state, reason, needs = (
             ServiceState.UNAVAILABLE,
             f"the cluster is paused: {viability.paused}",
             (),
         )
+    elif stalled := _stalled(service, plexes, answers):
+        state, (reason, needs) = ServiceState.UNAVAILABLE, stalled
     elif service.id in viability.unrecorded:
         state, reason, needs = ServiceState.DEGRADED, "it cannot fail over without its record", ()
     else:
@@ -96,7 +117,26 @@ def _service(
         needs=needs,
         used_bytes=primary.status.used_bytes if primary else 0,
         copies=copies,
+        total_bytes=primary.status.total_bytes if primary else 0,
+        free_bytes=primary.status.free_bytes if primary else 0,
     )
+
+
+def _stalled(
+    service: Service, plexes: Mapping[str, PlexDetail], up: Mapping[str, object]
+) -> tuple[str, tuple[str, ...]] | None:
+    """Return why calls wait although the primary serves, and the nodes that they wait for."""
+    status = plexes[service.primary].status
+    # A lost mirror holds up every call for as long as the store lists it as in sync.
+    lost = {
+        node: why
+        for node in service.in_sync
+        if node in status.dropping and (why := _trouble(node, plexes, up))
+    }
+    if lost:
+        reason = f"{'; '.join(lost.values())}, and calls wait until it is back or can be dropped"
+        return reason, tuple(lost)
+    return None if status.stall is None else (status.stall.reason, ())
 
 
 def _is_current(service: Service, node: str, plexes: Mapping[str, PlexDetail]) -> bool:
@@ -116,7 +156,12 @@ def _trouble(node: str, plexes: Mapping[str, PlexDetail], up: Mapping[str, objec
 
 
 def _not_serving(
-    service: Service, plexes: Mapping[str, PlexDetail], up: Mapping[str, object]
+    service: Service,
+    plexes: Mapping[str, PlexDetail],
+    up: Mapping[str, object],
+    longest_start: float,
+    *,
+    has_master: bool,
 ) -> tuple[ServiceState, str, tuple[str, ...]]:
     troubles = {node: why for node in service.in_sync if (why := _trouble(node, plexes, up))}
     if len(troubles) == len(service.in_sync):
@@ -132,7 +177,13 @@ def _not_serving(
     if status is not None and status.condition is Condition.WAITING:
         reason = f"{service.primary} waits" + _aside(status.detail)
         return ServiceState.UNAVAILABLE, reason, tuple(troubles)
-    return ServiceState.RECOVERING, f"{service.primary} is starting epoch {service.epoch}", ()
+    reason = f"{service.primary} is starting epoch {service.epoch}"
+    if not has_master:
+        return ServiceState.UNAVAILABLE, f"{reason}, and there is no master", ()
+    if status is not None and (lasted := plexes[service.primary].lasted) >= longest_start:
+        reason += f", and has been for {lasted:.0f} s{_aside(status.detail)}"
+        return ServiceState.UNAVAILABLE, reason, ()
+    return ServiceState.RECOVERING, reason, ()
 
 
 def _serving(
@@ -168,6 +219,17 @@ def _aside(detail: str) -> str:
     return f" ({detail})" if detail else ""
 
 
+def _space_warnings(
+    nodes: tuple[NodeStatus, ...], services: tuple[ServiceStatus, ...]
+) -> list[str]:
+    full = [node.member.name for node in nodes if is_nearly_full(node.total_bytes, node.free_bytes)]
+    return [f"{name} has under {LOW_SPACE:.0%} of its disk free" for name in full] + [
+        f"{each.service.name} is nearly full: under {LOW_SPACE:.0%} of its space is free"
+        for each in services
+        if is_nearly_full(each.total_bytes, each.free_bytes)
+    ]
+
+
 def _warnings(
     nodes: tuple[NodeStatus, ...],
     master: str | None,
@@ -191,9 +253,10 @@ def _warnings(
             "run `goldrush cluster rebuild`"
         )
     warnings += [
-        f"{node.member.name} has under {LOW_SPACE:.0%} of its disk free"
+        f"{node.member.name} does not vote, so etcd can lose one node fewer: its member "
+        f"{node.etcd_trouble}"
         for node in nodes
-        if node.free_bytes < LOW_SPACE * node.total_bytes
+        if node.etcd_trouble
     ]
     expiries: dict[str, float] = {}
     for answer in answers.values():

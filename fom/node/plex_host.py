@@ -31,7 +31,7 @@ from fom.node.local_state import plex_path
 from fom.node.master_link import MasterLink
 from fom.peers.heartbeats import Heartbeats
 from fom.peers.record_cache import RecordCache
-from fom.protocol.messages import PlexDetail, PlexReport
+from fom.protocol.messages import PlexDetail, PlexReport, StallReport
 from fom.rpc.connection import Connection, Handler
 from fom.rpc.dialer import Dialer
 from fom.rpc.handshake import Hello
@@ -77,6 +77,8 @@ class PlexHost:
         self._changed = Wakeup()
         self._status = PlexStatus(Condition.STARTING)
         self._crashed = False
+        self._starting_since = self.machine.clock.now()
+        self._stall: StallReport | None = None  # kept after its end, as there may be no master now
         self._resumed: tuple[int, dict[str, float]] = (0, {})
         self._counters: Callable[[], Mapping[str, int]] = dict
         self._unroutes: list[Callable[[], None]] = []
@@ -135,7 +137,10 @@ class PlexHost:
 
     def publish(self, status: PlexStatus) -> None:
         before = self.report()
+        if self._status.condition is not Condition.STARTING:
+            self._starting_since = self.machine.clock.now()
         self._status, self._crashed = status, False
+        self._note_stall()
         if self.report() != before:
             detail = status.detail and f" ({status.detail})"
             log.info(
@@ -144,6 +149,20 @@ class PlexHost:
             self._context.on_status()
             if self._context.records.cluster.sick:
                 self.notify()  # `is_down` depends on the condition.
+
+    def _note_stall(self) -> None:
+        stall, last, now = self._status.stall, self._stall, self.machine.clock.now()
+        if last is not None and last.ended is None:
+            if stall is None:
+                self._stall = replace(last, ended=now)
+        elif stall is not None:
+            log.warning("%s: %s", self.service.name, stall.reason)
+            self._stall = StallReport(
+                self.machine.random.getrandbits(63), stall, now - stall.seconds
+            )
+        # A failover has an outage of its own.
+        if self._status.condition is not Condition.SERVING:
+            self._stall = None
 
     def count(self, source: Callable[[], Mapping[str, int]]) -> None:
         self._counters = source
@@ -185,10 +204,13 @@ class PlexHost:
             self._crashed,
             *self._resumed,
             needs=status.needs,
+            stall=self._stall,
         )
 
     def detail(self) -> PlexDetail:
-        return PlexDetail(self._status, str(self.path), dict(self._counters()))
+        is_starting = self._status.condition is Condition.STARTING
+        lasted = self.machine.clock.now() - self._starting_since if is_starting else 0.0
+        return PlexDetail(self._status, str(self.path), dict(self._counters()), lasted)
 
     def notify(self) -> None:
         self._changed.notify()
@@ -230,4 +252,5 @@ class PlexHost:
         log.error("%s: its copy has failed: %s", name, error, exc_info=whole if crashed else None)
         text = f"{type(error).__name__}: {error}" if crashed else str(error)
         self._status, self._crashed = PlexStatus(Condition.FAILED, detail=text), crashed
+        self._stall = None
         self._context.on_status()

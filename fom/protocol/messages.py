@@ -10,7 +10,7 @@ from fom.ledger.statement import Correction, Statement
 from fom.model.events import Cause, Event
 from fom.model.orders import Command, Order
 from fom.model.records import ClusterRecord, ServiceEntry, Stamp, Viability
-from fom.model.service import Condition, PlexStatus, Service
+from fom.model.service import Condition, PlexStatus, Service, Stall
 from fom.model.status import Status
 from fom.protocol.health import Suspicion, Vitals
 from fom.rpc.message import Endpoint, Message
@@ -49,6 +49,15 @@ class Update(Message[None]):
     complete: bool = False  # with the updates before it, this makes all the records
 
 
+class StallReport(msgspec.Struct, frozen=True, array_like=True):
+    """A primary's latest stall. Its times are on the clock of `NodeReport.sent_at`."""
+
+    id: int
+    stall: Stall
+    began: float
+    ended: float | None = None
+
+
 class PlexReport(msgspec.Struct, frozen=True, array_like=True):
     condition: Condition
     epoch: int = 0
@@ -57,6 +66,7 @@ class PlexReport(msgspec.Struct, frozen=True, array_like=True):
     resumed_epoch: int = 0
     steps: dict[str, float] = {}  # of resuming in that epoch
     needs: tuple[str, ...] = ()  # see `PlexStatus`
+    stall: StallReport | None = None
 
     @property
     def is_opening(self) -> bool:
@@ -79,6 +89,8 @@ class NodeReport(Message[None], tag="Report"):
     clean_start: bool = False  # its last run ended on request
     # What it announces to its peers. A relay of the first release drops this field.
     knows: tuple[str, ...] = ()
+    sent_at: float = 0.0  # on its own steady clock
+    etcd_trouble: str | None = None  # see `MemberHealth.verdict`
 
 
 class OrderResult(msgspec.Struct, frozen=True):
@@ -96,6 +108,7 @@ class PlexDetail(msgspec.Struct, frozen=True):
     status: PlexStatus
     path: str
     counters: dict[str, int]
+    lasted: float = 0.0  # seconds for which it has been starting, if it is
 
 
 class Inspection(msgspec.Struct, frozen=True):
@@ -104,6 +117,7 @@ class Inspection(msgspec.Struct, frozen=True):
     expiries: dict[str, float]  # of the certificates that it has been shown, by their holder
     total_bytes: int
     free_bytes: int
+    etcd_trouble: str = ""
 
 
 class Inspect(Message[Inspection]):

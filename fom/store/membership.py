@@ -12,6 +12,7 @@ from fom.store.etcd.http import Rejected
 from fom.store.etcd.member import revoked_file
 from fom.store.etcd.revoked import write_revoked
 from fom.store.etcd.store import EtcdStore
+from fom.store.health import MemberHealth
 from fom.store.interface import Store, StoreUnavailable
 
 
@@ -45,6 +46,11 @@ async def give_up_leadership(store: Store) -> bool:
     """Make another member lead etcd, if this node's does. Returns whether it did."""
     own = store.own_member if isinstance(store, EtcdStore) else None
     return own is not None and await own.give_up_leadership()
+
+
+def health_of(store: Store) -> MemberHealth:
+    own = store.own_member if isinstance(store, EtcdStore) else None
+    return MemberHealth() if own is None else own.health
 
 
 def _own_etcd(config: Config, store: Store) -> Gateway | None:

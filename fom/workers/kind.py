@@ -7,11 +7,14 @@ from contextlib import ExitStack, asynccontextmanager, suppress
 from typing import Any
 
 import trio
+from msgspec.structs import replace
 
 from fom.base.errors import UserError
 from fom.machine.linux.stream import SocketStream
 from fom.machine.network import Stream
+from fom.model.events import Cause
 from fom.model.host import Host, Kind
+from fom.model.service import STALL_TIMEOUTS, Condition, PlexStatus, Stall
 from fom.node.plex_host import PlexHost
 from fom.rpc.connection import Connection, Request
 from fom.rpc.frames import encode
@@ -62,6 +65,7 @@ class _InWorker:
                     proxy = _Proxy(host, link, callers, nursery)
                     proxy.begin(self.name)
                     nursery.start_soon(_close_with, worker, link)
+                    nursery.start_soon(proxy.report_silence, worker)
                     await link.run(proxy)
         if proxy.ended is None:
             if worker.stuck:
@@ -91,6 +95,7 @@ class _Proxy:
         self._asks: dict[int, trio.CancelScope] = {}
         self._counters: dict[str, int] = {}
         self._told = self._state()
+        self._status = PlexStatus(Condition.STARTING)
 
     def begin(self, kind: str) -> None:
         host = self._host
@@ -110,6 +115,7 @@ class _Proxy:
             case messages.Withdraw(number) if number in self._asks:
                 self._asks[number].cancel()
             case messages.Publish(status):
+                self._status = status
                 self._host.publish(status)
             case messages.RecordEvent(text):
                 self._host.record_event(text)
@@ -121,6 +127,19 @@ class _Proxy:
 
     def closed(self, why: ConnectionLost) -> None:
         self._nursery.cancel_scope.cancel()
+
+    async def report_silence(self, worker: Worker) -> None:
+        """A worker whose event loop hangs cannot say by itself that its calls wait."""
+        host = self._host
+        limit = STALL_TIMEOUTS * host.timings.failure
+        while True:
+            await worker.silence_changed.until(lambda: worker.silent_seconds >= limit)
+            reason = f"calls wait for a worker process on {host.node}, which hangs"
+            stall = Stall(reason, host.node, Cause.PROGRAM, worker.silent_seconds)
+            if self._status.condition is Condition.SERVING:
+                host.publish(replace(self._status, stall=stall))
+            await worker.silence_changed.until(lambda: not worker.silent_seconds)
+            host.publish(self._status)
 
     def _state(self) -> HostState:
         host = self._host

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import trio
 
+from fom.base.wakeup import Wakeup
 from fom.workers.fd_channel import channel_pair, post, wait_for_message
 from fom.workers.messages import TICK_SECONDS
 from fom.workers.spawner import Spawner
@@ -24,6 +25,8 @@ class Worker:
         self.device = device
         self.plexes = 0
         self.stuck = False
+        self.silent_seconds = 0.0
+        self.silence_changed = Wakeup()
         self.gone = trio.Event()
         self.retirement = trio.CancelScope()
         self._channel, far = channel_pair()
@@ -47,6 +50,9 @@ class Worker:
                     if (fd_message := await wait_for_message(self._channel)) is None:
                         return
                     pid, silent = int(fd_message.payload), 0
+                if self.silent_seconds != (seconds := max(0, silent - 1) * LATE_SECONDS):
+                    self.silent_seconds = seconds
+                    self.silence_changed.notify()
             self.stuck = True
             log.error("ending worker %d, which did nothing for %g s", pid, wait_seconds)
             # It still holds its end of the channel, so the pid has not been reused.

@@ -2,7 +2,14 @@
 
 import msgspec
 
-from fom.model.status import CopyStatus, NodeStatus, ServiceState, ServiceStatus, Status
+from fom.model.status import (
+    CopyStatus,
+    NodeStatus,
+    ServiceState,
+    ServiceStatus,
+    Status,
+    is_nearly_full,
+)
 from goldrush.protocol.settings import KIND, Durability, Settings
 
 
@@ -17,6 +24,9 @@ class NodeSummary(msgspec.Struct, frozen=True, kw_only=True):
     draining: bool
     total_bytes: int
     free_bytes: int
+    sick: str = ""  # what was measured, if it is kept out for being sick
+    etcd_trouble: str = ""  # why its etcd member does not vote
+    nearly_full: bool = False
 
 
 class VolumeSummary(msgspec.Struct, frozen=True, kw_only=True):
@@ -38,6 +48,9 @@ class VolumeSummary(msgspec.Struct, frozen=True, kw_only=True):
     size_limit: int | None
     scrub_every: float | None  # seconds
     used_bytes: int
+    total_bytes: int = 0  # as `df` shows it; 0 while no primary serves
+    free_bytes: int = 0
+    nearly_full: bool = False
 
 
 class ClusterReport(msgspec.Struct, frozen=True, kw_only=True):
@@ -70,6 +83,9 @@ def _node(node: NodeStatus) -> NodeSummary:
         draining=node.draining,
         total_bytes=node.total_bytes,
         free_bytes=node.free_bytes,
+        sick=node.sick,
+        etcd_trouble=node.etcd_trouble,
+        nearly_full=is_nearly_full(node.total_bytes, node.free_bytes),
     )
 
 
@@ -95,4 +111,7 @@ def _volume(status: ServiceStatus) -> VolumeSummary:
         size_limit=settings.size_limit,
         scrub_every=settings.scrub_every,
         used_bytes=status.used_bytes,
+        total_bytes=status.total_bytes,
+        free_bytes=status.free_bytes,
+        nearly_full=is_nearly_full(status.total_bytes, status.free_bytes),
     )

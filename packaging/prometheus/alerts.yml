@@ -39,6 +39,24 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "No other node hears {{ $labels.peer }}."
+      - alert: GoldrushEtcdMemberDown
+        expr: goldrush_node_etcd_member_down == 1
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "The etcd member of {{ $labels.instance }} does not vote, so the next loss may be an outage; see `goldrush status`."
+      - alert: GoldrushNodeSick
+        expr: max by (job, peer) (goldrush_node_sick) == 1
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.peer }} is kept out for being sick; `goldrush status` says what was measured."
+      - alert: GoldrushVolumeNearlyFull
+        expr: min by (job, volume) (goldrush_volume_free_bytes / goldrush_volume_size_bytes) < 0.1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "Volume {{ $labels.volume }} has under 10% of its space free."
       - alert: GoldrushVolumeShortOfCopies
         expr: max by (job, volume) (goldrush_volume_copies_wanted - goldrush_volume_copies_in_sync) > 0
         for: 15m

@@ -27,11 +27,13 @@ from fom.store.etcd.messages import Peer, Sent, StatusReply
 from fom.store.etcd.process import run_etcd, usable_etcd
 from fom.store.etcd.revoked import write_revoked
 from fom.store.etcd.versions import check_step, record_run
+from fom.store.health import MemberHealth
 from fom.store.interface import StoreUnavailable
 
 log = logging.getLogger(__name__)
 
 TICKS_PER_ELECTION = 6
+PROBE_SECONDS, PROBE_AGAIN_SECONDS = 3.0, 0.25
 FIRST_PAUSE_SECONDS, LONGEST_PAUSE_SECONDS = 0.2, 10.0
 # Raft panics with this when the leader remembers entries that this member has lost.
 _LOST_ENTRIES = re.compile(r"tocommit\(\d+\) is out of range")
@@ -64,6 +66,10 @@ class OwnMember:
 
     def __init__(self, config: Config, member: Member, gateway: Gateway) -> None:
         self._config = config
+        self.health = MemberHealth()
+        self._ended = ""  # why it last ended, until it votes again
+        self._is_voter = False  # its process runs, and it is past being a learner
+        self.health.set("is starting")
         self._member = member
         self._gateway = gateway
         self._program, self._version = usable_etcd()
@@ -90,6 +96,34 @@ class OwnMember:
             ) from None
 
     async def run(self) -> None:
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(self._keep_running)
+            nursery.start_soon(self._watch)
+
+    async def _watch(self) -> None:
+        """Ask the member itself, because a process that runs may still be hung or cut off."""
+        last = ""
+        while True:
+            trouble = await self._probe()
+            # One failed probe may only have met an election.
+            if not trouble or last or self.health.trouble:
+                self.health.set(trouble and (self._ended or trouble))
+            last = trouble
+            with trio.move_on_after(PROBE_AGAIN_SECONDS if trouble else PROBE_SECONDS):
+                await self.health.changed.wait()
+
+    async def _probe(self) -> str:
+        if not self._is_voter:
+            return "has not joined the others yet"
+        with trio.move_on_after(self._gateway.timeout), suppress(NoAnswer, Rejected):
+            status = await self._gateway.http.call(
+                self._member.etcd_client, "/v3/maintenance/status", Sent(), StatusReply
+            )
+            self._ended = ""
+            return "" if status.leader else "is in touch with no leader"
+        return "does not answer, or has no quorum"
+
+    async def _keep_running(self) -> None:
         backoff = Backoff(FIRST_PAUSE_SECONDS, LONGEST_PAUSE_SECONDS)
         while True:
             began = trio.current_time()
@@ -98,6 +132,8 @@ class OwnMember:
             except (StoreUnavailable, Rejected, OSError, UserError) as error:
                 trouble = f"cannot start: {error}"
             log.warning("this node's etcd member %s", trouble)
+            self._is_voter, self._ended = False, trouble
+            self.health.set(trouble)
             await trio.sleep(backoff.next_pause(ran_for=trio.current_time() - began))
 
     async def give_up_leadership(self) -> bool:
@@ -219,6 +255,7 @@ class OwnMember:
             with suppress(StoreUnavailable):
                 await cluster.promote(self._gateway, self._member)
                 break
+        self._is_voter = True
         with suppress(OSError):  # etcd itself reports a full or failing disk
             await trio.to_thread.run_sync(record_run, self._folder, self._version)
 

@@ -90,6 +90,7 @@ def _as_json(event: "Event") -> dict[str, object]:
         "reason": event.text,
         "seconds": event.seconds,
         "steps": event.steps,
+        "stall": event.stall,
     }
 
 

@@ -18,7 +18,7 @@ COLOURS = {"healthy": "green", "degraded": "yellow", "recovering": "cyan", "unav
 
 
 @click.command()
-@click.option("--wait", metavar="SECONDS", help="Exit 0 once all volumes are healthy, or else 1.")
+@click.option("--wait", metavar="SECONDS", help="Exit 0 once volumes and etcd are healthy, or 1.")
 @config_option
 @json_option
 def status(wait: str | None, config_path: Path | None, as_json: bool) -> None:
@@ -53,11 +53,15 @@ def _print_cluster(report: "ClusterReport") -> None:
     rows = []
     for node in report.nodes:
         roles = {"master": node.name == report.master, "witness": node.witness}
-        notes = [role for role, has in (roles | {"draining": node.draining}).items() if has]
+        troubles = {"etcd down": bool(node.etcd_trouble), "nearly full": node.nearly_full}
+        notes = [
+            note for note, has in (roles | {"draining": node.draining} | troubles).items() if has
+        ]
+        state = Text("sick", "yellow") if node.sick else Text("up", "green")
         rows.append(
             (
                 node.name,
-                Text("up", "green") if node.up else Text("down", "red"),
+                state if node.up else Text("down", "red"),
                 node.address,
                 node.zone,
                 sum(volume.primary == node.name for volume in report.volumes),

@@ -21,7 +21,7 @@ export function showEvents(events, status) {
 
 function showFailover(events, status) {
   const volumeOf = (event) => status?.volumes.find((volume) => volume.id === event.service_id);
-  const start = events.find((event) => ["failover", "unavailable"].includes(event.kind) && volumeOf(event));
+  const start = events.find((event) => ["failover", "unavailable"].includes(event.kind) && !event.stall && volumeOf(event));
   byId("failover").hidden = !start;
   if (!start) return;
   const end = events.findLast((event) =>

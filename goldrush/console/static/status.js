@@ -23,7 +23,7 @@ export function showVerdict(tone, headline, detail) {
   show("verdict", make("h1", headline), make("p", detail));
 }
 
-function judge({ nodes, volumes, master, paused }) {
+function judge({ nodes, volumes, master, paused, warnings }) {
   if (paused) return ["bad", "The cluster is paused", paused];
   for (const state of WORST_FIRST.slice(0, -1)) {
     const found = volumes.filter((volume) => volume.state === state);
@@ -33,6 +33,7 @@ function judge({ nodes, volumes, master, paused }) {
   if (!master) return ["warn", "There is no master", "Volumes keep serving, but none could fail over."];
   const down = nodes.filter((node) => !node.up);
   if (down.length) return ["warn", `${count(down.length, "node is", "nodes are")} down`, "No volume is short of a copy."];
+  if (warnings.length) return ["warn", "The cluster needs attention", "Every copy is in sync."];
   if (!volumes.length) return ["good", "The cluster is ready", "Make a volume with: goldrush volume create NAME"];
   return ["good", "Everything is healthy", "Every copy is in sync."];
 }
@@ -42,16 +43,18 @@ function nodeCard(node, { volumes, master }) {
   const led = held.filter((volume) => volume.primary === node.name).length;
   const duties = node.witness ? "Witness" : `${count(led, "primary", "primaries")}, ${count(held.length - led, "mirror")}`;
   const used = 1 - node.free_bytes / node.total_bytes;
-  return make(`div.node.${node.up ? "good" : "bad"}`,
+  const troubled = node.sick || node.etcd_trouble || node.nearly_full;
+  return make(`div.node.${node.up ? (troubled ? "warn" : "good") : "bad"}`,
     make("div.row",
       make("b", node.name),
       make("span.quiet", [node.address, node.zone].filter(Boolean).join(" · ")),
       make("span.push"),
       node.name === master && make("span.pill.gold", "Master"),
       node.draining && make("span.pill.busy", "Draining"),
-      make("span.pill.dot", node.up ? "Up" : "Down")),
+      node.etcd_trouble && make("span.pill.bad", "etcd down"),
+      make("span.pill.dot", node.up ? (node.sick ? "Sick" : "Up") : "Down")),
     make("div.row.quiet", duties, node.up && node.total_bytes > 0 && make("span.push", `${size(node.free_bytes)} free`)),
-    node.up ? node.total_bytes > 0 && bar([used, used > 0.9 ? "bad" : "plain"]) : make("div.quiet", node.detail));
+    node.up ? node.total_bytes > 0 && bar([used, node.nearly_full ? "bad" : "plain"]) : make("div.quiet", node.detail));
 }
 
 function showVolumes({ volumes, nodes }) {
@@ -65,7 +68,7 @@ function showVolumes({ volumes, nodes }) {
       volume.copies.toSorted((a, b) => b.in_sync - a.in_sync).map((copy) => copyChip(copy, volume, down)),
       volume.reason && !volume.copies.some((copy) => copy.catch_up) && make("span.quiet", volume.reason))),
     make("td.end", String(volume.epoch)),
-    make("td.end", size(volume.used_bytes))));
+    make("td.end", size(volume.used_bytes), volume.nearly_full && make("div", make("span.pill.warn", "Nearly full")))));
   show("volumes",
     table(["Name", "State", "Copies", ">Epoch", ">Used"], rows, volumes.length ? "No volume has such a name." : "No volumes yet."),
     found.length > MAX_ROWS && make("p.empty", `And ${found.length - MAX_ROWS} more: filter by name to see them.`));

@@ -4,6 +4,7 @@ from collections import deque
 from functools import partial
 
 from fom.base.buffer import Buffer
+from fom.base.wakeup import Wakeup
 from fom.model.host import Host
 from goldrush.om.log import Callback, Space
 from goldrush.om.mirroring import rules
@@ -36,6 +37,7 @@ class MirroredLog:
         self.stable = 0  # records up to here are on every in-sync disk
         self.mirrors = MirrorSet(self)
         self.repairer = ReadRepairer(host, plex, self.mirrors)
+        self.stirred = Wakeup()  # notified whenever a wait may have begun, or the space changed
         self._host = host
         self._plex = plex
         self._now = host.machine.clock.now
@@ -63,6 +65,7 @@ class MirroredLog:
 
     def when_room(self, callback: Callback) -> None:
         self._rooms.append(callback)
+        self.stirred.notify()
         self._release_rooms()
 
     def space(self) -> Space:
@@ -135,6 +138,12 @@ class MirroredLog:
     async def load(self, ino: int, first: int, count: int) -> None:
         await self.repairer.load(ino, first, count)
 
+    def oldest_waits(self) -> list[object]:
+        """Return an object for each thing that holds calls up, the same for as long as it does."""
+        queues = self._commits, self._syncs, self._reads, () if self._host.paused else self._rooms
+        absent = [each for each in self.mirrors.ack_set if each.node not in self.mirrors.links]
+        return [*(queue[0] for queue in queues if queue), *absent]
+
     def advance(self) -> None:
         """Take note of an acknowledgement, a lease, a sync or a change of links."""
         if self._ended:
@@ -201,6 +210,7 @@ class MirroredLog:
     def _release(self) -> None:
         if self._ended:
             return
+        self.stirred.notify()
         commits, syncs, reads = self._commits, self._syncs, self._reads
         while commits and commits[0][0] <= self._committed:
             commits.popleft()[1]()

@@ -7,7 +7,7 @@ import trio
 
 from fom.base.wakeup import Wakeup
 from fom.model.host import Host
-from fom.model.service import CatchUp, Condition, PlexStatus
+from fom.model.service import CatchUp, Condition, PlexStatus, Stall
 from goldrush.om.mirroring.history import standing_of
 from goldrush.om.mirroring.rules import STANDING_TEXT
 from goldrush.protocol.mirroring import Standing
@@ -48,7 +48,8 @@ class LocalStatus:
         self._status = PlexStatus(Condition.STARTING)
         self._catch_ups: dict[str, ResyncProgress] = {}
         self._dropping: dict[str, str] = {}
-        self._used_bytes = 0
+        self._used_bytes = self._total_bytes = self._free_bytes = 0
+        self._stall: Stall | None = None
         self._touched = True
         self._changed = Wakeup()
 
@@ -62,6 +63,9 @@ class LocalStatus:
             self._used_bytes,
             self._dropping,
             needs=self._plex.features,
+            stall=self._stall,
+            total_bytes=self._total_bytes,
+            free_bytes=self._free_bytes,
         )
         if status != self._status:
             self._status = status
@@ -86,6 +90,16 @@ class LocalStatus:
         if self._dropping.get(node, "") != reason:
             reasons = self._dropping | {node: reason}
             self._dropping = {each: why for each, why in reasons.items() if why}
+            self._refresh()
+
+    def show_stall(self, stall: Stall | None) -> None:
+        if stall != self._stall:
+            self._stall = stall
+            self._refresh()
+
+    def show_space(self, total: int, free: int) -> None:
+        if (total, free) != (self._total_bytes, self._free_bytes):
+            self._total_bytes, self._free_bytes = total, free
             self._refresh()
 
     def touch(self) -> None:

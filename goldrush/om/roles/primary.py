@@ -13,6 +13,7 @@ from goldrush.om.mirroring import rules
 from goldrush.om.mirroring.history import report_of, standing_of
 from goldrush.om.mirroring.log import MirroredLog
 from goldrush.om.mirroring.status import LocalStatus
+from goldrush.om.mirroring.watchdog import Watchdog
 from goldrush.om.resync.mirror_sync import EpochContext, MirrorSync
 from goldrush.om.roles.interim import InterimLog
 from goldrush.om.scrub.scrubber import Scrubber, scrub_row
@@ -186,6 +187,10 @@ class PrimaryRole:
     async def _serve_and_scrub(self, steps: Mapping[str, float]) -> None:
         async with trio.open_nursery() as nursery:
             try:
+                context = self.context
+                nursery.start_soon(
+                    Watchdog(context.host, context.plex, self.log, context.status).run
+                )
                 self.scrubber = Scrubber(self.context, self.syncs, self._server, nursery)
                 await self._server.serve(self.log, steps)
             finally:

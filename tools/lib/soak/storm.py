@@ -43,5 +43,7 @@ def failure_events(lab: Lab) -> list[str]:
     """The events that only a fault calls for."""
     events = msgspec.json.decode(goldrush(lab, "events", "--json", "--limit", 1000))
     return [
-        f"uncalled for: {event['reason']}" for event in events if event["kind"] in FAILURE_EVENTS
+        f"uncalled for: {event['reason']}"
+        for event in events
+        if event["kind"] in FAILURE_EVENTS and not event["stall"]  # a long wait moves nothing
     ]
