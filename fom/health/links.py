@@ -19,18 +19,18 @@ MEMORY_TIMEOUTS = 50  # Rounds are forgotten after this many failure timeouts.
 BUSY_SHARE = 1 / 3
 
 
-class Sample(NamedTuple):
+class ProbeResult(NamedTuple):
     seconds: float  # that the probe took, or would have taken at the pace at which it went
     link_rate: float = 0.0  # bytes a second that the node's link carried meanwhile
     stalled: bool = False  # Nothing at all came back.
 
 
-class Round(NamedTuple):
+class ProbeRound(NamedTuple):
     """The probes that were sent to several nodes at one moment."""
 
     at: float
     size: int  # the bytes of each probe, in one direction
-    samples: Mapping[str, Sample]
+    samples: Mapping[str, ProbeResult]
 
 
 class LinkHistory:
@@ -39,9 +39,9 @@ class LinkHistory:
     def __init__(self, timings: Timings) -> None:
         self.suspicions: dict[str, Suspicion] = {}
         self._timings = timings
-        self._rounds: deque[Round] = deque(maxlen=LONG_WINDOW)
+        self._rounds: deque[ProbeRound] = deque(maxlen=LONG_WINDOW)
 
-    def add(self, latest: Round, distant: Collection[str] = ()) -> None:
+    def add(self, latest: ProbeRound, distant: Collection[str] = ()) -> None:
         """`distant` names the nodes that are expected to be further away than the rest."""
         self._rounds.append(latest)
         self.forget_old(latest.at)
@@ -61,7 +61,7 @@ class LinkHistory:
         for node in [node for node in self.suspicions if not self._window(node)]:
             del self.suspicions[node]
 
-    def _window(self, node: str) -> list[Round]:
+    def _window(self, node: str) -> list[ProbeRound]:
         return [each for each in self._rounds if node in each.samples][-WINDOW:]
 
     def _count_bad(self, node: str, floor: float) -> int:
@@ -84,7 +84,7 @@ def is_far_worse(seconds: float, peers_seconds: float) -> bool:
     return seconds >= FAR_WORSE * peers_seconds
 
 
-def is_outlier(probes: Round, node: str, floor: float) -> bool:
+def is_outlier(probes: ProbeRound, node: str, floor: float) -> bool:
     """Whether a node was far slower than the others in one round, and not merely busy."""
     own, peers = probes.samples[node], _peers_seconds(probes, node)
     if peers is None or own.seconds < floor or not is_far_worse(own.seconds, peers):
@@ -97,10 +97,10 @@ def is_busy(link_rate: float, peers_rate: float) -> bool:
     return link_rate >= BUSY_SHARE * peers_rate
 
 
-def _peers_seconds(probes: Round, node: str) -> float | None:
+def _peers_seconds(probes: ProbeRound, node: str) -> float | None:
     others = [sample.seconds for name, sample in probes.samples.items() if name != node]
     return median_high(others) if others else None
 
 
-def _mean_of_peers(rounds: Sequence[Round], node: str) -> float:
+def _mean_of_peers(rounds: Sequence[ProbeRound], node: str) -> float:
     return fmean(found for each in rounds if (found := _peers_seconds(each, node)) is not None)

@@ -9,7 +9,7 @@ import trio
 from fom.base.timings import Timings
 from fom.base.wakeup import Wakeup
 from fom.config import Member
-from fom.health.links import WINDOW, LinkHistory, Round, Sample, is_far_worse
+from fom.health.links import WINDOW, LinkHistory, ProbeRound, ProbeResult, is_far_worse
 from fom.health.verdict import neighbours
 from fom.machine.clock import Clock
 from fom.peers.heartbeats import Heartbeats
@@ -160,7 +160,7 @@ class Prober:
     async def _probe_all(self) -> tuple[str, ...]:
         """Run one round. Returns the nodes that did not finish it, if some other did."""
         probe = FULL_PROBE if self._wants_full_round() else LIGHT_PROBE
-        samples: dict[str, Sample] = {}
+        samples: dict[str, ProbeResult] = {}
         unfinished: list[str] = []
         async with trio.open_nursery() as nursery:
             for link in self._links.values():
@@ -178,7 +178,7 @@ class Prober:
         elif self._alert_rounds:
             self._alert_rounds -= 1
         if probe is FULL_PROBE:
-            latest = Round(self._clock.now(), sum(map(len, probe)), samples)
+            latest = ProbeRound(self._clock.now(), sum(map(len, probe)), samples)
             self._history.add(latest, self._distant())
         return tuple(sorted(unfinished)) if len(unfinished) < len(samples) else ()
 
@@ -186,7 +186,7 @@ class Prober:
         self,
         link: _ProbeLink,
         probe: tuple[bytes, ...],
-        samples: dict[str, Sample],
+        samples: dict[str, ProbeResult],
         unfinished: list[str],
     ) -> None:
         name, began, sent_before, echoes = link.member.name, self._clock.now(), link.sent_bytes, 0
@@ -200,7 +200,7 @@ class Prober:
         if beat is None or beat.vitals is None or self._heartbeats.steady_for(name) < took:
             return
         seconds = took * len(probe) / max(echoes, 1)
-        samples[name] = Sample(seconds, beat.vitals.link_rate, stalled=not echoes)
+        samples[name] = ProbeResult(seconds, beat.vitals.link_rate, stalled=not echoes)
         if echoes < len(probe):
             unfinished.append(name)
 

@@ -10,6 +10,7 @@ from click.testing import CliRunner
 from goldrush.cli.main import goldrush
 from goldrush.doctor import disk, fuse, node
 from goldrush.doctor.findings import Level
+from goldrush.doctor.fuse import check_request_timeouts
 from goldrush.doctor.reach import compare_clocks
 from goldrush.pm.fuse.mount import mountpoint
 
@@ -156,3 +157,11 @@ def test_an_old_kernel_cannot_mount(monkeypatch):
 )
 def test_a_slow_answer_is_not_taken_for_a_wrong_clock(theirs, text):
     assert text in compare_clocks("n1", 100 * SECOND, theirs * SECOND, 105 * SECOND).text
+
+
+def test_a_sysctl_that_aborts_waiting_mounts_is_warned_of(tmp_path):
+    assert list(check_request_timeouts(tmp_path)) == []
+    (tmp_path / "default_request_timeout").write_text("0\n")
+    (tmp_path / "max_request_timeout").write_text("30\n")
+    (found,) = check_request_timeouts(tmp_path)
+    assert "sysctl fs.fuse.max_request_timeout=0" in found.fix

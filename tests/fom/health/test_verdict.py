@@ -3,7 +3,7 @@
 import pytest
 
 from fom.base.timings import Timings
-from fom.health.links import LinkHistory, Round, Sample
+from fom.health.links import LinkHistory, ProbeRound, ProbeResult
 from fom.health.verdict import diagnose, neighbours
 from fom.model.events import Cause
 from fom.model.service import Service
@@ -17,8 +17,11 @@ NODES = ["a", "b", "c", "d", "e"]
 def suspected(rounds, distant=()):
     history = LinkHistory(Timings())
     for at, (x, peer) in enumerate(rounds):
-        samples = {"x": x if isinstance(x, Sample) else Sample(x), "peer": Sample(peer)}
-        history.add(Round(at * 0.4, SIZE, samples), distant)
+        samples = {
+            "x": x if isinstance(x, ProbeResult) else ProbeResult(x),
+            "peer": ProbeResult(peer),
+        }
+        history.add(ProbeRound(at * 0.4, SIZE, samples), distant)
     return list(history.suspicions)
 
 
@@ -44,8 +47,8 @@ def test_a_peer_that_is_only_lucky_for_a_while_condemns_nobody():
 
 def test_a_link_that_is_full_of_work_is_not_sick():
     peers_rate = SIZE / FAST
-    assert suspected([(Sample(SLOW, peers_rate), FAST)] * 8) == []
-    assert suspected([(Sample(SLOW, peers_rate / 100), FAST)] * 8) == ["x"]
+    assert suspected([(ProbeResult(SLOW, peers_rate), FAST)] * 8) == []
+    assert suspected([(ProbeResult(SLOW, peers_rate / 100), FAST)] * 8) == ["x"]
 
 
 def test_a_node_in_another_zone_may_be_further_away():
