@@ -10,6 +10,7 @@ from fom.base.buffer import Buffer
 from fom.base.timings import Timings
 from fom.client.calls import Call, Calls, Unavailable
 from fom.client.locator import Located, ServiceLocator
+from fom.client.wait_meter import WaitMeter
 from fom.model.service import Service
 from fom.rpc.connection import Connection, Request
 from fom.rpc.dialer import Dialer
@@ -67,6 +68,7 @@ class Binding:
         self._connection: Connection | None = None  # set before the handshake begins
         self._silent_ticks = 0  # heartbeats for which the primary has owed an answer
         self._activity = trio.Event()
+        self._wait_meter = WaitMeter(locator, timings)
 
     def call(self, message: Message[R], data: Buffer = b"") -> Coroutine[Any, Any, R]:
         """Call the primary, across any failovers. A new primary may see the message again."""
@@ -164,6 +166,10 @@ class Binding:
             await trio.sleep(self._timings.heartbeat)
             waiting = self.calls.unanswered()
             connection = self._connection
+            blocked = self.calls.connection is None or self._silent_ticks > 1
+            # A call that waits for a lock says nothing while the primary answers.
+            timed = (call for call in waiting if blocked or not call.may_block)
+            self._wait_meter.tick(next(timed, None), blocked=blocked)
             if self._timeout is not None:
                 self._time_out(waiting, self._timeout)
             if not waiting and connection is self.calls.connection:

@@ -11,7 +11,7 @@ from fom.config import Config, Member
 from fom.machine import Machine
 from fom.machine.network import Address
 from fom.model.service import Service
-from fom.protocol.messages import DIRECTORY, Accuse, Found, Missing, Ping, Watch
+from fom.protocol.messages import DIRECTORY, Accuse, Found, Missing, Ping, Waited, Watch
 from fom.rpc.connection import Connection, Request
 from fom.rpc.dialer import Dialer
 from fom.rpc.message import ConnectionLost, Refused
@@ -70,6 +70,18 @@ class ServiceLocator:
                 link.send(Accuse(epoch, f"{'refused' if refused else 'silent'}: {reason}"))
                 break
         self._recheck.notify()
+
+    def report_wait(self, seconds: float) -> None:
+        """Say that calls could not reach the primary for this long, until just now."""
+        # The first link is the oldest, and a node believes no wait from before its link.
+        for link in self._links.values():
+            if link is not None and link.knows(Waited):
+                link.send(Waited(seconds))
+                break
+
+    def last_heard(self) -> float:
+        """When any node last sent something."""
+        return max((link.heard_at for link in self._links.values() if link), default=0.0)
 
     async def _keep_link(self) -> None:
         while True:

@@ -99,6 +99,8 @@ class Ledger:
                 outages.lose_primary(account, cluster, event)
             case EventKind.RESUMED:
                 outages.resume(account, cluster, event.steps.get("reporting", 0) * event.stall)
+            case EventKind.NOTE if event.stall:
+                outages.add_client_wait(account, cluster, event)
             case EventKind.OUT_OF_SYNC:
                 outages.lose_mirror(account, cluster, event)
                 account.lags[node] = Lag(cluster.now, empty=event.cause in _DATA_GONE)

@@ -62,6 +62,18 @@ def lose_mirror(account: Account, cluster: ClusterAccount, event: Event) -> None
         outage.ended, outage.failover = cluster.now, True
 
 
+def add_client_wait(account: Account, cluster: ClusterAccount, event: Event) -> None:
+    """Count a wait that has just ended. If it overlaps the last outage, it widens that one."""
+    seconds = event.seconds or 0.0
+    last = account.outages[-1] if account.outages else None
+    if last is None or (last.ended is not None and last.ended < cluster.now - seconds):
+        begin(account, cluster, event, seconds).ended = cluster.now
+    else:
+        _backdate(account, last, cluster.now - seconds)
+        if last.ended is not None:
+            last.ended = cluster.now
+
+
 def resume(account: Account, cluster: ClusterAccount, seconds_ago: float = 0.0) -> None:
     if (outage := account.open) is not None:
         outage.by_pause = cluster.paused

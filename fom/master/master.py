@@ -80,6 +80,7 @@ class Master:
         self._viability = replace(records.viability, stamp=Stamp(self._term, 0))
         self._queue: deque[_Waiting] = deque()
         self._woken = trio.Event()
+        self._client_waits = notices.ClientWaits()
         self._storing: dict[str, float] = {}  # seconds that each failover spent in the store
         self._hooks, self._hooks_due = trio.open_memory_channel[str](HOOKS_WAITING)
 
@@ -190,6 +191,8 @@ class Master:
             case orders.Note(key, node, text) if key in txn.live:
                 service = txn.live[key].service
                 txn.events.append(about(service, EventKind.NOTE, text[:MAX_TEXT], node))
+            case orders.Accusation(key) if key in txn.live and order.waited:
+                self._client_waits.note(txn, order)
             case orders.Accusation(key) if key in txn.live:
                 _log_accusation(txn, order)
             case orders.CreateService():

@@ -8,6 +8,7 @@ from msgspec.structs import replace
 from fom.master.transaction import Transaction
 from fom.master.view import ClusterView, ServiceChange, about
 from fom.model.events import Event, EventKind
+from fom.model.orders import Accusation
 from fom.model.records import ServiceEntry, ToldStall
 from fom.model.status import LOW_SPACE, is_nearly_full
 
@@ -49,6 +50,27 @@ def _stall_change(entry: ServiceEntry, view: ClusterView) -> ServiceChange | Non
     else:
         return None
     return ServiceChange(replace(entry, stall=told), replace(event, stall=True))
+
+
+class ClientWaits:
+    """Tells of the time for which a client could not reach a primary, once that is over."""
+
+    def __init__(self) -> None:
+        self._latest: dict[str, tuple[float, float]] = {}  # by service id: its start and its end
+
+    def note(self, txn: Transaction, order: Accusation) -> None:
+        service, now, slack = (
+            txn.live[order.service_id].service,
+            txn.view.now,
+            txn.view.timings.failure,
+        )
+        began, ended = self._latest.get(service.id, (now, now))
+        if now - order.waited >= began - slack and now <= ended + slack:
+            return  # Another client has told of the same time.
+        self._latest[service.id] = now - order.waited, now
+        text = f"{order.client} could not reach the primary for {order.waited:.1f} s"
+        event = about(service, EventKind.NOTE, text, seconds=order.waited)
+        txn.events.append(replace(event, stall=True))
 
 
 def note_node_troubles(txn: Transaction) -> None:

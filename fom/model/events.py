@@ -55,4 +55,4 @@ class Event(msgspec.Struct, frozen=True, omit_defaults=True):
     steady: float = 0.0  # the master's steady clock
     boot_id: str = ""  # on MASTER: the boot that this clock counts from
     clean: bool = False  # on NODE_UP: its last run ended on request
-    stall: bool = False  # on UNAVAILABLE and RESUMED: the primary stayed, but calls waited
+    stall: bool = False  # Calls waited with no failover. A NOTE has a client's wait in `seconds`.

@@ -34,6 +34,7 @@ class Accusation(_Order, frozen=True):
     epoch: int
     client: str
     reason: str
+    waited: float = 0.0  # If set, the trouble is over, and calls had waited this long.
 
 
 class CreateService(_Order, frozen=True, tag="Create"):

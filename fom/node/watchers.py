@@ -9,9 +9,20 @@ from fom.base.timings import Timings
 from fom.machine.clock import Clock
 from fom.model.orders import Accusation, Barrier
 from fom.model.records import ServiceEntry
+from fom.model.service import STALL_TIMEOUTS
 from fom.node.master_link import MasterLink
 from fom.peers.record_cache import RecordCache
-from fom.protocol.messages import Accuse, Found, GetMembers, GetTime, Missing, Ping, Update, Watch
+from fom.protocol.messages import (
+    Accuse,
+    Found,
+    GetMembers,
+    GetTime,
+    Missing,
+    Ping,
+    Update,
+    Waited,
+    Watch,
+)
 from fom.rpc.connection import Connection, Request
 from fom.rpc.message import ConnectionLost
 
@@ -27,6 +38,7 @@ class _Watcher:
         self.name = ""
         self.service_id = ""
         self.accused_at = -math.inf
+        self.waits_since = trio.current_time()  # It is believed about no earlier time.
         self.tasks = trio.CancelScope()
         self._owner = owner
 
@@ -77,6 +89,8 @@ class Watchers:
                 request.reply(tuple(self._records.members.values()))
             case Watch(name, service_id) if name and not watcher.name:
                 self._start(watcher, name, service_id)
+            case Waited(seconds) if watcher.service_id:
+                self._note_wait(watcher, seconds)
             case Accuse(epoch, reason) if watcher.service_id:
                 if trio.current_time() >= watcher.accused_at + ACCUSATION_INTERVAL_SECONDS:
                     watcher.accused_at = trio.current_time()
@@ -92,6 +106,14 @@ class Watchers:
                 for_all or not watcher.service_id or watcher.service_id in changed
             ):
                 self._push(watcher)
+
+    def _note_wait(self, watcher: _Watcher, seconds: float) -> None:
+        now = trio.current_time()
+        seconds = min(seconds, now - watcher.waits_since)
+        if seconds >= STALL_TIMEOUTS * self._timings.failure:
+            watcher.waits_since = now
+            client = watcher.connection.peer.name
+            self._master_link.post(Accusation(watcher.service_id, 0, client, "", waited=seconds))
 
     def _start(self, watcher: _Watcher, name: str, service_id: str) -> None:
         peer = watcher.connection.peer

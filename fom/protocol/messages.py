@@ -170,6 +170,12 @@ class Accuse(Message[None]):
     reason: str
 
 
+class Waited(Message[None]):
+    """The client's calls could not reach the primary for this long, until just now."""
+
+    seconds: float
+
+
 class Found(Message[None]):
     service: Service
     serial: int
@@ -186,7 +192,10 @@ class Missing(Message[None]):
 
 
 DIRECTORY = Endpoint(
-    "fom.directory", frozenset(Role), (Ping, GetTime, GetMembers, Watch, Accuse), (Found, Missing)
+    "fom.directory",
+    frozenset(Role),
+    (Ping, GetTime, GetMembers, Watch, Accuse, Waited),
+    (Found, Missing),
 )
 
 
