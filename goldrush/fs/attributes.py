@@ -4,7 +4,7 @@ import errno
 import os
 import stat
 
-from goldrush.fs import contents
+from goldrush.fs import contents, privileges
 from goldrush.fs.edit import Edit
 from goldrush.protocol import rows
 from goldrush.protocol.calls import NOW, CallError, SetAttr, SetXattr
@@ -17,6 +17,8 @@ def set_attributes(edit: Edit, call: SetAttr) -> None:
     inode = edit.inode(call.ino)
     if call.size is not None:
         inode = contents.truncate(edit, inode, call.size)
+    if (call.uid, call.gid) != (None, None) and not stat.S_ISDIR(inode.mode):
+        inode = privileges.drop_capabilities(edit, inode)
     fields = {}
     if call.mode is not None:
         fields["mode"] = stat.S_IFMT(inode.mode) | call.mode & 0o7777

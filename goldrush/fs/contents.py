@@ -5,12 +5,12 @@ can therefore grow without rewriting that block.
 """
 
 import errno
-import stat
 
 from fom.base.buffer import Buffer
-from goldrush.fs import tree
+from goldrush.fs import privileges, tree
 from goldrush.fs.edit import Edit
 from goldrush.protocol.calls import (
+    ASK_AGAIN,
     KEEP_SIZE,
     PUNCH_HOLE,
     ZERO_RANGE,
@@ -18,6 +18,7 @@ from goldrush.protocol.calls import (
     CallError,
     Fallocate,
     Write,
+    digest_of,
 )
 from goldrush.protocol.records import BLOCK, MAX_FILE_SIZE, MAX_IO, blocks_in
 from goldrush.protocol.rows import Inode
@@ -35,19 +36,32 @@ def write(edit: Edit, call: Write | Append, data: Buffer) -> None:
         return
     if end > MAX_FILE_SIZE:
         raise CallError(errno.EFBIG)
+    if not _condition_holds(edit, call, inode, len(data)):
+        raise CallError(ASK_AGAIN)
+    mode = privileges.mode_after_write(inode, call.writer) if call.drop_setuid else inode.mode
+    if not (isinstance(call, Write) and call.from_mapping):
+        inode = privileges.drop_capabilities(edit, inode)
     first, skip = divmod(offset, BLOCK)
     if skip or (end % BLOCK and end < inode.size):
         head = bytes(tree.read(edit.view, inode, offset - skip, skip)).ljust(skip, b"\0")
         data = b"".join((head, data, tree.read(edit.view, inode, end, -end % BLOCK)))
     gained = edit.put_blocks(inode.ino, first, blocks_in(end) - first, data)
-    mode = _without_setuid(inode.mode) if call.drop_setuid else inode.mode
     _contents_changed(edit, inode, max(end, inode.size), gained, mode)
+
+
+def _condition_holds(edit: Edit, call: Write | Append, inode: Inode, length: int) -> bool:
+    if isinstance(call, Append):
+        return call.only_at is None or call.only_at == inode.size
+    if call.only_over:
+        return call.only_over == digest_of(tree.read(edit.view, inode, call.offset, length))
+    return not call.only_at_end or call.offset == inode.size
 
 
 def truncate(edit: Edit, inode: Inode, size: int) -> Inode:
     tree.as_file(inode)
     if size > MAX_FILE_SIZE:
         raise CallError(errno.EFBIG)
+    inode = privileges.drop_capabilities(edit, inode)
     gained = _zero(edit, inode, size, inode.size)
     return _contents_changed(edit, inode, size, gained, inode.mode)
 
@@ -63,14 +77,16 @@ def fallocate(edit: Edit, call: Fallocate) -> None:
     if end > MAX_FILE_SIZE:
         raise CallError(errno.EFBIG)
     size = inode.size if call.mode & KEEP_SIZE else max(inode.size, end)
+    mode = privileges.mode_after_write(inode, call.writer) if call.writer else inode.mode
+    inode = privileges.drop_capabilities(edit, inode)
     if call.mode & (PUNCH_HOLE | ZERO_RANGE):
-        _contents_changed(edit, inode, size, _zero(edit, inode, call.offset, end), inode.mode)
+        _contents_changed(edit, inode, size, _zero(edit, inode, call.offset, end), mode)
         return
     first = call.offset // BLOCK
     count = blocks_in(end) - first
     edit.new_blocks += count - edit.view.allocated(inode.ino, first, count)
-    if size != inode.size:
-        _contents_changed(edit, inode, size, 0, inode.mode)
+    if (size, mode) != (inode.size, inode.mode):
+        _contents_changed(edit, inode, size, 0, mode)
 
 
 def _zero(edit: Edit, inode: Inode, start: int, end: int) -> int:
@@ -101,8 +117,3 @@ def _contents_changed(edit: Edit, inode: Inode, size: int, gained: int, mode: in
         mtime=edit.now,
         data_version=inode.counter + 1,
     )
-
-
-def _without_setuid(mode: int) -> int:
-    # Without the group's execute bit, setgid means no privilege, and stays.
-    return mode & ~(stat.S_ISUID | (stat.S_ISGID if mode & stat.S_IXGRP else 0))

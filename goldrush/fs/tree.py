@@ -2,6 +2,7 @@
 
 import errno
 import stat
+from collections import deque
 
 from fom.base.buffer import Buffer
 from goldrush.protocol import rows
@@ -51,6 +52,18 @@ def names_after(view: View, directory: int, cookie: int, limit: int) -> list[Nam
         Named(directory, rows.split_key(key)[1], rows.decode_entry(value).ino)
         for key, value in view.scan(rows.cookie_key(directory, cookie + 1), end, limit)
     ]
+
+
+def names_up_to_root(view: View, inos: list[int], limit: int) -> list[Named]:
+    """The names of these directories, and then of those above them: at most `limit` in all."""
+    found: dict[int, Named] = {}
+    wanted = deque(inos)
+    while wanted and len(found) < limit:
+        ino = wanted.popleft()
+        if ino not in found and (names := view.scan(*rows.span(rows.NAMES, ino), 1)):
+            found[ino] = Named(*rows.split_key(names[0][0]), ino)
+            wanted.append(found[ino].directory)
+    return list(found.values())
 
 
 def xattrs_of(view: View, inode: Inode) -> dict[bytes, bytes]:

@@ -3,6 +3,8 @@
 from collections.abc import Callable, Sequence
 from typing import Protocol
 
+from goldrush.protocol.rows import Inode
+
 
 class Kernel(Protocol):
     """No method may block. Each must call its `done` in the end, and may call it at once."""
@@ -16,6 +18,15 @@ class Kernel(Protocol):
 
     def drop_all(self, done: Callable[[], None]) -> None:
         """Stop answering from any attribute or name. Pages are checked later, by their version."""
+
+    def grown(self, inode: Inode, done: Callable[[], None]) -> None:
+        """Another mount has extended a followed file. Take its new size without being asked."""
+
+    def directories_moved(self, inos: Sequence[int], done: Callable[[], None]) -> None:
+        """Another mount has renamed these directories. Give them their new paths."""
+
+    def attached(self) -> None:
+        """There is a new connection. No file is followed on it, and moves may have been missed."""
 
     def unlinked(self, ino: int) -> None:
         """A held inode has lost its last name. Release it as soon as no program uses it."""

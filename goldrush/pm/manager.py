@@ -29,11 +29,21 @@ from goldrush.pm.session.calls import ChangeCall, LookupCall, QueryCall, ReadCal
 from goldrush.pm.session.locks import LowerLockCall, SetLockCall, key_of
 from goldrush.pm.session.session import MountSession
 from goldrush.protocol import calls
-from goldrush.protocol.calls import MAX_TIME, NOW, Answer, CallError, Listed, Once, Usage
+from goldrush.protocol.calls import (
+    MAX_TIME,
+    NOW,
+    Answer,
+    CallError,
+    Listed,
+    Named,
+    Once,
+    Usage,
+    Writer,
+)
 from goldrush.protocol.locks import Lock, LockMode, covers, stronger_than
 from goldrush.protocol.records import MAX_IO
 from goldrush.protocol.rows import MAX_NAME, Inode, cookie_of
-from goldrush.protocol.sessions import Detach
+from goldrush.protocol.sessions import Detach, Follow
 
 __all__ = ["Options", "ProcessManager", "open_manager"]
 
@@ -88,6 +98,14 @@ class ProcessManager:
     def service(self) -> Service | None:
         return self._locator.located.service if self._locator.located else None
 
+    @property
+    def is_connected(self) -> bool:
+        return self._session.binding.calls.connection is not None
+
+    def primary_knows(self, capability: str) -> bool:
+        connection = self._session.binding.calls.connection
+        return connection is not None and connection.knows(capability)
+
     async def service_changed(self) -> None:
         await self._locator.changed()
 
@@ -121,6 +139,34 @@ class ProcessManager:
         """For how many seconds from now this name surely leads to `ino`, unless it is recalled."""
         cached = self._cache.get(directory)
         return self._lease.left() if cached and cached.ino_named(name) == (ino or 0) else 0.0
+
+    def leased_size(self, ino: int) -> int | None:
+        """The file's size, if the primary will recall the file before another mount changes it."""
+        cached = self._cache.get(ino)
+        return cached.inode.size if cached else None
+
+    def follow(self, ino: int, size: int | None) -> None:
+        """Have `Kernel.grown` called whenever the file grows past `size`, or stop that with None.
+
+        It lasts until the next `Kernel.attached`.
+        """
+        connection = self._session.binding.calls.connection
+        if connection is not None and connection.knows(Follow):
+            self._session.counts["Follow"] += 1
+            connection.send(Follow(ino, size))
+
+    async def locate(self, inos: list[int]) -> list[Named]:
+        """The names of up to MAX_LOCATED directories, and of those above them.
+
+        It is not retried, because the next primary may be too old to know the call. The result is
+        then empty, and `Kernel.attached` follows.
+        """
+        connection = self._session.binding.calls.connection
+        if connection is not None and connection.knows(calls.Locate):
+            self._session.counts["Locate"] += 1
+            with suppress(ConnectionLost):
+                return (await connection.call(calls.Locate(inos))).names
+        return []
 
     def hold(self, ino: int) -> None:
         """Keep an inode alive even if it loses its last name, until `release`.
@@ -254,18 +300,43 @@ class ProcessManager:
         return _inode_in(await self._change(call), ino)
 
     async def write(
-        self, ino: int, offset: int, data: Buffer, *, sync: bool = False, drop_setuid: bool = False
+        self,
+        ino: int,
+        offset: int,
+        data: Buffer,
+        *,
+        sync: bool = False,
+        writer: Writer | None = None,
+        only_at_end: bool = False,
     ) -> None:
-        await self._change(calls.Write(Once(), ino, offset, sync, drop_setuid), data)
+        """`writer` is given if the file must lose setuid and setgid. May raise ASK_AGAIN."""
+        call = calls.Write(Once(), ino, offset, sync, writer is not None, writer, only_at_end)
+        await self._change(call, data)
 
     async def append(
-        self, ino: int, data: Buffer, *, sync: bool = False, drop_setuid: bool = False
+        self,
+        ino: int,
+        data: Buffer,
+        *,
+        sync: bool = False,
+        writer: Writer | None = None,
+        only_at: int | None = None,
     ) -> int:
         """Write at the end of the file, and return the offset at which the data went."""
-        return (await self._change(calls.Append(Once(), ino, sync, drop_setuid), data)).value
+        call = calls.Append(Once(), ino, sync, writer is not None, writer, only_at)
+        return (await self._change(call, data)).value
 
-    async def fallocate(self, ino: int, mode: int, offset: int, length: int) -> None:
-        await self._change(calls.Fallocate(Once(), ino, mode, offset, length))
+    async def write_back(self, ino: int, offset: int, data: Buffer, over: Buffer | None) -> None:
+        """Write mapped pages. Raises ASK_AGAIN if `over` is given and is not what they replace."""
+        digest = b"" if over is None else calls.digest_of(over)
+        await self._change(
+            calls.Write(Once(), ino, offset, from_mapping=True, only_over=digest), data
+        )
+
+    async def fallocate(
+        self, ino: int, mode: int, offset: int, length: int, writer: Writer | None = None
+    ) -> None:
+        await self._change(calls.Fallocate(Once(), ino, mode, offset, length, writer))
 
     async def setxattr(self, ino: int, name: bytes, value: bytes, flags: int = 0) -> None:
         await self._change(calls.SetXattr(Once(), ino, name, value, flags))

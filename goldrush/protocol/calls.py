@@ -1,10 +1,13 @@
 """The calls that a mount makes on a volume, and the one shape of their answers."""
 
+import errno
+import hashlib
 import os
 from typing import Annotated
 
 import msgspec
 
+from fom.base.buffer import Buffer
 from fom.rpc.message import Message
 from goldrush.protocol.locks import Lock
 from goldrush.protocol.records import MAX_IO
@@ -26,8 +29,18 @@ LISTING_PAGE = 256  # names in one answer
 SMALL_FILE = 16 << 10  # the contents of a file of up to this many bytes come with its lookup
 MAX_SMALL_FILES = MAX_IO // SMALL_FILE  # in one answer
 
+MAX_LOCATED = 256  # directories in one Locate
+CAPABILITY = b"security.capability"
+# The primary's answer to a change whose stated condition does not hold, or that says too little
+# about its caller. Nothing has happened. The mount asks again with more, so no program sees this.
+ASK_AGAIN = errno.EAGAIN
+
 RENAME_NOREPLACE, RENAME_EXCHANGE = 1, 2
 KEEP_SIZE, PUNCH_HOLE, ZERO_RANGE = 0x01, 0x02, 0x10
+
+
+def digest_of(data: Buffer) -> bytes:
+    return hashlib.blake2b(data, digest_size=16).digest()
 
 
 class CallError(Exception):
@@ -154,6 +167,12 @@ class GetXattrs(Query):
     ino: Number
 
 
+class Locate(Query):
+    """Find directories. The answer has the name of each, and those of the directories above it."""
+
+    inos: Annotated[list[Number], msgspec.Meta(max_length=MAX_LOCATED)]
+
+
 class StatFs(Query):
     pass
 
@@ -168,6 +187,14 @@ class Once(msgspec.Struct, array_like=True, gc=False):
     number: Number = 0
     floor: Number = 0  # the session's lowest unanswered number
     intent: Intent | None = None
+
+
+class Writer(msgspec.Struct, array_like=True, frozen=True, gc=False):
+    """The groups of an unprivileged caller, which decide whether its write clears setgid."""
+
+    gid: Word
+    # They take time to look up, so the mount sends them only after ASK_AGAIN.
+    groups: Annotated[list[Word], msgspec.Meta(max_length=1 << 16)] | None = None
 
 
 class Change(Message[Answer]):
@@ -217,6 +244,8 @@ class Rename(Change):
 class Append(Change):
     sync: bool = False
     drop_setuid: bool = False
+    writer: Writer | None = None
+    only_at: Number | None = None  # a condition: the file ends at this offset
 
     def wants_sync(self) -> bool:
         return self.sync
@@ -226,6 +255,10 @@ class Write(Change):
     offset: Number
     sync: bool = False
     drop_setuid: bool = False
+    writer: Writer | None = None
+    only_at_end: bool = False  # a condition: the file ends at `offset`
+    from_mapping: bool = False  # it writes back mapped pages, which costs the file no privilege
+    only_over: Name = b""  # a condition: the `digest_of` the bytes that it replaces
 
     def needs_intent(self) -> bool:
         return False
@@ -250,6 +283,7 @@ class Fallocate(Change):
     mode: Word
     offset: Number
     length: Number
+    writer: Writer | None = None  # None if the caller may keep setuid and setgid
 
     def needs_intent(self) -> bool:
         return False

@@ -7,6 +7,10 @@ import msgspec
 
 TO_THE_END = (1 << 63) - 1
 MAX_LOCKS = 1 << 16  # the most that one mount may hold
+# A mount reports a program's end just after its parent has seen it. So a change to a running
+# program waits this long before it fails.
+PROGRAM_END_SECONDS = 0.5
+_EXECUTING = 1 << 62  # no inode number has this bit
 
 
 class LockMode(enum.IntEnum):
@@ -30,6 +34,15 @@ class Lock(msgspec.Struct, array_like=True, frozen=True, gc=False):
     def excludes(self, other: "Lock") -> bool:
         """Whether two different owners cannot hold both."""
         return LockMode.EXCLUSIVE in (self.mode, other.mode) and self.overlaps(other)
+
+
+def execution_ino(ino: int) -> int:
+    """The made-up inode on which a mount holds a shared lock for each running copy of a program.
+
+    As a lock, it outlives failovers and ends with its session. As it is on another inode, it never
+    conflicts with the locks that programs take on the file.
+    """
+    return ino | _EXECUTING
 
 
 def with_lock(held: list[Lock], new: Lock) -> list[Lock]:

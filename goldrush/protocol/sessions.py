@@ -11,8 +11,11 @@ from goldrush.protocol import calls, features
 from goldrush.protocol.calls import Intent, Number
 from goldrush.protocol.locks import Lock
 from goldrush.protocol.records import Position
+from goldrush.protocol.rows import Inode
 
 KEEP_ALIVES = 5  # how many renewals an idle mount sends within the session timeout
+# Announced by a primary that removes a file's capabilities when the file is written.
+DROPS_PRIVILEGES = "drops-privileges"
 
 
 class Claim(enum.IntEnum):
@@ -99,6 +102,28 @@ class Orphaned(Message[None]):
     inos: list[int]
 
 
+class Follow(Message[None]):
+    """Ask for a `Grown` whenever another mount makes this open file longer. It has no reply.
+
+    The request lasts as long as the connection, or until one with no size ends it.
+    """
+
+    ino: Number
+    size: Number | None  # the mount's kernel knows that the file is at least this long
+
+
+class Grown(Message[None]):
+    """A followed file is longer now. The mount replies once its kernel has the new size."""
+
+    inode: Inode
+
+
+class DirectoriesMoved(Message[None]):
+    """These directories have new names. The mount replies once its kernel has moved them too."""
+
+    inos: list[int]
+
+
 FILES = Endpoint(
     "files",
     frozenset({Role.MOUNT, Role.ADMIN}),
@@ -130,7 +155,9 @@ FILES = Endpoint(
         calls.LowerLock,
         calls.TestLock,
         calls.CancelLock,
+        calls.Locate,
+        Follow,
     ),
-    to_client=(Offer, Recall, Orphaned),
-    capabilities=tuple(features.KNOWN),
+    to_client=(Offer, Recall, Orphaned, Grown, DirectoriesMoved),
+    capabilities=(*features.KNOWN, DROPS_PRIVILEGES),
 )

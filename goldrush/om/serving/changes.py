@@ -17,6 +17,7 @@ from goldrush.om.serving.session import InFlightCall
 from goldrush.om.serving.state import EpochState
 from goldrush.protocol import calls
 from goldrush.protocol.calls import CHANGE_WINDOW, Answer, CallError, Change, Intent
+from goldrush.protocol.locks import PROGRAM_END_SECONDS
 from goldrush.protocol.records import BLOCK
 from goldrush.protocol.rows import Inode
 from goldrush.protocol.sessions import Offer
@@ -26,6 +27,7 @@ from goldrush.protocol.view import CacheMiss, PlexFailure
 # deletion before it fails, because that space is on its way back.
 SPACE_RETURN_SECONDS = 3.0
 SPACE_POLL_SECONDS = 0.1
+PROGRAM_POLL_SECONDS = 0.005
 # A change whose data differs with each attempt is in the end sent with its record.
 MAX_PRELOADS = 3
 UNNUMBERED = (1 << 63) - 1  # This stands for a new inode until an intent gives it a number.
@@ -85,6 +87,8 @@ class ChangeHandler:
             return self._wait_for_space()
         if not edit.after:
             return self._answer_unchanged(edit)
+        if self._changes_running_program(edit):
+            return self._wait_for_program()
         if edit.data and self._preload(edit):
             return None
 
@@ -156,6 +160,17 @@ class ChangeHandler:
         if self._state.timers.now() - since > SPACE_RETURN_SECONDS:
             raise CallError(errno.ENOSPC)
         self._state.timers.after(SPACE_POLL_SECONDS, self.attempt)
+
+    def _changes_running_program(self, edit: Edit) -> bool:
+        ino = self._call.message.ino
+        if not self._state.locks.is_executed_elsewhere(self._call.session, ino):
+            return False
+        return edit.after[ino].data_version != edit.before[ino].data_version
+
+    def _wait_for_program(self) -> None:
+        if self._state.timers.now() - self._arrived > PROGRAM_END_SECONDS:
+            raise CallError(errno.ETXTBSY)
+        self._state.timers.after(PROGRAM_POLL_SECONDS, self.attempt)
 
     def _preload(self, edit: Edit) -> bool:
         """Whether the data must first cross a slow link to a mirror, ahead of its record.

@@ -5,22 +5,28 @@ out before any later renewal, on the same connection, so no renewal extends a re
 """
 
 import itertools
+import stat
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable
 
+from goldrush.fs.edit import Edit
 from goldrush.om.serving.inode_barriers import InodeBarriers
 from goldrush.om.serving.session import Session
 from goldrush.om.serving.timers import CoalescedTimer, Timers
-from goldrush.protocol.sessions import Recall
+from goldrush.protocol.rows import Inode
+from goldrush.protocol.sessions import DirectoriesMoved, Follow, Grown, Recall
 
 QUIET_SECONDS = 0.25  # seconds without a change, after which others may cache an inode again
-RECALL_GRACE_SECONDS = (
-    0.1  # How long to wait for a mount that has no lease, but may have pages mapped
-)
+# How long to wait for a mount that has no lease, but whose kernel uses something without a check.
+RECALL_GRACE_SECONDS = 0.1
+MOVE_GRACE_SECONDS = 1.0  # moving a directory in a kernel takes lookups, and so longer
 MAX_RECALL = 4096  # inodes
+MAX_FOLLOWED = 1 << 20  # files that one mount follows; Linux lets a process open no more
 MAX_UNACKNOWLEDGED = 1 << 14  # recalls that one connection has not acknowledged
 # A program that changes file after file of another mount's making usually goes on to the next.
 STREAK_GAP, STREAK_START, NEIGHBOURS = 0.05, 3, 128
+
+Notice = Recall | Grown | DirectoriesMoved
 
 
 class _Holder:
@@ -29,6 +35,7 @@ class _Holder:
         self.until = 0.0
         self.held: dict[int, int] = {}  # ino -> the grant's token; least recently asked for first
         self.watched: dict[int, None] = {}  # files that it has read without a lease
+        self.followed: set[int] = set()  # open files whose growth it wants to hear of
         self.recalls: dict[int, Callable[[], None]] = {}  # not yet acknowledged
         self.unacknowledged = 0  # those, and the ones that have timed out
         self.streak = 0
@@ -95,8 +102,17 @@ class CacheLeases:
         holder = self._holders[session.id]
         holder.watched[ino] = None
         if len(holder.watched) > MAX_RECALL:
-            self._notify(holder, list(holder.watched), 0.0, lambda: None)
+            self._notify(holder, Recall(list(holder.watched)), 0.0, lambda: None)
             holder.watched.clear()
+
+    def follow(self, session: Session, message: Follow, inode: Inode | None) -> None:
+        holder = self._holders[session.id]
+        if message.size is None or inode is None:
+            holder.followed.discard(message.ino)
+        elif len(holder.followed) < MAX_FOLLOWED:
+            holder.followed.add(inode.ino)
+            if inode.size > message.size:
+                self._notify(holder, Grown(inode), 0.0, lambda: None)
 
     def is_contended(self, session: Session, ino: int) -> bool:
         until, changer = self._contended.get(ino, (0.0, session))
@@ -110,21 +126,23 @@ class CacheLeases:
                     self._contend(changer, ino)
                 self._recall(holder, list(dict.fromkeys(held + self._neighbours(holder, held))))
 
-    def changed(self, changer: Session | None, inos: Collection[int]) -> "Countdown | None":
-        """Tell those who have read without a lease. The change's answer waits for the result."""
+    def changed(self, changer: Session | None, edit: Edit) -> "Countdown | None":
+        """Tell the mounts whose kernels would not notice. The change's answer waits for them.
+
+        A kernel uses mapped pages, an open file's size and a working directory's path without
+        asking its mount, so no lease can cover them.
+        """
+        inos, moved = edit.before, _moved_directories(edit) if edit.names else []
         if self._contended:
             for ino in inos:
                 if ino in self._contended:
                     self._contend(changer, ino)
         invalidations = None
         for holder in self._holders.values():
-            if holder.watched and holder.session is not changer:
-                stale = [ino for ino in inos if ino in holder.watched]
-                for ino in stale:
-                    del holder.watched[ino]
-                if stale:
+            if holder.session is not changer and (holder.watched or holder.followed or moved):
+                for notice in _take_notices(holder, edit, moved):
                     invalidations = invalidations or Countdown()
-                    self._notify(holder, stale, 0.0, invalidations.add())
+                    self._notify(holder, notice, 0.0, invalidations.add())
         return invalidations
 
     def freed(self, inos: Collection[int]) -> None:
@@ -132,15 +150,16 @@ class CacheLeases:
             for ino in inos:
                 holder.held.pop(ino, None)
                 holder.watched.pop(ino, None)
+                holder.followed.discard(ino)
 
     def _recall(self, holder: _Holder, inos: list[int]) -> None:
         for ino in inos:
             del holder.held[ino]
             self._barriers.close(ino)
-        self._notify(holder, inos, holder.until, lambda: self._barriers.open(inos))
+        self._notify(holder, Recall(inos), holder.until, lambda: self._barriers.open(inos))
 
     def _notify(
-        self, holder: _Holder, inos: list[int], deadline: float, done: Callable[[], None]
+        self, holder: _Holder, notice: Notice, deadline: float, done: Callable[[], None]
     ) -> None:
         """`done` runs once, and later: on the acknowledgement, or else at the deadline."""
         session, token = holder.session, next(self._tokens)
@@ -163,9 +182,11 @@ class CacheLeases:
         holder.unacknowledged += 1
         if holder.unacknowledged > MAX_UNACKNOWLEDGED:
             session.connection.close("it does not acknowledge recalls")
-        session.connection.start(Recall(inos), acknowledged)
+        session.connection.start(notice, acknowledged)
         if session.connection.is_open and not session.unresponsive:
-            deadline = max(deadline, self._timers.now() + RECALL_GRACE_SECONDS)
+            is_move = isinstance(notice, DirectoriesMoved)
+            grace = MOVE_GRACE_SECONDS if is_move else RECALL_GRACE_SECONDS
+            deadline = max(deadline, self._timers.now() + grace)
         self._timers.at(deadline, give_up)
 
     def _neighbours(self, holder: _Holder, inos: list[int]) -> list[int]:
@@ -191,6 +212,27 @@ class CacheLeases:
         self._contended = {ino: state for ino, state in self._contended.items() if state[0] > now}
         if self._contended:
             self._quiet_sweep.ask()
+
+
+def _moved_directories(edit: Edit) -> list[int]:
+    renamed = (edit.before[named.ino] for named in edit.names if named.ino in edit.before)
+    return [inode.ino for inode in renamed if stat.S_ISDIR(inode.mode)]
+
+
+def _take_notices(holder: _Holder, edit: Edit, moved: list[int]) -> list[Notice]:
+    """What one mount must be told of a change. A watch ends once it has been used."""
+    notices: list[Notice] = []
+    if stale := [ino for ino in edit.before if ino in holder.watched]:
+        for ino in stale:
+            del holder.watched[ino]
+        notices.append(Recall(stale))
+    for ino, inode in edit.after.items():
+        if ino in holder.followed and inode.size > edit.before[ino].size:
+            notices.append(Grown(inode))
+    connection = holder.session.connection
+    if moved and connection and connection.knows(DirectoriesMoved):
+        notices.append(DirectoriesMoved(moved))
+    return notices
 
 
 class Countdown:

@@ -50,6 +50,12 @@ class LockTable:
     def holds(self, session: int, ino: int) -> bool:
         return ino in self._counts.get(session, ())
 
+    def sessions_on(self, ino: int) -> set[int]:
+        return {owner.session for owner in self._on_inode.get(ino, ())}
+
+    def __contains__(self, ino: int) -> bool:
+        return ino in self._on_inode
+
     def clear(self, session: int) -> None:
         for ino in list(self._counts.get(session, ())):
             for owner in [owner for owner in self._on_inode[ino] if owner.session == session]:

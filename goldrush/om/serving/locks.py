@@ -13,6 +13,7 @@ from msgspec.structs import replace
 
 from fom.base.identity import Identity
 from fom.rpc.connection import Request
+from goldrush.fs import shared_memory
 from goldrush.om.log import Log
 from goldrush.om.serving.lock_table import LockTable, Owner, owner_of
 from goldrush.om.serving.session import Session
@@ -26,6 +27,7 @@ from goldrush.protocol.locks import (
     Lock,
     LockMode,
     covers,
+    execution_ino,
     lowered_to,
     raised_to,
 )
@@ -57,6 +59,9 @@ class Locks:
         self._waiter_counts: Counter[int] = Counter()  # by session
         self._marks: dict[tuple[int, int], bool] = {}  # session and ino -> used lately
         self._reserved: dict[int, set[int]] = {}  # ino -> the absent sessions that have marked it
+        # ino -> the session that last held its presence byte exclusively (see `shared_memory`).
+        # An entry lasts as long as that session's mark on the inode.
+        self._sharing_memory: dict[int, int] = {}
         self._unmark = CoalescedTimer(timers, UNMARK_SECONDS, self._unmark_unused)
         for (session, ino), _ in client_rows.rows_in(log.view, LOCK_MARKS):
             self._marks[session, ino] = False
@@ -111,6 +116,13 @@ class Locks:
             ):
                 self._shrink(session, owner, ino, message.restore)
 
+    def is_executed_elsewhere(self, session: Session, ino: int) -> bool:
+        """Whether another mount is running this file, or may be and has yet to report."""
+        ino = execution_ino(ino)
+        if ino in self._reserved:
+            return True
+        return ino in self._table and self._table.sessions_on(ino) != {session.id}
+
     def were_granted(self, session: int, locks: list[Lock]) -> bool:
         """Whether the journal bears out a mount's report."""
         return all((session, lock.ino) in self._marks for lock in locks)
@@ -120,6 +132,13 @@ class Locks:
         inos = self._clear(session)
         for (owner, ino), held in by_holder(session.id, locks).items():
             self._table.replace(owner, ino, held)
+        for lock in locks:
+            # The mount has merged the lock on a presence byte with any lock just below it.
+            if shared_memory.ends_at_presence_byte(self._log.view, lock) and (
+                lock.mode == LockMode.EXCLUSIVE
+                or not shared_memory.is_empty(self._log.view, lock.ino)
+            ):
+                self._sharing_memory[lock.ino] = session.id
         self._unmark.ask()
         for ino in inos:
             self._wake(ino)
@@ -158,6 +177,14 @@ class Locks:
         """Answer a request, unless it has to wait."""
         session, owner, request, message = waiter
         lock = message.lock
+        is_presence = isinstance(message, SetLock) and shared_memory.is_presence_lock(
+            self._log.view, lock
+        )
+        if is_presence and lock.mode == LockMode.SHARED:
+            last_exclusive = self._sharing_memory.get(lock.ino)
+            if not shared_memory.may_join(self._log.view, lock.ino, session.id, last_exclusive):
+                self._answer(session, request, errno.EAGAIN)
+                return True
         other, conflict = next(self._table.conflicts(owner, lock), (None, None))
         if (
             conflict is None
@@ -177,6 +204,8 @@ class Locks:
             self._answer(session, request, errno.ENOLCK)
         else:
             self._mark(owner.session, lock.ino)
+            if is_presence and lock.mode == LockMode.EXCLUSIVE:
+                self._sharing_memory[lock.ino] = session.id
             self._table.replace(owner, lock.ino, raised_to(self._table.held(owner, lock.ino), lock))
             self._unmark.ask()
             self._answer(session, request)
@@ -231,8 +260,10 @@ class Locks:
                 self._unmark.ask()
             else:
                 unused.append((session, ino))
-        for mark in unused:
-            del self._marks[mark]
+        for session, ino in unused:
+            del self._marks[session, ino]
+            if self._sharing_memory.get(ino) == session:
+                del self._sharing_memory[ino]
         if unused:
             self._log.append(Record({client_rows.key(LOCK_MARKS, *mark): None for mark in unused}))
 

@@ -14,6 +14,8 @@ from goldrush.protocol.calls import LISTING_PAGE, SMALL_FILE, Answer, CallError,
 from goldrush.protocol.rows import Inode
 from goldrush.protocol.view import CacheMiss, PlexFailure, View, totals_of
 
+MAX_LOCATED_NAMES = 2048  # in one answer, which bounds its size and the time that it takes
+
 
 def query(state: EpochState, call: InFlightCall[Any]) -> None:
     if not call.connection.is_open:
@@ -24,6 +26,8 @@ def query(state: EpochState, call: InFlightCall[Any]) -> None:
     try:
         if isinstance(message, calls.StatFs):
             answer.usage = _usage(state)
+        elif isinstance(message, calls.Locate):
+            answer.names = tree.names_up_to_root(log.view, message.inos, MAX_LOCATED_NAMES)
         elif isinstance(message, calls.ReadSmall):
             data = _small_files(log.view, message.inos, answer)
         else:

@@ -73,7 +73,7 @@ class EpochState:
         for ino, inode in edit.after.items():
             if inode.nlink == 0 and edit.before[ino].nlink:
                 self.orphans.add(ino)
-        return self.leases.changed(changer, edit.before)
+        return self.leases.changed(changer, edit)
 
     def free_bytes(self) -> int:
         """What the volume's own size limit leaves. The disks may have less."""

@@ -24,7 +24,17 @@ from goldrush.pm.session.lease import Lease
 from goldrush.pm.session.locks import HeldLocks
 from goldrush.protocol.calls import Answer, Change, SetLock
 from goldrush.protocol.records import Position
-from goldrush.protocol.sessions import FILES, Attach, AttachResult, Claim, Offer, Orphaned, Recall
+from goldrush.protocol.sessions import (
+    FILES,
+    Attach,
+    AttachResult,
+    Claim,
+    DirectoriesMoved,
+    Grown,
+    Offer,
+    Orphaned,
+    Recall,
+)
 
 
 class MountSession(Client):
@@ -121,6 +131,7 @@ class MountSession(Client):
         self.was_attached = True
         self.changed.notify()
         self.lease.renew_soon()
+        self._kernel.attached()
 
     def handle(self, request: Request[Any]) -> None:
         message = request.message
@@ -131,6 +142,10 @@ class MountSession(Client):
         elif isinstance(message, Recall):
             self.cache.drop(message.inos)
             self._kernel.drop(message.inos, lambda: request.reply(None))
+        elif isinstance(message, Grown):
+            self._kernel.grown(message.inode, lambda: request.reply(None))
+        elif isinstance(message, DirectoriesMoved):
+            self._kernel.directories_moved(message.inos, lambda: request.reply(None))
         elif isinstance(message, Orphaned):
             self.inode_refs.notice(message.inos, self.binding.calls)
             self.lease.renew_soon()

@@ -8,7 +8,8 @@ from typing import Any, Concatenate, ParamSpec, Protocol, TypeVar
 import trio
 from pyfuse3 import FUSEError
 
-from goldrush.pm.fuse.handlers.callers import is_dying
+from goldrush.pm.fuse.handlers.late_writes import LateWrites
+from goldrush.pm.fuse.transport.callers import is_dying
 from goldrush.pm.fuse.transport.channel import Channel, parse_current
 from goldrush.pm.fuse.transport.dispatcher import Dispatcher
 from goldrush.pm.fuse.transport.requests import FuseRequest, InterruptRequest
@@ -33,9 +34,11 @@ class Interrupts:
         channel: Channel,
         dispatcher: Dispatcher,
         nursery: trio.Nursery,
+        late_writes: LateWrites,
         in_doubt: Callable[[], None],
     ) -> None:
         """`in_doubt` runs when a call is given up, since its change may still happen."""
+        self.late_writes = late_writes
         self._in_doubt = in_doubt
         self._channel = channel
         self.dispatcher = dispatcher
@@ -92,6 +95,8 @@ class Interrupts:
     async def _answer(self, unique: int, work: RawWork) -> None:
         body, code = None, errno.EINTR
         try:
+            if self.late_writes.pending:
+                await self.late_writes.wait()
             body, code = await work(), 0
         except trio.Cancelled:
             if not self.scopes[unique].cancel_called:
@@ -135,6 +140,8 @@ def handler(
             interrupts.pids[unique] = request.pid
             scope = interrupts.scopes[unique] = interrupts.dispatcher.scope
             try:
+                if interrupts.late_writes.pending and not request.is_write_back:
+                    await interrupts.late_writes.wait()
                 return await method(owner, request, *args, **named)
             except trio.Cancelled:
                 if not scope.cancel_called:

@@ -1,8 +1,6 @@
 """The requests that pyfuse3 decodes: names, attributes, listings and data."""
 
-import contextlib
 import errno
-import os
 import stat
 from collections.abc import Sequence
 
@@ -16,11 +14,13 @@ from pyfuse3 import (
     StatvfsData,
 )
 
-from goldrush.pm.fuse.handlers.callers import is_renaming
 from goldrush.pm.fuse.handlers.interrupts import Interrupts, handler
-from goldrush.pm.fuse.handlers.permissions import may_open, without_setuid
+from goldrush.pm.fuse.handlers.opening import Opener
+from goldrush.pm.fuse.handlers.permissions import without_setuid
+from goldrush.pm.fuse.handlers.writes import Writes
 from goldrush.pm.fuse.kernel_cache.cache import KernelCache
-from goldrush.pm.fuse.kernel_cache.nodes import DirectoryNode, Node, bind
+from goldrush.pm.fuse.kernel_cache.nodes import bind
+from goldrush.pm.fuse.transport.callers import is_renaming
 from goldrush.pm.fuse.transport.requests import (
     FuseRequest,
     GetAttrRequest,
@@ -28,12 +28,10 @@ from goldrush.pm.fuse.transport.requests import (
     SetAttrRequest,
     TransferRequest,
 )
-from goldrush.protocol.calls import NOW, CallError
+from goldrush.protocol.calls import LISTING_PAGE, NOW, CallError
 from goldrush.protocol.records import BLOCK
-from goldrush.protocol.rows import MAX_NAME, ROOT, Inode
+from goldrush.protocol.rows import MAX_NAME, ROOT
 
-CAPABILITY = b"security.capability"
-_SETID = stat.S_ISUID | stat.S_ISGID
 _DIRENT_BYTES = 152  # the bytes of a listed entry, without its name
 
 Context = pyfuse3.RequestContext  # unused, since the parsed request names the caller too
@@ -48,14 +46,14 @@ class Operations(pyfuse3.Operations):
 
     supports_dot_lookup = False
 
-    def __init__(self, cache: KernelCache, interrupts: Interrupts) -> None:
+    def __init__(self, cache: KernelCache, interrupts: Interrupts, writes: Writes) -> None:
         self.interrupts = interrupts
         self._cache = cache
         self._pm = cache.pm
         self._nodes = cache.nodes
         self._handles = cache.handles
-        # By thread, the directory and name of its last create, if another mount made that first.
-        self._lost_create_races: dict[int, tuple[int, bytes]] = {}
+        self._opener = Opener(cache)
+        self._writes = writes
 
     @handler(FuseRequest)
     async def lookup(
@@ -77,6 +75,7 @@ class Operations(pyfuse3.Operations):
     async def getattr(self, request: GetAttrRequest, ino: int, _: Context) -> EntryAttributes:
         reading = request.is_for_read
         node = self._handles.use(request.handle).node if reading else self._nodes[ino]
+        node.short_reads.pop(request.pid, None)
         inode = await self._pm.getattr(ino)
         coherence = self._cache.coherence
         if coherence.is_behind(node, inode, reading):
@@ -110,6 +109,8 @@ class Operations(pyfuse3.Operations):
             atime=atime,
             mtime=mtime,
         )
+        if fields.update_size:
+            self._cache.note_truncated(node, inode.size)
         return self._cache.attributes(node, inode)
 
     @handler(FuseRequest)
@@ -145,7 +146,7 @@ class Operations(pyfuse3.Operations):
         try:
             inode = await self._pm.link(ino, parent, name)
         except CallError as error:
-            if error.errno == errno.ENOENT:  # perhaps replaced since the kernel last_lookups it up
+            if error.errno == errno.ENOENT:  # perhaps replaced since the kernel looked it up
                 raise FUSEError(errno.ESTALE if self._nodes[ino].names else errno.ENOENT) from None
             raise
         return self._cache.entry(self._nodes.directory(parent), name, inode)
@@ -173,7 +174,11 @@ class Operations(pyfuse3.Operations):
     ) -> None:
         if flags & ~(pyfuse3.RENAME_EXCHANGE | pyfuse3.RENAME_NOREPLACE):
             raise FUSEError(errno.EINVAL)
-        await self._pm.rename(parent, name, new_parent, new, flags)
+        self._cache.moves.own_renames += 1
+        try:
+            await self._pm.rename(parent, name, new_parent, new, flags)
+        finally:
+            self._cache.moves.own_renames -= 1
         source, target = self._nodes.directory(parent), self._nodes.directory(new_parent)
         self._cache.moved(source, name, target, new, bool(flags & pyfuse3.RENAME_EXCHANGE))
 
@@ -181,75 +186,29 @@ class Operations(pyfuse3.Operations):
     async def create(
         self, request: FuseRequest, parent: int, name: bytes, mode: int, flags: int, _: Context
     ) -> tuple[FileInfo, EntryAttributes]:
-        directory = self._nodes.directory(parent)
-        second_try = self._lost_create_races.pop(request.pid, None) == (parent, name)
-        append = bool(flags & os.O_APPEND)
-        inode = None
-        while inode is None:
-            try:
-                inode = await self._pm.create(
-                    parent, name, mode, request.uid, request.gid, append=append
-                )
-            except CallError as error:
-                if error.errno != errno.EEXIST or flags & os.O_EXCL:
-                    raise
-                if not second_try:
-                    # The kernel looks the name up again and opens the file, but only once.
-                    if len(self._lost_create_races) > 1024:
-                        del self._lost_create_races[next(iter(self._lost_create_races))]
-                    self._lost_create_races[request.pid] = (parent, name)
-                    raise FUSEError(errno.ESTALE) from None
-                inode = await self._open_existing(directory, name, flags, request)
-        entry = self._cache.entry(directory, name, inode)
-        return self._open(self._nodes[inode.ino], flags), entry
+        inode = await self._opener.create(request, parent, name, mode, flags)
+        entry = self._cache.entry(self._nodes.directory(parent), name, inode)
+        return self._cache.open(self._nodes[inode.ino], flags), entry
 
     @handler(OpenRequest)
     async def open(self, request: OpenRequest, ino: int, flags: int, _: Context) -> FileInfo:
-        node = self._nodes[ino]
-        if flags & os.O_TRUNC:
-            await self._truncate(ino, request, drop_setuid=request.drops_setuid)
-        return self._open(node, flags)
+        return await self._opener.open(request, self._nodes[ino], flags)
 
     @handler(TransferRequest)
     async def read(self, request: TransferRequest, fh: int, off: int, size: int) -> bytes:
         node = self._handles.use(fh).node
         if request.is_direct:
             return await self._pm.read(node.ino, off, size, direct=True)
-        node.note_pages()
-        node.reads += 1
-        try:
-            return await self._pm.read(node.ino, off, size)
-        finally:
-            node.reads -= 1
+        return await self._cache.read_pages(node, off, size, request.pid)
 
     @handler(TransferRequest)
     async def write(self, request: TransferRequest, fh: int, off: int, buf: bytes) -> int:
-        handle = self._handles.use(fh)
-        node = handle.node
-        direct, flags = request.is_direct, request.open_flags
-        sync = direct and bool(flags & os.O_DSYNC)  # the kernel follows other writes with fsync
-        drop_setuid = request.drops_setuid
-        if not direct:
-            node.note_pages()
-        elif handle.may_have_capability:  # which the kernel removes only on the other path
-            handle.may_have_capability = False
-            with contextlib.suppress(CallError):
-                await self._pm.getxattr(node.ino, CAPABILITY)
-                await self._pm.removexattr(node.ino, CAPABILITY)
-        if flags & os.O_APPEND:
-            # The kernel's offset comes from the size that it last saw.
-            if await self._pm.append(node.ino, buf, sync=sync, drop_setuid=drop_setuid) == off:
-                node.own_writes += 1
-        else:
-            await self._pm.write(node.ino, off, buf, sync=sync, drop_setuid=drop_setuid)
-            node.own_writes += 1
-        if drop_setuid and node.kernel_attrs.mode & _SETID:
-            self._cache.drop([node.ino], lambda: None)
+        await self._writes.write(request, self._handles.use(fh), off, buf)
         return len(buf)
 
     @handler(FuseRequest)
     async def fsync(self, request: FuseRequest, fh: int, datasync: bool) -> None:
-        self._handles.use(fh)
+        self._handles.use(fh).report_write_error()
         await self._pm.fsync()
 
     @handler(FuseRequest)
@@ -267,9 +226,12 @@ class Operations(pyfuse3.Operations):
         directory = self._nodes.directory(request.ino)
         room = request.size
         directory.has_pages = True
-        page = await self._pm.listing(
-            directory.ino, after if after > 2 else 0, room // _DIRENT_BYTES
-        )
+        offsets, limit = self._cache.offsets, room // _DIRENT_BYTES
+        page = await self._pm.listing(directory.ino, offsets.cookie_at(after), limit)
+        # An entry's offset depends on the next entry. So the last of a full page is left for later.
+        following: list[int | None] = [listed.cookie for listed in page[1:]]
+        if len(page) < min(limit, LISTING_PAGE):
+            following.append(None)
         up = (
             directory.names[-1][0].ino if directory.names else directory.kernel_attrs.parent or ROOT
         )
@@ -278,12 +240,14 @@ class Operations(pyfuse3.Operations):
             dots.st_ino, dots.st_mode = ino, stat.S_IFDIR
             pyfuse3.readdir_reply(token, name, dots, cookie)
             room -= _DIRENT_BYTES + 8
-        for listed in page:
+        for listed, next_cookie in zip(page, following, strict=False):
             room -= (_DIRENT_BYTES + len(listed.name) + 7) & ~7
             if room < 0:
                 break
             entry = self._cache.entry(directory, listed.name, listed.inode)
-            pyfuse3.readdir_reply(token, listed.name, entry, listed.cookie)
+            pyfuse3.readdir_reply(
+                token, listed.name, entry, offsets.offset_of(listed.cookie, next_cookie)
+            )
 
     @handler(FuseRequest)
     async def statfs(self, request: FuseRequest, _: Context) -> StatvfsData:
@@ -311,45 +275,6 @@ class Operations(pyfuse3.Operations):
     async def removexattr(self, request: FuseRequest, ino: int, name: bytes, _: Context) -> None:
         check_xattr_name(name)
         await self._pm.removexattr(ino, name)
-
-    def _open(self, node: Node, flags: int) -> FileInfo:
-        keep_pages = not node.pages_stale
-        if not node.opened:
-            node.has_pages &= keep_pages
-        # Through the page cache an append would be cut at page boundaries. A file that is only
-        # written gains nothing from it, and each write would first ask for CAPABILITY.
-        only_writes = flags & (os.O_ACCMODE | os.O_DIRECT) == os.O_WRONLY
-        direct = only_writes or bool(flags & os.O_APPEND and flags & os.O_ACCMODE)
-        return FileInfo(fh=self._handles.add(node), direct_io=direct, keep_cache=keep_pages)
-
-    async def _truncate(self, ino: int, request: FuseRequest, *, drop_setuid: bool) -> Inode:
-        mode = None
-        if drop_setuid:
-            mode = without_setuid(await self._pm.getattr(ino), request)
-        inode = await self._pm.setattr(ino, mode=mode, size=0, mtime=NOW)
-        if mode is not None:
-            self._cache.drop([ino], lambda: None)
-        return inode
-
-    async def _open_existing(
-        self, directory: DirectoryNode, name: bytes, flags: int, request: FuseRequest
-    ) -> Inode | None:
-        """Open a file that another mount created first, with the checks that the kernel skips."""
-        inode = await self._pm.lookup(directory.ino, name)
-        if inode is None:
-            return None
-        if not stat.S_ISREG(inode.mode):
-            raise FUSEError(errno.EISDIR if stat.S_ISDIR(inode.mode) else errno.ESTALE)
-        if not may_open(inode, flags, request):
-            raise FUSEError(errno.EACCES)
-        if not flags & os.O_TRUNC:
-            return inode
-        try:
-            return await self._truncate(inode.ino, request, drop_setuid=request.uid != 0)
-        except CallError as error:
-            if error.errno != errno.ESTALE:
-                raise
-            return None
 
 
 def check_xattr_name(name: bytes) -> None:

@@ -3,7 +3,7 @@
 import os
 import stat
 
-from goldrush.pm.fuse.handlers.callers import groups_of
+from goldrush.pm.fuse.transport.callers import groups_of
 from goldrush.pm.fuse.transport.requests import FuseRequest
 from goldrush.protocol.rows import Inode
 

@@ -7,14 +7,15 @@ from functools import partial
 
 from goldrush.pm.fuse.handlers.interrupts import Interrupts
 from goldrush.pm.fuse.handlers.operations import check_xattr_name
+from goldrush.pm.fuse.handlers.writes import Writes
 from goldrush.pm.fuse.kernel_cache.cache import KernelCache
 from goldrush.pm.fuse.kernel_cache.handles import Handle
 from goldrush.pm.fuse.transport import wire
-from goldrush.pm.fuse.transport.channel import Channel, RawHandler, has_locks
-from goldrush.pm.fuse.transport.dispatcher import Dispatcher
+from goldrush.pm.fuse.transport.channel import Channel, RawHandler
 from goldrush.pm.fuse.transport.requests import (
     FallocateRequest,
     FlushRequest,
+    FuseRequest,
     InterruptRequest,
     LockRequest,
     ReleaseRequest,
@@ -23,7 +24,7 @@ from goldrush.pm.fuse.transport.requests import (
 )
 from goldrush.pm.fuse.transport.wire import Opcode
 from goldrush.protocol.calls import CallError
-from goldrush.protocol.locks import Lock, LockMode
+from goldrush.protocol.locks import Lock, LockMode, execution_ino
 
 _MODES = {
     fcntl.F_UNLCK: LockMode.NONE,
@@ -37,14 +38,15 @@ class RawHandlers:
     """The shim calls these, so they cannot await. Each replies at once, or defers its work."""
 
     def __init__(
-        self, channel: Channel, cache: KernelCache, interrupts: Interrupts, dispatcher: Dispatcher
+        self, channel: Channel, cache: KernelCache, interrupts: Interrupts, writes: Writes
     ) -> None:
         self._channel = channel
         self._pm = cache.pm
         self._handles = cache.handles
         self._interrupts = interrupts
-        self._dispatcher = dispatcher
-        # By inode, the handles that were used for a lock. With none, the shim answers FLUSH itself.
+        self._writes = writes
+        self._cache = cache
+        # By inode, the handles that were used for a lock.
         self._locking: dict[int, set[Handle]] = {}
 
     def handlers(self) -> dict[int, RawHandler]:
@@ -57,6 +59,7 @@ class RawHandlers:
             Opcode.FALLOCATE: RawHandler(FallocateRequest, self._fallocate),
             Opcode.LSEEK: RawHandler(SeekRequest, self._seek),
             Opcode.SETXATTR: RawHandler(SetXattrRequest, self._setxattr),
+            Opcode.SYNCFS: RawHandler(FuseRequest, self._sync_all),
             Opcode.INTERRUPT: RawHandler(InterruptRequest, self._interrupts.interrupt),
         }
 
@@ -64,40 +67,54 @@ class RawHandlers:
         """Closing any descriptor of a file ends that process's byte-range locks on it."""
         handle, owner = self._handles.open[request.handle], request.lock_owner
         handle.lockers.discard((owner, False))
-        if self._pm.holds_locks(handle.node.ino, owner, False):
-            unlock = Lock(handle.node.ino, owner, LockMode.NONE)
-            self._interrupts.start(request, partial(self._pm.lock, unlock, False))
-            # A process that is exiting gets no more signals, so no interrupt will come.
-            self._interrupts.watch(request.unique)
-        else:
+        ino, late = handle.node.ino, self._interrupts.late_writes
+        if not (self._pm.holds_locks(ino, owner, False) or late.pending or handle.write_error):
             self._channel.reply(request.unique)
+            return
+        if late.pending:  # the caller may be killed while it waits for them
+            late.then(partial(self._unlock_quietly, ino, owner, False))
+
+        async def work() -> None:
+            if self._pm.holds_locks(ino, owner, False):
+                await self._pm.lock(Lock(ino, owner, LockMode.NONE), False)
+            handle.report_write_error()
+
+        self._interrupts.start(request, work)
+        # A process that is exiting gets no more signals, so no interrupt will come.
+        self._interrupts.watch(request.unique)
 
     def _release(self, request: ReleaseRequest) -> None:
         """The last close ends a file's flock and OFD locks, and any lock won after its FLUSH."""
-        handle = self._handles.remove(request.handle)
+        handle = self._cache.close(request.handle)
         self._channel.reply(request.unique)
         if handles := self._locking.get(handle.node.ino):
             handles.discard(handle)
             if not handles:
                 del self._locking[handle.node.ino]
-                has_locks.value = bool(self._locking)
-        if handle.lockers:
-            self._dispatcher.defer(self._unlock_all(handle))
+                self._channel.want_flush("locks", bool(self._locking))
+        if handle.lockers or handle.execution_owner:
+            self._interrupts.dispatcher.defer(self._unlock_all(handle))
 
     async def _unlock_all(self, handle: Handle) -> None:
         ino = handle.node.ino
+        await self._interrupts.late_writes.wait()
+        if handle.execution_owner:
+            await self._unlock_quietly(execution_ino(ino), handle.execution_owner, False)
         for owner, flock in handle.lockers:
-            if any((owner, flock) in other.lockers for other in self._locking.get(ino, ())):
-                continue  # the process has locked through that one too, and has yet to close it
-            if self._pm.holds_locks(ino, owner, flock):
-                with contextlib.suppress(CallError):  # the file is closed, so no caller is left
-                    await self._pm.lock(Lock(ino, owner, LockMode.NONE, flock=flock), False)
+            # The process may have locked through another handle too, and have yet to close that.
+            if not any((owner, flock) in other.lockers for other in self._locking.get(ino, ())):
+                await self._unlock_quietly(ino, owner, flock)
+
+    async def _unlock_quietly(self, ino: int, owner: int, flock: bool) -> None:
+        if self._pm.holds_locks(ino, owner, flock):
+            with contextlib.suppress(CallError):  # the file is closed, so no caller is left
+                await self._pm.lock(Lock(ino, owner, LockMode.NONE, flock=flock), False)
 
     def _lock(self, request: LockRequest, wait: bool) -> None:
         lock = _lock_in(request)
         wait &= lock.mode is not LockMode.NONE
         self._locking.setdefault(lock.ino, set()).add(self._handles.open[request.handle])
-        has_locks.value = True
+        self._channel.want_flush("locks", True)
 
         async def work() -> None:
             handle = self._handles.use(request.handle)
@@ -127,8 +144,7 @@ class RawHandlers:
     def _fallocate(self, request: FallocateRequest) -> None:
 
         async def work() -> None:
-            ino = self._handles.use(request.handle).node.ino
-            await self._pm.fallocate(ino, request.mode, request.offset, request.length)
+            await self._writes.fallocate(request, self._handles.use(request.handle).node)
 
         self._interrupts.start(request, work)
 
@@ -140,6 +156,9 @@ class RawHandlers:
             return wire.LSEEK_OUT.pack(found)
 
         self._interrupts.start(request, work)
+
+    def _sync_all(self, request: FuseRequest) -> None:
+        self._interrupts.start(request, self._pm.fsync)
 
     def _setxattr(self, request: SetXattrRequest) -> None:
         """pyfuse3 would check XATTR_CREATE and XATTR_REPLACE itself, and race with other mounts."""

@@ -5,5 +5,9 @@ dropped. `nodes` records what it has been given, and `handles` the files that ar
 
 Start with `cache`. Handlers build their replies through it, and the process manager calls it when
 the primary recalls an inode. It leaves the hard part to `coherence`, which chooses the timeouts and
-orders the invalidations so that none of them can deadlock.
+orders the invalidations so that none of them can deadlock, and to `purges`, which drops pages.
+
+The other modules each make up for something that the kernel does without asking us. `moves` keeps
+its paths right, `originals` lets us merge the whole pages that it writes back, and `offsets` keeps
+the positions in its listings small.
 """

@@ -2,20 +2,26 @@
 
 import contextlib
 import itertools
+import os
 from collections.abc import Callable, Sequence
 from functools import partial
 from time import monotonic
 
 import trio
-from pyfuse3 import EntryAttributes
+from pyfuse3 import EntryAttributes, FileInfo
 
 from goldrush.pm.fuse.kernel_cache.coherence import Coherence
-from goldrush.pm.fuse.kernel_cache.handles import Handles
+from goldrush.pm.fuse.kernel_cache.handles import Handle, Handles
+from goldrush.pm.fuse.kernel_cache.moves import DirectoryMoves
 from goldrush.pm.fuse.kernel_cache.nodes import DirectoryNode, Node, Nodes, bind
+from goldrush.pm.fuse.kernel_cache.offsets import ListingOffsets
+from goldrush.pm.fuse.kernel_cache.originals import OriginalPages
+from goldrush.pm.fuse.kernel_cache.purges import Purges
 from goldrush.pm.fuse.transport import wire
 from goldrush.pm.fuse.transport.channel import Channel
 from goldrush.pm.manager import ProcessManager
 from goldrush.protocol.calls import CallError
+from goldrush.protocol.locks import Lock, LockMode, execution_ino
 from goldrush.protocol.records import BLOCK
 from goldrush.protocol.rows import ROOT, Inode
 
@@ -33,10 +39,16 @@ class KernelCache:
 
     pm: ProcessManager  # set later, because it is constructed with this cache
 
-    def __init__(self, channel: Channel, nursery: trio.Nursery, max_inodes: int) -> None:
+    def __init__(
+        self, channel: Channel, nursery: trio.Nursery, max_inodes: int, max_bytes: int
+    ) -> None:
         self.nodes = Nodes()
         self.handles = Handles()
-        self.coherence = Coherence(channel, self.nodes, nursery)
+        self.purges = Purges(channel, nursery)
+        self.coherence = Coherence(channel, self.purges, nursery)
+        self.moves = DirectoryMoves(self.nodes, nursery)
+        self.offsets = ListingOffsets()
+        self.originals = OriginalPages(max_bytes)
         self._channel = channel
         self._nursery = nursery
         self._max_inodes = max_inodes
@@ -102,10 +114,10 @@ class KernelCache:
         """Note a rename by this mount. The kernel moves its own entries, with their timeouts."""
         mover = bind(source, name, None)
         replaced = bind(target, new, mover)
-        self._follow(source, target, new, mover)
+        self._carry_timeout(source, target, new, mover)
         if swap:
             bind(source, name, replaced)
-            self._follow(target, source, name, replaced)
+            self._carry_timeout(target, source, name, replaced)
 
     def forget(self, ino: int, lookups: int) -> None:
         node = self.nodes.get(ino)
@@ -113,10 +125,85 @@ class KernelCache:
             node.lookups -= lookups
             if node.lookups <= 0:
                 self.nodes.remove(node)
+                self.originals.forget(ino)
                 self.pm.release(ino)
 
+    # Open files
+
+    def open(self, node: Node, flags: int) -> FileInfo:
+        handle = Handle(node, flags)
+        keep_pages = not node.pages_stale
+        may_map = flags & os.O_ACCMODE == os.O_RDWR
+        if may_map and node.has_unnoted_pages and node.min_size <= self.originals.max_bytes:
+            keep_pages = node.has_unnoted_pages = False  # so that they are read again, and noted
+        if not node.opened:
+            node.has_pages &= keep_pages
+        number = self.handles.add(handle)
+        if node.size_users and not node.followed:
+            size = self.pm.leased_size(node.ino)
+            if size is None or size > node.min_size:
+                self._follow_size(node)
+        return FileInfo(fh=number, direct_io=handle.direct_io, keep_cache=keep_pages)
+
+    def close(self, number: int) -> Handle:
+        handle = self.handles.remove(number)
+        node = handle.node
+        if not node.size_users:
+            node.short_reads.clear()
+            if node.followed:
+                node.followed = False
+                self.pm.follow(node.ino, None)
+        return handle
+
+    async def read_pages(self, node: Node, offset: int, size: int, pid: int) -> bytes:
+        """Read for the kernel's page cache."""
+        node.note_pages()
+        node.reads += 1
+        node.reads_begun += 1
+        try:
+            data = await self.pm.read(node.ino, offset, size)
+        finally:
+            node.reads -= 1
+        if len(data) < size:
+            node.note_short_read(pid, offset + len(data), monotonic())
+        if node.mappable:
+            self.originals.note_read(node.ino, offset, size, data)
+        else:
+            self.originals.forget(node.ino)
+            node.has_unnoted_pages = True
+        return data
+
+    def note_truncated(self, node: Node, size: int) -> None:
+        """The kernel is about to apply this mount's own truncation to its size and pages."""
+        node.note_size(size)
+        self.originals.note_zeroed(node.ino, size)
+
+    def change_in_doubt(self) -> None:
+        """A call was given up. Its change may still happen, and the kernel would not know."""
+        self.drop_all(lambda: None)
+        self.moves.check_all(self.pm)
+
+    # What the process manager calls
+
     def drop(self, inos: Sequence[int], done: Callable[[], None]) -> None:
-        self.coherence.drop([self.nodes[ino] for ino in inos if ino in self.nodes], done)
+        nodes = [self.nodes[ino] for ino in inos if ino in self.nodes]
+        for node in nodes:
+            if node.size_users and not node.followed:
+                self._follow_size(node)  # which reaches the primary before `done` does
+        self.coherence.drop(nodes, done)
+
+    def grown(self, inode: Inode, done: Callable[[], None]) -> None:
+        node = self.nodes.get(inode.ino)
+        if node is None or not node.size_users:
+            done()
+        else:
+            self.coherence.grown(node, inode, partial(self.pm.read, direct=True), done)
+
+    def directories_moved(self, inos: Sequence[int], done: Callable[[], None]) -> None:
+        self.moves.moved(self.pm, inos, done)
+
+    def attached(self) -> None:
+        self._nursery.start_soon(self._resume)
 
     def drop_all(self, done: Callable[[], None]) -> None:
         now = monotonic()
@@ -141,7 +228,24 @@ class KernelCache:
         broken = {each.node for each in self.handles.open.values() if each.broken}
         self.coherence.drop(list(broken), lambda: None)
 
-    def _follow(
+    def _follow_size(self, node: Node) -> None:
+        """No lease covers this open file any more, so no recall would announce its growth."""
+        node.followed = True
+        self.pm.follow(node.ino, node.min_size)
+
+    async def _resume(self) -> None:
+        for node in {handle.node for handle in self.handles.open.values()}:
+            if node.size_users:
+                self._follow_size(node)
+        self.moves.check_all(self.pm)
+        # If the session expired, the running programs have lost their locks.
+        for number, handle in list(self.handles.open.items()):
+            ino, owner = execution_ino(handle.node.ino), handle.execution_owner
+            if owner and number in self.handles.open and not self.pm.holds_locks(ino, owner, False):
+                with contextlib.suppress(CallError):
+                    await self.pm.lock(Lock(ino, owner, LockMode.SHARED), False)
+
+    def _carry_timeout(
         self, source: DirectoryNode, target: DirectoryNode, name: bytes, node: Node | None
     ) -> None:
         """Carry a moved name's timeout to its new directory, or expire it if it has no lease."""
@@ -177,7 +281,7 @@ class KernelCache:
             for node in nodes:
                 self._drop_names(node)
 
-        await self.coherence.in_thread(work)
+        await self.purges.in_thread(work)
 
     async def _shrink(self) -> None:
         while (excess := len(self.nodes) - self._max_inodes) > 0:
@@ -185,7 +289,7 @@ class KernelCache:
             victims = list(itertools.islice(self.nodes.oldest_idle(), count))
             for node in victims:  # move them to the back, in case the kernel keeps them
                 self.nodes[node.ino] = self.nodes.pop(node.ino)
-            await self.coherence.in_thread(partial(self._evict, victims))
+            await self.purges.in_thread(partial(self._evict, victims))
             await trio.sleep(0.2)
         self._shrinking = False
 

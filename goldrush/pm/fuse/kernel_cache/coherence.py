@@ -9,26 +9,26 @@ FUSE_NOTIFY_INC_EPOCH is of no use here: it unhashes directories, which makes `g
 moment and detaches whatever is mounted on them.
 """
 
+import contextlib
 from collections.abc import Awaitable, Callable, Sequence
 from functools import partial
 from time import monotonic
 
 import trio
 
-from goldrush.pm.fuse.kernel_cache.nodes import DirectoryNode, Expiry, Node, Nodes
+from goldrush.pm.fuse.kernel_cache.nodes import DirectoryNode, Expiry, Node
+from goldrush.pm.fuse.kernel_cache.purges import PURGE_WAIT_SECONDS, NewEnd, Purges
 from goldrush.pm.fuse.transport import wire
 from goldrush.pm.fuse.transport.channel import Channel
+from goldrush.protocol.calls import CallError
 from goldrush.protocol.rows import Inode
 
-SLACK_SECONDS = (
-    0.02  # the kernel rounds a timeout up, and starts it only when the caller runs again
-)
-NAME_TIMEOUT_SECONDS = (
-    0.25  # the longest wait for names whose directory is locked by a waiting call
-)
+# The kernel rounds a timeout up, and starts it only when the caller runs again.
+SLACK_SECONDS = 0.02
+# This bounds the wait for names whose directory is locked by a waiting call.
+NAME_TIMEOUT_SECONDS = 0.25
 UNEXPIRABLE_NAME_TIMEOUT_SECONDS = 0.1  # before Linux 6.5, names can only be waited out
 SETTLE_SECONDS = 0.05  # for a thread to put a name that it was given into the kernel's cache
-PURGE_WAIT_SECONDS = 0.05  # a recall waits this long for mapped pages to go
 RESIZE_QUIET_SECONDS = 0.1
 _SWEEP_EVERY_NAMES = 1024
 
@@ -39,22 +39,23 @@ class Coherence:
     """Chooses the timeouts of replies, and invalidates attributes, names and pages.
 
     Its invariant is that the kernel holds valid attributes for an inode only while the mount's
-    lease covers them, and while the names or pages that they guard are up to date. To *purge* is to
-    drop an inode's pages. That waits for page locks, so it runs in a thread.
+    lease covers them, and while the names or pages that they guard are up to date.
     """
 
-    def __init__(self, channel: Channel, nodes: Nodes, nursery: trio.Nursery) -> None:
+    def __init__(self, channel: Channel, purges: Purges, nursery: trio.Nursery) -> None:
         self._channel = channel
-        self._nodes = nodes
         self._nursery = nursery
-        self._threads = trio.CapacityLimiter(64)
-        self._purges: dict[Node, trio.Event] = {}  # each node's latest purge, while it runs
+        self._purges = purges
         self._postponed: set[Node] = set()
 
     def note_attributes(self, node: Node, inode: Inode, lease: float) -> float:
         """Note attributes that are about to go to the kernel, and return their timeout."""
         if inode is not node.kernel_attrs:
             self._note(node, inode)
+        if node.opened:
+            node.note_possible_size(inode.size)
+        else:
+            node.note_size(inode.size)
         if lease <= SLACK_SECONDS or node.broken:
             return 0.0
         now = monotonic()
@@ -63,7 +64,7 @@ class Coherence:
                 return 0.0
         elif node.opened and (node.pages_stale or node.resized_at + SLACK_SECONDS > now):
             return 0.0  # a file that is not open loses its stale pages when it is opened
-        if self._purges and node in self._purges:
+        if node in self._purges.running:
             return 0.0
         node.attrs_valid_until = max(node.attrs_valid_until, now + lease)
         return lease - SLACK_SECONDS
@@ -104,7 +105,7 @@ class Coherence:
         """Whether `catch_up` must come before a getattr is answered with `inode`."""
         if isinstance(node, DirectoryNode) and node.expiring is not None:
             return True
-        if reading and node in self._purges:
+        if reading and node in self._purges.running:
             return True
         return _has_grown(node, inode) or _must_purge(node, inode, reading)
 
@@ -114,14 +115,12 @@ class Coherence:
             last = await read(node.ino, inode.size - 1, 1)
             if last and _has_grown(node, inode):
                 self._note(node, inode)
-                self._start_purge(
-                    node, partial(self._channel.store, node.ino, inode.size - 1, last)
-                )
+                self._purges.start(node, NewEnd(inode.size, last, inode.counter))
         elif _must_purge(node, inode, reading):
             self._note(node, inode)
-            self._start_purge(node)
-        if node in self._purges:
-            await self._purges[node].wait()
+            self._purges.start(node)
+        if node in self._purges.running:
+            await self._purges.running[node].wait()
         if isinstance(node, DirectoryNode) and node.expiring is not None:
             await self._expire(node, node.expiring, pid)
 
@@ -136,7 +135,7 @@ class Coherence:
             self.drop_attributes_and_names(node, now)
             if node.opened and node.has_pages:  # it may be mapped, and mapped pages are not checked
                 if node.resized_at + RESIZE_QUIET_SECONDS < now:
-                    purges.append(self._start_purge(node))
+                    purges.append(self._purges.start(node))
                 elif node not in self._postponed:
                     self._postponed.add(node)
                     self._nursery.start_soon(self._purge_when_quiet, node)
@@ -144,6 +143,24 @@ class Coherence:
             self._nursery.start_soon(_call_after, purges, done)
         else:
             done()
+
+    def grown(self, node: Node, inode: Inode, read: Read, done: Callable[[], None]) -> None:
+        """Give the kernel an open file's new size, which splicing and mappings never ask for."""
+        finished = trio.Event()
+
+        async def extend() -> None:
+            with contextlib.suppress(CallError):
+                last = await read(node.ino, inode.size - 1, 1)
+                if last and inode.size > node.min_size:
+                    await self._purges.start(node, NewEnd(inode.size, last, inode.counter)).wait()
+            finished.set()
+
+        self._nursery.start_soon(extend)
+        # A write here may hold a page's lock while it waits for that same mount.
+        if node.cached_writes:
+            done()
+        else:
+            self._nursery.start_soon(_call_after, [finished], done)
 
     def drop_attributes_and_names(self, node: Node, now: float) -> None:
         if node.attrs_valid_until > now:
@@ -159,40 +176,12 @@ class Coherence:
             node.expiring = expiry
             node.cached_names, node.names_valid_until, node.last_lookups = {}, 0.0, {}
 
-    async def in_thread(self, work: Callable[[], None]) -> None:
-        await trio.to_thread.run_sync(work, abandon_on_cancel=True, limiter=self._threads)
-
     def _note(self, node: Node, inode: Inode) -> None:
         if _changed_elsewhere(node, inode):
             node.pages_stale |= node.has_pages
             if inode.size != node.kernel_attrs.size and node.opened:
                 node.resized_at = monotonic()
         node.kernel_attrs, node.own_writes = inode, 0
-
-    def _start_purge(self, node: Node, first: Callable[[], None] = lambda: None) -> trio.Event:
-        node.has_pages = node.pages_stale = False
-        node.attrs_valid_until = 0.0
-        earlier = self._purges.get(node)
-        finished = self._purges[node] = trio.Event()
-
-        def work() -> None:
-            first()
-            self._channel.drop_pages(node.ino)
-
-        async def purge() -> None:
-            if earlier is not None:
-                await earlier.wait()
-            # A purge would make the kernel take a short read for zeros, not for the file's end.
-            with trio.move_on_after(PURGE_WAIT_SECONDS):
-                while node.reads:
-                    await trio.sleep(0.001)
-            await self.in_thread(work)
-            finished.set()
-            if self._purges[node] is finished:
-                del self._purges[node]
-
-        self._nursery.start_soon(purge)
-        return finished
 
     async def _purge_when_quiet(self, node: Node) -> None:
         """Purge a little later.
@@ -203,7 +192,7 @@ class Coherence:
             await trio.sleep(left)
         self._postponed.remove(node)
         if node.has_pages:
-            self._start_purge(node)
+            self._purges.start(node)
 
     async def _expire(self, directory: DirectoryNode, expiry: Expiry, pid: int) -> None:
         """Return once the names are expired or have timed out, whichever is first."""
@@ -215,7 +204,7 @@ class Coherence:
                 (at for each, at in expiry.last_lookups.items() if each != pid), default=0.0
             )
             await trio.sleep(max(0.0, latest + SETTLE_SECONDS - monotonic()))
-            await self.in_thread(partial(self._expire_names, directory.ino, expiry))
+            await self._purges.in_thread(partial(self._expire_names, directory.ino, expiry))
         if directory.expiring is expiry:
             directory.expiring = None
 
@@ -233,7 +222,11 @@ def _has_grown(node: Node, inode: Inode) -> bool:
     if any invalidation, write or other reply overlaps the request.
     """
     known = node.kernel_attrs
-    if not (node.opened and inode.size > known.size and inode.counter > known.counter):
+    if not (
+        node.opened
+        and inode.size > max(known.size, node.min_size)
+        and inode.counter > known.counter
+    ):
         return False
     return _changed_elsewhere(node, inode) and _same_rights(inode, known)
 
@@ -249,7 +242,7 @@ def _must_purge(node: Node, inode: Inode, reading: bool) -> bool:
         return False
     if isinstance(node, DirectoryNode):
         return _same_rights(inode, node.kernel_attrs)
-    return reading and inode.size == node.kernel_attrs.size
+    return reading and inode.size in (node.kernel_attrs.size, node.min_size)
 
 
 def _same_rights(one: Inode, other: Inode) -> bool:

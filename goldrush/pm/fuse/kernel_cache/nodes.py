@@ -7,6 +7,8 @@ from stat import S_ISDIR
 from goldrush.protocol.calls import CallError
 from goldrush.protocol.rows import ROOT, Inode
 
+_MAX_SHORT_READS = 16  # for one file; only the latest matter
+
 
 class Node:
     """An inode that the kernel knows. Times are on the monotonic clock."""
@@ -14,16 +16,26 @@ class Node:
     __slots__ = (
         "attrs_valid_until",
         "broken",
+        "cached_writes",
+        "followed",
         "has_pages",
+        "has_unnoted_pages",
         "ino",
         "kernel_attrs",
         "lookups",
+        "mappable",
+        "min_append_offset",
+        "min_size",
         "names",
         "opened",
         "own_writes",
         "pages_stale",
+        "readable",
         "reads",
+        "reads_begun",
         "resized_at",
+        "short_reads",
+        "size_users",
     )
 
     def __init__(self, inode: Inode) -> None:
@@ -31,14 +43,43 @@ class Node:
         self.lookups = 0  # how many lookups the kernel has not yet forgotten
         self.names: tuple[tuple[DirectoryNode, bytes], ...] = ()
         self.opened = 0  # how many handles are open on it
-        self.broken = 0  # how many of those give EIO
+        self.readable = 0  # how many of those can read
+        self.mappable = 0  # how many can read and write, as a writable mapping needs
+        self.size_users = 0  # how many depend on the kernel's size: all but those that only append
+        self.broken = 0  # how many give EIO
         self.kernel_attrs = inode  # the attributes that the kernel got last
         self.attrs_valid_until = 0.0  # the kernel may use them until then
         self.has_pages = False  # the kernel may have pages, or a directory's listing
         self.pages_stale = False  # those pages may be older than `kernel_attrs`
         self.reads = 0  # how many reads into the page cache are under way
+        self.reads_begun = 0  # how many there have ever been
+        self.short_reads: dict[int, tuple[int, float]] = {}  # by thread: where one ended, and when
+        self.cached_writes = 0  # how many writes through the page cache are under way
+        self.has_unnoted_pages = False  # some of its pages are not in `OriginalPages`
+        self.min_size = inode.size  # the kernel's size for it is at least this
+        # The kernel gives an append its size as the offset. The next write may have read that size
+        # before we last raised `min_size`, but not before the previous write ended.
+        self.min_append_offset = inode.size
+        self.followed = False  # the primary has been asked to report its growth
         self.own_writes = 0  # writes since `kernel_attrs` that the kernel's pages reflect
         self.resized_at = 0.0  # when the kernel was last told of another mount's resizing
+
+    def note_size(self, size: int) -> None:
+        """No write is under way, and the kernel's size is about to be at least this."""
+        self.min_size = self.min_append_offset = size
+
+    def note_possible_size(self, size: int) -> None:
+        """The kernel may take this size, or may discard it because other requests overlap."""
+        self.min_size = min(self.min_size, size)
+        self.min_append_offset = min(self.min_append_offset, size)
+
+    def note_short_read(self, pid: int, end: int, now: float) -> None:
+        """The kernel takes a short read for the end of the file."""
+        self.note_possible_size(end)
+        self.short_reads.pop(pid, None)
+        self.short_reads[pid] = end, now
+        if len(self.short_reads) > _MAX_SHORT_READS:
+            del self.short_reads[next(iter(self.short_reads))]
 
     def note_pages(self) -> None:
         """Note that the kernel is about to get pages of this file."""

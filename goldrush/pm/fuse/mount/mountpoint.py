@@ -24,6 +24,7 @@ class Mounted(NamedTuple):
     path: Path
     device: str  # MAJOR:MINOR
     volume: str
+    is_root: bool  # False for a bind mount of a directory inside the volume
 
 
 def mounts() -> list[Mounted]:
@@ -33,12 +34,21 @@ def mounts() -> list[Mounted]:
         own, _, of_type = line.partition(b" - ")
         fields, (kind, source, _) = own.split(b" "), of_type.split(b" ", 2)
         if kind.decode(errors="replace") == f"fuse.{SUBTYPE}":
-            found.append(Mounted(Path(_plain(fields[4])), fields[2].decode(), _plain(source)))
+            found.append(
+                Mounted(
+                    Path(_plain(fields[4])), fields[2].decode(), _plain(source), fields[3] == b"/"
+                )
+            )
     return found
 
 
 def mounted_at(path: Path) -> Mounted | None:
     return next((each for each in reversed(mounts()) if each.path == path), None)
+
+
+def root_of(device: str) -> Path | None:
+    """Where a mount's root directory can be reached now. It may have been moved or detached."""
+    return next((each.path for each in mounts() if each.device == device and each.is_root), None)
 
 
 def prepare(path: Path) -> Path:

@@ -1,11 +1,13 @@
 """One mount's life: connect, mount, serve the kernel, and unmount."""
 
 import contextlib
+import logging
 import os
 import select
 import signal
 import tempfile
 from collections.abc import Awaitable, Callable
+from functools import partial
 from pathlib import Path
 
 # The shim must be loaded before pyfuse3.
@@ -20,8 +22,10 @@ from fom.config import Config
 from fom.machine.linux.machine import real_machine
 from fom.machine.linux.memory import settle_memory
 from goldrush.pm.fuse.handlers.interrupts import Interrupts
+from goldrush.pm.fuse.handlers.late_writes import LateWrites
 from goldrush.pm.fuse.handlers.operations import Operations
 from goldrush.pm.fuse.handlers.raw_handlers import RawHandlers
+from goldrush.pm.fuse.handlers.writes import Writes
 from goldrush.pm.fuse.kernel_cache.cache import KernelCache
 from goldrush.pm.fuse.mount import mountpoint
 from goldrush.pm.fuse.mount.options import MountOptions
@@ -30,6 +34,8 @@ from goldrush.pm.fuse.transport.dispatcher import Dispatcher
 from goldrush.pm.manager import Options, ProcessManager, open_manager
 from goldrush.protocol.sessions import Claim
 from goldrush.protocol.settings import Settings
+
+log = logging.getLogger(__name__)
 
 
 async def serve(
@@ -57,7 +63,7 @@ async def serve(
     )
     channel = Channel()
     async with trio.open_nursery() as outer:
-        cache = KernelCache(channel, outer, options.cache_inodes)
+        cache = KernelCache(channel, outer, options.cache_inodes, options.cache_bytes)
         async with (
             open_manager(machine, config, volume, cache, wanted) as pm,
             trio.open_nursery() as nursery,
@@ -75,11 +81,14 @@ async def serve(
             with trio.move_on_after(options.wait):
                 await reached.wait()
             dispatcher = Dispatcher()
+            late_writes = LateWrites(channel, nursery)
             interrupts = Interrupts(
-                channel, dispatcher, nursery, lambda: cache.drop_all(lambda: None)
+                channel, dispatcher, nursery, late_writes, cache.change_in_doubt
             )
-            raw_handlers = RawHandlers(channel, cache, interrupts, dispatcher)
-            mount, fd = _mount(Operations(cache, interrupts), volume, path, options.flags)
+            writes = Writes(channel, cache, interrupts)
+            raw_handlers = RawHandlers(channel, cache, interrupts, writes)
+            mount, fd = _mount(Operations(cache, interrupts, writes), volume, path, options.flags)
+            cache.moves.find_mount = partial(mountpoint.root_of, mount.device)
             try:
                 channel.connect(fd, raw_handlers.handlers())
                 async with trio.open_nursery() as serving:
@@ -93,6 +102,8 @@ async def serve(
                 if mountpoint.mounted_at(path) == mount and not _is_disconnected(fd):
                     mountpoint.unmount(path, abort=True)
                 pyfuse3.close(unmount=False)
+                if late_writes.pending:
+                    log.error("%d bytes of mapped pages never reached a server", late_writes.bytes)
             nursery.cancel_scope.cancel()
         outer.cancel_scope.cancel()
 

@@ -14,5 +14,6 @@ handlers do. So `dispatcher` replaces the name `trio` inside pyfuse3, and schedu
 trio's low-level interface. That depends on how pyfuse3's request loop is written, so run
 `tests/mounted` before you allow a newer pyfuse3.
 
-Start with `channel`. `wire` has the protocol's constants and the layouts of replies.
+Start with `channel`. `wire` has the protocol's constants and the layouts of replies. Where a
+request says too little about its caller, `callers` looks in /proc.
 """

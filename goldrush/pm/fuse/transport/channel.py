@@ -41,7 +41,7 @@ _shim = _load_shim()
 # While this is set, the shim polls briefly for the next request before it reports that none waits.
 may_spin = ctypes.c_int.in_dll(_shim, "goldrush_may_spin")
 # While this is clear, the shim answers FLUSH by itself.
-has_locks = ctypes.c_int.in_dll(_shim, "goldrush_has_locks")
+_wants_flush = ctypes.c_int.in_dll(_shim, "goldrush_has_locks")
 
 Parsed = TypeVar("Parsed", bound=FuseRequest)
 
@@ -73,6 +73,8 @@ class Channel:
     def __init__(self) -> None:
         self.minor = 0  # the kernel's protocol version; it stays 0 if the shim sees no request
         self.expires_names = False  # whether the kernel can expire a name without removing it
+        self.drops_pages_on_direct_write = False
+        self._flush_reasons: set[str] = set()
         self._fd = -1
         self._handlers: Mapping[int, RawHandler] = {}
         self._callback = _Callback(self._intercept)
@@ -94,6 +96,11 @@ class Channel:
     def disconnect(self) -> None:
         self._fd = -1
 
+    def want_flush(self, reason: str, wanted: bool) -> None:
+        """FLUSH reaches its handler only while some reason wants it. Else the shim answers it."""
+        (self._flush_reasons.add if wanted else self._flush_reasons.discard)(reason)
+        _wants_flush.value = bool(self._flush_reasons)
+
     def reply(self, unique: int, body: bytes = b"", errno: int = 0) -> None:
         self._write(wire.OUT.pack(wire.OUT.size + len(body), -errno, unique) + body)
 
@@ -104,12 +111,12 @@ class Channel:
         """
         self._notify(wire.INVAL_INODE, wire.INVAL_INODE_OUT.pack(ino, -1, 0))
 
-    def drop_pages(self, ino: int) -> None:
+    def drop_pages(self, ino: int, offset: int = 0, length: int = 0) -> None:
         """Invalidate pages and attributes.
 
         It waits for page locks, so never call it on the event loop.
         """
-        self._notify(wire.INVAL_INODE, wire.INVAL_INODE_OUT.pack(ino, 0, 0))
+        self._notify(wire.INVAL_INODE, wire.INVAL_INODE_OUT.pack(ino, offset, length))
 
     def store(self, ino: int, offset: int, data: bytes) -> None:
         """Put data into the page cache, and extend the file to hold it. It waits for page locks."""
@@ -154,6 +161,8 @@ class Channel:
             offered |= request.more_features << 32
         features = offered & sum(Feature)
         self.expires_names = bool(features & Feature.HAS_EXPIRE_ONLY)
+        # Linux 6.6 began to drop them in order to offer this feature.
+        self.drops_pages_on_direct_write = bool(features & Feature.DIRECT_IO_ALLOW_MMAP)
         answer = wire.INIT_OUT.pack(
             wire.MAJOR,
             min(self.minor, wire.MINOR),

@@ -20,6 +20,7 @@ _SET_ATIME_NOW = 1 << 7
 _SET_MTIME_NOW = 1 << 8
 _SET_KILL_SUIDGID = 1 << 11
 _OPEN_KILL_SUIDGID = 1
+_WRITE_CACHE = 1
 _HAS_LOCK_OWNER = 2
 _WRITE_KILL_SUIDGID = 4
 _LOCK_FLOCK = 1
@@ -39,6 +40,11 @@ class FuseRequest(msgspec.Struct, frozen=True, gc=False):
     @classmethod
     def parse(cls, buffer: mmap) -> Self:
         return cls(*cls.LAYOUT.unpack_from(buffer))
+
+    @property
+    def is_write_back(self) -> bool:
+        """Whether it carries pages that a mapping has changed, rather than a program's call."""
+        return False
 
 
 class InitRequest(FuseRequest, frozen=True):
@@ -98,6 +104,10 @@ class TransferRequest(FuseRequest, frozen=True):
     size: int
     fuse_flags: int
     open_flags: int  # the descriptor's present flags, which fcntl may have changed
+
+    @property
+    def is_write_back(self) -> bool:
+        return bool(self.fuse_flags & _WRITE_CACHE)
 
     @property
     def is_direct(self) -> bool:

@@ -20,6 +20,7 @@ class Opcode(enum.IntEnum):
     INTERRUPT = 36
     FALLOCATE = 43
     LSEEK = 46
+    SYNCFS = 50
 
 
 class Feature(enum.IntFlag):

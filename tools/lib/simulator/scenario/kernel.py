@@ -2,11 +2,16 @@
 
 from collections.abc import Callable, Sequence
 
+from goldrush.protocol.rows import Inode
+
 
 class SimKernel:
     def __init__(self) -> None:
         self.dropped: list[int] = []
         self.drops_of_all = 0
+        self.sizes: dict[int, int] = {}
+        self.moved: list[int] = []
+        self.attaches = 0
         self.unlinked_inos: list[int] = []
         self.session_losses: list[frozenset[int] | None] = []
 
@@ -17,6 +22,17 @@ class SimKernel:
     def drop_all(self, done: Callable[[], None]) -> None:
         self.drops_of_all += 1
         done()
+
+    def grown(self, inode: Inode, done: Callable[[], None]) -> None:
+        self.sizes[inode.ino] = inode.size
+        done()
+
+    def directories_moved(self, inos: Sequence[int], done: Callable[[], None]) -> None:
+        self.moved += inos
+        done()
+
+    def attached(self) -> None:
+        self.attaches += 1
 
     def unlinked(self, ino: int) -> None:
         self.unlinked_inos.append(ino)

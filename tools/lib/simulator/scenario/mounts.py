@@ -58,6 +58,15 @@ class CachingKernel:
 
         self._later(forget)
 
+    def grown(self, inode: Inode, done: Callable[[], None]) -> None:
+        self._later(done)
+
+    def directories_moved(self, inos: Sequence[int], done: Callable[[], None]) -> None:
+        self._later(done)
+
+    def attached(self) -> None:
+        """It follows no file, and keeps no paths."""
+
     def unlinked(self, ino: int) -> None:
         """It holds no inode but for a program."""
 

@@ -1,14 +1,29 @@
 """Listings: a name that stays is listed exactly once, whatever happens to the others."""
 
 import os
+import shutil
+import subprocess
+import tempfile
 from collections import Counter
 
 from tools.lib.posix_tests.case import Mounts, case, case_for
-from tools.lib.posix_tests.checks import equal
+from tools.lib.posix_tests.checks import Skipped, equal
 from tools.lib.posix_tests.files import listing
 from tools.lib.posix_tests.linux import Dirent, read_entries
 
 DOTS = [".", ".."]
+
+LIST_IN_C = rb"""
+#include <dirent.h>
+#include <errno.h>
+#include <stdio.h>
+int main(int count, char **words) {
+    DIR *directory = opendir(words[1]);
+    for (struct dirent *entry; errno = 0, entry = readdir(directory);)
+        puts(entry->d_name);
+    return errno;
+}
+"""
 
 
 def populate(m: Mounts, count: int = 300) -> list[str]:
@@ -105,3 +120,22 @@ def rewinding_shows_the_present(m: Mounts) -> None:
     old.rename(m.a / "new")
     os.lseek(fd, 0, os.SEEK_SET)
     equal(sorted(names_of(rest_of(fd))), [*DOTS, "new"])
+
+
+@case
+def a_32_bit_program_can_list_a_directory(m: Mounts) -> None:
+    """Without large-file support, it fails on an offset or inode number beyond 32 bits."""
+    names = [str(number) for number in range(300)]
+    for name in names:
+        (m.a / name).touch()
+    with tempfile.TemporaryDirectory() as scratch:
+        program = os.path.join(scratch, "list")
+        compiler = ["cc", "-m32", "-x", "c", "-o", program, "-"]
+        if (
+            not shutil.which("cc")
+            or subprocess.run(compiler, input=LIST_IN_C, capture_output=True).returncode
+        ):
+            raise Skipped("needs a compiler for 32-bit programs")
+        m.fault()
+        listed = subprocess.run([program, m.b], capture_output=True, text=True)
+    equal((listed.returncode, sorted(listed.stdout.split())), (0, sorted([".", "..", *names])))
