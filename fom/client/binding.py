@@ -1,5 +1,6 @@
 """The clients' binding library: notices a dead primary, reports it, holds calls, and rebinds."""
 
+from collections import deque
 from collections.abc import Coroutine
 from typing import Any
 
@@ -10,6 +11,7 @@ from fom.base.buffer import Buffer
 from fom.base.timings import Timings
 from fom.client.calls import Call, Calls, Unavailable
 from fom.client.locator import Located, ServiceLocator
+from fom.client.routing import Router
 from fom.client.wait_meter import WaitMeter
 from fom.model.service import Service
 from fom.rpc.connection import Connection, Request
@@ -20,6 +22,8 @@ from fom.rpc.message import ConnectionLost, Endpoint, Message, R, Refused
 # connection is a quicker way back than the old one.
 GIVE_UP_CONNECTION_TIMEOUTS = 4
 FIRST_DIAL_TIMEOUTS, LONGEST_DIAL_TIMEOUTS = 2, 8
+# This many late answers within that many failure timeouts suggest that packets are being lost.
+DELAYS_THAT_COUNT, DELAYS_WITHIN_TIMEOUTS = 3, 8
 
 
 class KeepAlive(Message[None], tag="Ping"):
@@ -54,8 +58,12 @@ class Binding:
         timings: Timings,
         client: Client | None = None,
         timeout: float | None = None,
+        host: str = "",
     ) -> None:
-        """With a `timeout`, a call that has waited for that many seconds raises Unavailable."""
+        """With a `timeout`, a call that has waited for that many seconds raises Unavailable.
+
+        `host` names this client to operators, if it has to go through a relay.
+        """
         self.calls = Calls()
         self._locator = locator
         self._dialer = dialer
@@ -69,6 +77,8 @@ class Binding:
         self._silent_ticks = 0  # heartbeats for which the primary has owed an answer
         self._activity = trio.Event()
         self._wait_meter = WaitMeter(locator, timings)
+        self._delays: deque[float] = deque(maxlen=DELAYS_THAT_COUNT)  # when answers were late
+        self._router = Router(locator, dialer, timings, host, lambda: self._attempt.cancel())
 
     def call(self, message: Message[R], data: Buffer = b"") -> Coroutine[Any, Any, R]:
         """Call the primary, across any failovers. A new primary may see the message again."""
@@ -85,6 +95,7 @@ class Binding:
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self._follow)
             nursery.start_soon(self._tick)
+            nursery.start_soon(self._router.run)
             backoff = Backoff(self._timings.heartbeat / 16, 3 * self._timings.heartbeat)
             while True:
                 located = self._locator.located
@@ -125,12 +136,17 @@ class Binding:
         service = located.service
         link = _PrimaryLink(self._client)
         accepted = False
+        via = self._router.via(located)
+        timeouts = min(FIRST_DIAL_TIMEOUTS + failures, LONGEST_DIAL_TIMEOUTS) * (2 if via else 1)
         try:
-            with trio.fail_after(
-                min(FIRST_DIAL_TIMEOUTS + failures, LONGEST_DIAL_TIMEOUTS) * self._timings.failure
-            ):
+            with trio.fail_after(timeouts * self._timings.failure):
                 connection = await self._dialer.dial(
-                    located.address, self._endpoint, link, target=service.id, node=service.primary
+                    located.address,
+                    self._endpoint,
+                    link,
+                    target=service.id,
+                    node=service.primary,
+                    via=via,
                 )
             self._fail_as_told(refused=False)
             connection.resets_if_clogged = True
@@ -148,12 +164,16 @@ class Binding:
                 self.calls.hold()
                 self._client.disconnected()
         except ConnectionLost as lost:
-            self._locator.report(service.epoch, str(lost), refused=lost.refused)
+            self._report(service.epoch, str(lost), refused=lost.refused)
         except trio.TooSlowError:
-            self._locator.report(service.epoch, "no answer to a connection", refused=False)
+            self._report(service.epoch, "no answer to a connection", refused=False)
         except Refused:
             self._fail_as_told(refused=True)
         return accepted
+
+    def _report(self, epoch: int, reason: str, *, refused: bool) -> None:
+        self._locator.report(epoch, reason, refused=refused)
+        self._router.complain()
 
     async def _tick(self) -> None:
         """Probe a silent primary, and time calls out.
@@ -185,13 +205,21 @@ class Binding:
 
     def _probe(self, connection: Connection) -> None:
         ticks_per_timeout = max(round(self._timings.failure / self._timings.heartbeat), 2)
+        if self._silent_ticks == 2:  # Even the keep-alive has had no answer.
+            self._note_delay()
         if self._silent_ticks == 1:
             connection.start(KeepAlive(), lambda _result, _data: None)
         elif self._silent_ticks >= GIVE_UP_CONNECTION_TIMEOUTS * ticks_per_timeout:
             connection.abort("the primary stays silent")
         elif self._silent_ticks and self._silent_ticks % ticks_per_timeout == 0:
             silence = self._silent_ticks * self._timings.heartbeat
-            self._locator.report(self._epoch, f"no answer for {silence:.1f} s", refused=False)
+            self._report(self._epoch, f"no answer for {silence:.1f} s", refused=False)
+
+    def _note_delay(self) -> None:
+        now, within = trio.current_time(), DELAYS_WITHIN_TIMEOUTS * self._timings.failure
+        self._delays.append(now)
+        if len(self._delays) == DELAYS_THAT_COUNT and now - self._delays[0] < within:
+            self._router.note_delays()
 
     def _time_out(self, waiting: list[Call[Any]], timeout: float) -> None:
         for call in waiting:

@@ -60,6 +60,15 @@ class ServiceLocator:
         """Wait until `located` or `unknown` changes."""
         await self._changed.wait()
 
+    def member(self, name: str) -> Member | None:
+        return self._members.get(name)
+
+    def other_nodes(self) -> list[Member]:
+        """The nodes that this client is in touch with, apart from the primary."""
+        primary = self.located.service.primary if self.located else None
+        names = [name for name, link in self._links.items() if link and name != primary]
+        return [self._members[name] for name in sorted(names) if name in self._members]
+
     def report(self, epoch: int, reason: str, *, refused: bool) -> None:
         """Say that the primary of `epoch` is silent, or refused or reset the connection."""
         if self.leaving:

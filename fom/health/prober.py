@@ -9,7 +9,7 @@ import trio
 from fom.base.timings import Timings
 from fom.base.wakeup import Wakeup
 from fom.config import Member
-from fom.health.links import WINDOW, LinkHistory, ProbeRound, ProbeResult, is_far_worse
+from fom.health.links import WINDOW, LinkHistory, ProbeResult, ProbeRound, is_far_worse
 from fom.health.verdict import neighbours
 from fom.machine.clock import Clock
 from fom.peers.heartbeats import Heartbeats

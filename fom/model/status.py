@@ -55,6 +55,15 @@ class ServiceStatus(msgspec.Struct, frozen=True, kw_only=True):
     free_bytes: int = 0
 
 
+class Relay(msgspec.Struct, frozen=True):
+    """A client that cannot use its link to a primary, and goes through another node."""
+
+    client: str  # its host
+    service: str  # the service's name
+    via: str
+    primary: str
+
+
 class Status(msgspec.Struct, frozen=True, kw_only=True):
     master: str | None
     paused: str
@@ -62,6 +71,7 @@ class Status(msgspec.Struct, frozen=True, kw_only=True):
     warnings: tuple[str, ...]
     nodes: tuple[NodeStatus, ...]
     services: tuple[ServiceStatus, ...]
+    relays: tuple[Relay, ...] = ()
 
     @property
     def healthy(self) -> bool:

@@ -15,6 +15,7 @@ from fom.node.local_state import LocalState
 from fom.node.overview import overview
 from fom.node.plex_host import NodeContext
 from fom.node.plexes import Plexes
+from fom.node.relay import Relays
 from fom.protocol import messages
 from fom.protocol.messages import Inspection, OrderResult, Survey
 from fom.protocol.metrics_snapshot import MetricsSnapshot
@@ -76,6 +77,7 @@ class NodeHandlers:
         local_state: LocalState,
         store: Store,
         ledger: LedgerWriter,
+        relays: Relays,
         nursery: trio.Nursery,
     ) -> None:
         self._context = context
@@ -83,6 +85,7 @@ class NodeHandlers:
         self._local_state = local_state
         self._store = store
         self._ledger = ledger
+        self._relays = relays
         self._nursery = nursery
         self._expiries: dict[str, float] = {}
         self._member_health = membership.health_of(store)
@@ -221,6 +224,7 @@ class NodeHandlers:
             local_state.total_bytes,
             local_state.free_bytes,
             self._member_health.trouble,
+            relays=self._relays.in_use(),
         )
 
     def _saved(self) -> tuple[ServiceEntry, ...]:

@@ -18,6 +18,7 @@ from fom.node.local_state import LocalState
 from fom.node.master_link import MasterLink
 from fom.node.plex_host import NodeContext
 from fom.node.plexes import Plexes
+from fom.node.relay import Relays
 from fom.node.watchers import Watchers
 from fom.peers.heartbeats import Heartbeats
 from fom.peers.record_cache import RecordCache
@@ -25,6 +26,7 @@ from fom.protocol.health import PROBES
 from fom.protocol.messages import ADMIN, DIRECTORY, PEER, NodeReport, Stage, Update
 from fom.rpc.connection import Connection, Handler
 from fom.rpc.dialer import Dialer
+from fom.rpc.relay import RELAY
 from fom.rpc.server import RpcServer
 from fom.store import membership
 from fom.store.interface import Store
@@ -99,8 +101,9 @@ class _Node:
         self._plexes = Plexes(context, local_state, store, kinds, nursery)
         self._watchers = Watchers(machine.clock, timings, records, master_link, nursery)
         self._ledger = LedgerWriter(machine, timings, store, beats, records, self._election)
+        relays = Relays(machine.network, name, records, master_link.post)
         self.handlers = NodeHandlers(
-            context, self._plexes, local_state, store, self._ledger, nursery
+            context, self._plexes, local_state, store, self._ledger, relays, nursery
         )
         self._revoke()
         of_kinds = [name for kind in kinds for name in capabilities_of(kind)]
@@ -111,6 +114,7 @@ class _Node:
         self.server.route(PROBES, lambda _: self._health.prober)
         self.server.route(ADMIN, self.handlers.accept)
         self.server.route(DIRECTORY, self._accept_client)
+        self.server.route_streams(RELAY, relays.serve)
         records.observe(self._on_update)
 
     def start(self) -> None:

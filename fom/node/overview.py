@@ -62,6 +62,7 @@ def overview(
         ),
         nodes=nodes,
         services=services,
+        relays=tuple(relay for answer in answers.values() for relay in answer.relays),
     )
 
 

@@ -12,6 +12,7 @@ from fom.model.records import ServiceEntry
 from fom.model.service import STALL_TIMEOUTS
 from fom.node.master_link import MasterLink
 from fom.peers.record_cache import RecordCache
+from fom.protocol.health import Echo
 from fom.protocol.messages import (
     Accuse,
     Found,
@@ -26,6 +27,7 @@ from fom.protocol.messages import (
 from fom.rpc.connection import Connection, Request
 from fom.rpc.message import ConnectionLost
 
+MAX_ECHO_BYTES = 16 << 10
 ACCUSATION_INTERVAL_SECONDS = 60.0  # per client
 # The next two count failure timeouts.
 ACCUSATION_DELAY_TIMEOUTS = 2  # by then, heartbeats have dealt with a lost primary
@@ -83,6 +85,8 @@ class Watchers:
         match request.message:
             case Ping():
                 request.reply(self._master_link.in_touch)
+            case Echo():
+                request.reply(None, request.data[:MAX_ECHO_BYTES])
             case GetTime():
                 request.reply(self._clock.wall_ns())
             case GetMembers():

@@ -11,8 +11,8 @@ from fom.model.events import Cause, Event
 from fom.model.orders import Command, Order
 from fom.model.records import ClusterRecord, ServiceEntry, Stamp, Viability
 from fom.model.service import Condition, PlexStatus, Service, Stall
-from fom.model.status import Status
-from fom.protocol.health import Suspicion, Vitals
+from fom.model.status import Relay, Status
+from fom.protocol.health import Echo, Suspicion, Vitals
 from fom.rpc.message import Endpoint, Message
 
 
@@ -118,6 +118,7 @@ class Inspection(msgspec.Struct, frozen=True):
     total_bytes: int
     free_bytes: int
     etcd_trouble: str = ""
+    relays: tuple[Relay, ...] = ()  # the clients that go through it
 
 
 class Inspect(Message[Inspection]):
@@ -194,7 +195,7 @@ class Missing(Message[None]):
 DIRECTORY = Endpoint(
     "fom.directory",
     frozenset(Role),
-    (Ping, GetTime, GetMembers, Watch, Accuse, Waited),
+    (Ping, GetTime, GetMembers, Watch, Accuse, Waited, Echo),
     (Found, Missing),
 )
 

@@ -12,6 +12,7 @@ from fom.rpc.connection_table import ConnectionTable
 from fom.rpc.frames import BadFrame
 from fom.rpc.handshake import VERSION, HandshakeResult, Hello, Welcome, expect, send_handshake
 from fom.rpc.message import ConnectionLost, Endpoint, Refused
+from fom.rpc.relay import RELAY, Via
 
 
 class Dialer:
@@ -29,18 +30,22 @@ class Dialer:
         *,
         target: str = "",
         node: str | None = None,
+        via: Via | None = None,
     ) -> Connection:
         """Connect to `target` (a service's id), on a node whose certificate bears the name `node`.
 
         The caller sets the timeout. The handler hears nothing unless this returns, nor before.
         Raises Refused if a credential or a version stands in the way, and else ConnectionLost;
         an endpoint or target that is not there now counts as a closed port.
+        With `via`, the connection goes through that relay, and `address` serves only in messages.
         """
         network = self._machine.network
         hello = Hello(VERSION, endpoint.name, target, network.encrypt, endpoint.client_knows)
         try:
-            stream = await network.connect(address)
+            stream = await network.connect(address if via is None else via.address)
             try:
+                if via is not None:
+                    await self._ask_relay(stream, via)
                 peer, welcome = await self._shake_hands(stream, hello, node)
                 connection = Connection(
                     stream, self._machine.clock, peer, endpoint.to_client, welcome.knows
@@ -66,6 +71,16 @@ class Dialer:
         """Refuse, and close, the connections to nodes that show these certificates."""
         self._connections.revoke(serials)
 
+    async def _ask_relay(self, stream: Stream, via: Via) -> None:
+        """A relay's refusal says nothing of the far node, so it only counts as a lost way."""
+        try:
+            await self._shake_hands(stream, Hello(VERSION, RELAY.name), via.name)
+            send_handshake(stream, via.request)
+            _check(await expect(stream, Welcome))
+        except (Refused, Untrusted) as error:
+            raise ConnectionLost(f"{via.name} does not relay: {error}") from error
+        stream.stop_encrypting()
+
     async def _shake_hands(
         self, stream: Stream, hello: Hello, node: str | None
     ) -> tuple[Identity, Welcome]:
@@ -77,10 +92,7 @@ class Dialer:
             send_handshake(stream, hello)
         welcome = await expect(stream, Welcome)
         self._connections.check(peer)
-        if welcome.verdict is HandshakeResult.REFUSED:
-            raise Refused(welcome.reason)
-        if welcome.verdict is HandshakeResult.ABSENT:
-            raise ConnectionLost(welcome.reason, refused=True)
+        _check(welcome)
         if not (hello.encrypt or welcome.encrypt):
             stream.stop_encrypting()
         return peer, welcome
@@ -90,3 +102,10 @@ class Dialer:
             await connection.run(handler)
         finally:
             self._connections.remove(connection)
+
+
+def _check(welcome: Welcome) -> None:
+    if welcome.verdict is HandshakeResult.REFUSED:
+        raise Refused(welcome.reason)
+    if welcome.verdict is HandshakeResult.ABSENT:
+        raise ConnectionLost(welcome.reason, refused=True)

@@ -5,6 +5,7 @@ begins. The client repeats Hello inside TLS, and the server answers there with W
 """
 
 import enum
+import functools
 import struct
 from typing import TypeVar
 
@@ -41,11 +42,10 @@ class Welcome(msgspec.Struct, frozen=True):
     knows: tuple[str, ...] = ()  # `Endpoint.server_knows`
 
 
-G = TypeVar("G", Hello, Welcome)
-_DECODERS = {kind: msgspec.msgpack.Decoder(kind) for kind in (Hello, Welcome)}
+G = TypeVar("G", bound=msgspec.Struct)
 
 
-def send_handshake(stream: Stream, message: Hello | Welcome) -> None:
+def send_handshake(stream: Stream, message: msgspec.Struct) -> None:
     body = frames.encode(message)
     # A new stream always has room for this little.
     if stream.send((PREFIX.pack(MAGIC, len(body)) + body,)) != PREFIX.size + len(body):
@@ -54,14 +54,19 @@ def send_handshake(stream: Stream, message: Hello | Welcome) -> None:
 
 async def expect(stream: Stream, kind: type[G]) -> G:
     """Read one handshake message, and not a byte more. Raises OSError or BadFrame."""
-    magic, size = PREFIX.unpack(await _exactly(stream, PREFIX.size))
+    magic, size = PREFIX.unpack(await read_exactly(stream, PREFIX.size))
     if magic != MAGIC or size > MAX_HANDSHAKE_BYTES:
         raise BadFrame("it speaks another protocol")
-    message: G = frames.decode(_DECODERS[kind], await _exactly(stream, size))
+    message: G = frames.decode(_decoder(kind), await read_exactly(stream, size))
     return message
 
 
-async def _exactly(stream: Stream, size: int) -> bytearray:
+@functools.cache
+def _decoder(kind: type) -> frames.Decoder:
+    return msgspec.msgpack.Decoder(kind)
+
+
+async def read_exactly(stream: Stream, size: int) -> bytearray:
     content = bytearray(size)
     space = memoryview(content)
     while space:

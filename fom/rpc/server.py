@@ -2,7 +2,7 @@
 
 import errno
 import os
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
 
@@ -30,12 +30,18 @@ class _Route:
     connections: dict[Connection, None] = field(default_factory=dict)
 
 
+@dataclass
+class _StreamRoute:
+    endpoint: Endpoint
+    serve: Callable[[Stream, Identity], Awaitable[None]]
+
+
 class RpcServer:
     """Invariant: a handler only ever sees a peer that is authenticated, and has a fitting role."""
 
     def __init__(self, machine: Machine) -> None:
         self._machine = machine
-        self._routes: dict[tuple[str, str], _Route] = {}
+        self._routes: dict[tuple[str, str], _Route | _StreamRoute] = {}
         self._diversions: dict[str, Callable[[Stream, Hello], None]] = {}
         self._connections = ConnectionTable()
         self._unauthenticated: dict[trio.CancelScope, None] = {}  # oldest first
@@ -62,6 +68,12 @@ class RpcServer:
                 connection.close(f"{endpoint.name} is no longer served here")
 
         return unroute
+
+    def route_streams(
+        self, endpoint: Endpoint, serve: Callable[[Stream, Identity], Awaitable[None]]
+    ) -> None:
+        """Give an endpoint's streams to `serve` after the handshake, still encrypted."""
+        self._routes[endpoint.name, ""] = _StreamRoute(endpoint, serve)
 
     def divert(self, target: str, take: Callable[[Stream, Hello], None]) -> Callable[[], None]:
         """Hand a target's streams to `take` before TLS, to be passed to another server's `admit`.
@@ -129,6 +141,11 @@ class RpcServer:
     async def _serve_peer(self, stream: Stream, peer: Identity, hello: Hello) -> None:
         try:
             route = self._route_for(peer, hello)
+            if isinstance(route, _StreamRoute):
+                with suppress(OSError):
+                    send_handshake(stream, Welcome(HandshakeResult.ACCEPTED))
+                    await route.serve(stream, peer)
+                return
             connection = Connection(
                 stream, self._machine.clock, peer, route.endpoint.to_server, hello.knows
             )
@@ -161,7 +178,7 @@ class RpcServer:
             del route.connections[connection]
             self._connections.remove(connection)
 
-    def _route_for(self, peer: Identity, hello: Hello) -> _Route:
+    def _route_for(self, peer: Identity, hello: Hello) -> _Route | _StreamRoute:
         self._connections.check(peer)
         if hello.version != VERSION:
             raise Refused(

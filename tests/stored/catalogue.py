@@ -16,7 +16,7 @@ from fom.model.records import ClusterRecord, ServiceEntry
 from fom.node import local_state
 from fom.protocol.health import PROBES
 from fom.protocol.messages import ADMIN, DIRECTORY, PEER
-from fom.rpc import frames, handshake
+from fom.rpc import frames, handshake, relay
 from goldrush.drill import messages as drill_messages
 from goldrush.protocol import client_rows, features, rows
 from goldrush.protocol.mirroring import MIRRORING
@@ -31,10 +31,21 @@ from goldrush.volume.ondisk.leaves import Leaf
 from goldrush.volume.ondisk.objects import Page
 from tests.stored.shapes import Shapes
 
-ENDPOINTS = (PEER, PROBES, DIRECTORY, ADMIN, FILES, MIRRORING, SCRUBBING, mirrored._PUSHES)
+ENDPOINTS = (
+    relay.RELAY,
+    PEER,
+    PROBES,
+    DIRECTORY,
+    ADMIN,
+    FILES,
+    MIRRORING,
+    SCRUBBING,
+    mirrored._PUSHES,
+)
 TYPES = {
     "handshake hello": handshake.Hello,
     "handshake welcome": handshake.Welcome,
+    "handshake relay request": relay.RelayRequest,
     "keep-alive": KeepAlive,
     "drill request": drill_messages.Request,
     "drill answer": drill_messages.Answer,

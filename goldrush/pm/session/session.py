@@ -54,7 +54,7 @@ class MountSession(Client):
         kernel: Kernel,
         options: Options,
     ) -> None:
-        self.binding = Binding(locator, dialer, FILES, timings, self, options.timeout)
+        self.binding = Binding(locator, dialer, FILES, timings, self, options.timeout, options.host)
         self.cache = Cache(options.cache_inodes)
         self.chunks = Chunks(options.cache_bytes)
         self.intents = HeldIntents()

@@ -3,7 +3,7 @@
 import pytest
 
 from fom.base.timings import Timings
-from fom.health.links import LinkHistory, ProbeRound, ProbeResult
+from fom.health.links import LinkHistory, ProbeResult, ProbeRound
 from fom.health.verdict import diagnose, neighbours
 from fom.model.events import Cause
 from fom.model.service import Service

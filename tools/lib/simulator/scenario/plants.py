@@ -9,11 +9,15 @@ from dataclasses import dataclass
 from typing import Any
 from unittest import mock
 
+from fom.base.buffer import Buffer
+from fom.client import routing
 from fom.health import links, verdict
 from fom.master import eviction, failover
 from fom.master.view import ClusterView
 from fom.model.service import Service
 from fom.peers.heartbeats import Heartbeats
+from fom.rpc import connection
+from fom.rpc.bulk import BulkSender
 from goldrush.om.mirroring import rules as mirroring
 from goldrush.om.scrub.run import ScrubRun
 from goldrush.om.serving import changes, locks, orphans, session_table
@@ -77,6 +81,21 @@ def _own_journal_is_enough(newest: int, *_: object) -> int:
 
 def _void_nothing(outstanding: Iterable[int], carried: int | None) -> Sequence[int]:
     return []
+
+
+class _SmallFramesOvertake(BulkSender):
+    def has_room_for(self, data: Buffer) -> bool:
+        return True
+
+    def send(self, kind: int, number: int, body: bytes, data: Sequence[Buffer], size: int) -> None:
+        if size:
+            super().send(kind, number, body, data, size)
+        else:
+            self._emit(kind, number, body, data)
+
+
+def _any_preload(self: Any, data: Buffer) -> object:
+    return next((number for number, kept in self._kept.items() if len(kept) == len(data)), None)
 
 
 PLANTS = {
@@ -178,5 +197,23 @@ PLANTS = {
     ),
     "sick-master-stays": Plant(
         "go on following a sick master", Heartbeats, "_may_follow", lambda *_: True
+    ),
+    "messages-overtake": Plant(
+        "let a recall overtake a reply whose data is in pieces",
+        connection,
+        "BulkSender",
+        _SmallFramesOvertake,
+    ),
+    "wrong-preload": Plant(
+        "take any preloaded data of the right length", BulkSender, "_find", _any_preload
+    ),
+    "no-relay": Plant(
+        "never go round a bad link to the primary", routing, "is_far_worse", lambda *_: False
+    ),
+    "relay-for-ever": Plant(
+        "keep the relay after the link is mended", routing, "is_mended", lambda *_: False
+    ),
+    "relay-left-early": Plant(
+        "leave the relay while the link is still bad", routing, "is_mended", lambda *_: True
     ),
 }

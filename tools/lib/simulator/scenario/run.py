@@ -83,6 +83,8 @@ class _Run:
         copies = random.choice((2, 2, 2, 3))
         durability = random.choice([Durability.MIRRORED] * 5 + [Durability.DISK])
         world.network.latency = random.choice([(0.0001, 0.0004), (0.00005, 0.002)])
+        for host in ("a", "n2"):  # Some peers take no data in pieces, and know no new message.
+            world.host(host).first_release = random.random() < 0.1
         cluster = await start_cluster(world, random.choice([3] * 9 + [4]), timings=TIMINGS)
         await cluster.create_volume(settings=Settings(durability), copies=copies)
         world.trace.note(f"{copies} copies, {durability.value}, {cluster.primary_of()} is primary")

@@ -9,7 +9,7 @@ import trio
 
 from fom.protocol.messages import Found, Submit
 from goldrush.protocol import calls, mirroring, sessions
-from tools.lib.simulator.scenario import faults, sickness
+from tools.lib.simulator.scenario import faults, mount_links, sickness
 from tools.lib.simulator.scenario.faults import Fault, FaultContext, Target
 from tools.lib.simulator.world.frames import FrameKind, MessageClass, Reply, SimFrame
 
@@ -47,6 +47,7 @@ STEPS_OF_RECOVERY: list[Step] = [
 ]
 
 TRIAL_SHARE = 0.1  # These seeds have one sickness and no other fault, and check who is evicted.
+WAY_ROUND_SHARE = 0.04  # and of those that cut one mount off from the primary, and do no more
 
 
 class Schedule:
@@ -56,7 +57,8 @@ class Schedule:
         self._world = context.cluster.world
         # Few kinds in one seed, so that the same two meet again and again.
         self._kinds = random.sample(
-            [*faults.FAULTS, *sickness.SICKNESS_FAULTS], random.choice((1, 2, 3, 4, 8))
+            [*faults.FAULTS, *sickness.SICKNESS_FAULTS, *mount_links.MOUNT_LINK_FAULTS],
+            random.choice((1, 2, 3, 4, 8)),
         )
         self._damages = random.random() < 0.15
 
@@ -68,6 +70,9 @@ class Schedule:
             await random.choice([sickness.try_one_sick_host] * 2 + [sickness.try_all_alike])(
                 context
             )
+            return False
+        if random.random() < WAY_ROUND_SHARE:
+            await mount_links.try_way_round(context)
             return False
         async with trio.open_nursery() as nursery:
             for number in range(random.randint(2, 7)):

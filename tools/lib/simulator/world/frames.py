@@ -43,7 +43,8 @@ class Carrier(Protocol):
     calls: dict[int, MessageClass]  # those that this end has made, and that have no answer yet
 
     @property
-    def other(self) -> "Carrier": ...
+    def remote(self) -> "Carrier":
+        """The end that reads the frames, which lies beyond any relay."""
 
     def hold(self, frame: "SimFrame") -> Callable[[], None]: ...
 
@@ -61,13 +62,13 @@ class SimFrame:
         frame_type &= ~FLAGS
         self._stream = stream
         self._body = head[HEADER.size :]
-        self.sender, self.receiver = stream.process, stream.other.process
+        self.sender, self.receiver = stream.process, stream.remote.process
         if frame_type in (ONE_WAY, CALL):
             self.kind = _message_class(stream.endpoint, _tag(self._body))
             if frame_type == CALL:
                 stream.calls[self.number] = self.kind
         else:
-            call = stream.other.calls.pop(self.number)
+            call = stream.remote.calls.pop(self.number)
             self.kind = Reply(call) if frame_type == REPLY else Refusal(call)
 
     @property

@@ -35,6 +35,7 @@ class Fabric:
         self.host = host
         self.streams: dict[SimStream, None] = {}
         self.stalled: dict[SimStream, None] = {}
+        self.securing: list[SimStream] = []  # every stream that has shown its credential
         self.listeners: dict[Address, SimListener] = {}
         self.send_hooks: tuple[Hook, ...] = ()
         self.arrival_hooks: tuple[Hook, ...] = ()

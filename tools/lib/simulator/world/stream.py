@@ -3,6 +3,7 @@
 import enum
 import errno
 import os
+import struct
 from collections import deque
 from collections.abc import Callable, Sequence
 from typing import Protocol
@@ -13,7 +14,7 @@ from trio.lowlevel import Abort, Task
 
 from fom.base.buffer import Buffer
 from fom.base.identity import Identity
-from fom.rpc.handshake import MAGIC, PREFIX, Hello
+from fom.rpc.handshake import MAGIC, PREFIX, read_exactly
 from tools.lib.simulator.world.clock import EventQueue
 from tools.lib.simulator.world.frames import MessageClass, SimFrame, is_message
 from tools.lib.simulator.world.processes import SimHost, SimProcess
@@ -21,13 +22,13 @@ from tools.lib.simulator.world.trace import Trace
 
 Hook = Callable[[SimFrame], None]
 SEGMENT = 8 << 10  # On a throttled link, a frame arrives in parts of this size.
+CREDENTIAL = struct.Struct("<I")
 ROUNDING = 1e-9  # a jump of the clock can fall short by the last digit
 
 
 class Signal(enum.Enum):
     OPEN = enum.auto()
     OPENED = enum.auto()
-    CREDENTIAL = enum.auto()
     FINISH = enum.auto()
     RESET = enum.auto()
 
@@ -72,6 +73,7 @@ class Switch(Protocol):
     trace: Trace
     streams: dict["SimStream", None]
     stalled: dict["SimStream", None]
+    securing: list["SimStream"]
     send_hooks: tuple[Hook, ...]
     arrival_hooks: tuple[Hook, ...]
 
@@ -92,6 +94,7 @@ class SimStream:
     """Each `send` is taken whole or not at all, so that one packet is one frame."""
 
     other: "SimStream"
+    remote: "SimStream"  # the end with which it shook hands: `other`, unless that is a relay
 
     def __init__(self, fabric: Switch, process: SimProcess, port: int) -> None:
         self.process = process
@@ -112,9 +115,14 @@ class SimStream:
         await self._expect(Signal.OPENED, errno.ECONNREFUSED)
 
     async def secure(self, *, server_side: bool) -> Identity:
-        self._launch(_Packet(Signal.CREDENTIAL))
-        await self._expect(Signal.CREDENTIAL, errno.ECONNRESET)
-        return self.other.process.identity
+        """A number stands for the credential. It is sent as bytes, which a relay can pass on."""
+        self._fabric.securing.append(self)
+        self.send((memoryview(CREDENTIAL.pack(len(self._fabric.securing) - 1)),))
+        [number] = CREDENTIAL.unpack(await read_exactly(self, CREDENTIAL.size))
+        self.remote = self._fabric.securing[int(number)]
+        if server_side:
+            self.endpoint = self.remote.endpoint
+        return self.remote.process.identity
 
     def stop_encrypting(self) -> None:
         """Nothing is encrypted here."""
@@ -126,15 +134,12 @@ class SimStream:
             return 0
         content = b"".join(parts)
         size = len(content)
-        if content.startswith(MAGIC) and self.process.host.first_release:
-            content = _without_capabilities(content)
+        # A frame or a handshake begins with a head of its own. A relay sends views of its buffer.
+        is_own = isinstance(parts[0], bytes)
+        if is_handshake := is_own and content.startswith(MAGIC):
+            content = self._note_handshake(content)
         self._unread += len(content)
-        if content.startswith(MAGIC):
-            if not self.endpoint:
-                hello = msgspec.msgpack.decode(content[PREFIX.size :], type=Hello)
-                self.endpoint = self.other.endpoint = hello.endpoint
-            self._launch(_Packet(content))
-        elif not is_message(content):
+        if is_handshake or not is_own or not is_message(content):
             self._launch(_Packet(content))
         else:
             frame = SimFrame(self, bytes(parts[0]))
@@ -225,6 +230,15 @@ class SimStream:
             when = max(self._flying[0][0], trio.current_time() + delay)
             self._fabric.events.at(when, self._deliver)
 
+    def _note_handshake(self, content: bytes) -> bytes:
+        """Learn the endpoint from it, and return it as this host's release would send it."""
+        fields = msgspec.msgpack.decode(content[PREFIX.size :])
+        self.endpoint = fields.get("endpoint", self.endpoint)
+        if not (self.process.host.first_release and fields.pop("knows", None)):
+            return content
+        body = msgspec.msgpack.encode(fields)
+        return PREFIX.pack(MAGIC, len(body)) + body
+
     def _is_over(self) -> bool:
         return not self.is_open or Signal.FINISH in self._signals or Signal.RESET in self._signals
 
@@ -306,13 +320,6 @@ def _segments(packet: _Packet) -> list[_Packet]:
     parts = [_Packet(content[at : at + SEGMENT]) for at in range(0, len(content), SEGMENT)]
     parts[-1].frame = packet.frame
     return parts
-
-
-def _without_capabilities(handshake: bytes) -> bytes:
-    fields = msgspec.msgpack.decode(handshake[PREFIX.size :])
-    del fields["knows"]
-    body = msgspec.msgpack.encode(fields)
-    return PREFIX.pack(MAGIC, len(body)) + body
 
 
 def _error(number: int) -> OSError:
