@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 import msgspec
@@ -10,7 +11,9 @@ import trio
 from fom.base.formats import decode_stored
 from fom.base.identity import Role
 from fom.client.binding import KeepAlive
+from fom.machine import Machine
 from fom.model.host import Host
+from fom.model.memory import CopyOnDisk
 from fom.model.service import AdmitPlex, Condition, DropPlex, Formatted, NewEpoch, PlexStatus
 from fom.rpc.connection import Connection, Request
 from fom.rpc.message import ConnectionLost, Endpoint, Message, Refused
@@ -58,6 +61,15 @@ class MirroredKind(Generic[S]):
 
     async def run(self, host: Host) -> None:
         await _Plex(host, self).run()
+
+    async def examine(self, machine: Machine, path: Path, timeout: float) -> CopyOnDisk | None:
+        if (content := await machine.disk.read_file(path / "state")) is None:
+            return None
+        try:
+            stored = msgspec.msgpack.decode(content, type=_Stored)
+        except msgspec.DecodeError:
+            return CopyOnDisk(usable=False)
+        return CopyOnDisk(usable=True, position=(stored.epoch, stored.number))
 
     def _first_state(self) -> bytes:
         return msgspec.msgpack.encode(self._state())

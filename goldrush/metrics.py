@@ -33,7 +33,7 @@ HELP = {
     "node_disk_free_bytes": "Free space on it.",
     "node_etcd_member_down": "Whether this node should have a voting etcd member, and has none.",
     "node_sick": "Whether the peer is kept out for being sick.",
-    "certificate_expiry_timestamp_seconds": "When a certificate shown to this node expires.",
+    "certificate_expiry_timestamp_seconds": "When a certificate that is in use expires.",
     "cluster_paused": "Whether the cluster is paused, because a critical volume is lost.",
     "copy_failed": "Whether this node's copy has failed, by its disk or its program.",
     "copy_operations_total": "What this node's copy has done since it was opened.",
@@ -125,8 +125,9 @@ def _samples(node: str, readings: MetricsSnapshot) -> Iterator[Sample]:
     yield Sample("node_disk_size_bytes", own.total_bytes)
     yield Sample("node_disk_free_bytes", own.free_bytes)
     yield Sample("node_etcd_member_down", bool(own.etcd_trouble))
-    for holder, expires in own.expiries.items():
-        yield Sample("certificate_expiry_timestamp_seconds", expires, {"holder": holder})
+    for use in own.certificates:
+        labels = {"holder": use.holder, "host": use.host, "serial": f"{use.serial:x}"}
+        yield Sample("certificate_expiry_timestamp_seconds", use.expires, labels)
     yield Sample("cluster_paused", readings.paused)
     for key, plex in own.plexes.items():
         volume = {"volume": readings.services[key].name}

@@ -1,7 +1,7 @@
 """The operator's client: it sends orders and queries through whichever node answers."""
 
 from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from typing import TypeVar
 
 import trio
@@ -12,6 +12,7 @@ from fom.ledger.statement import Correction, Statement
 from fom.machine import Machine
 from fom.model import orders
 from fom.model.events import Event
+from fom.model.records import ServiceEntry
 from fom.model.status import ServiceStatus, Status
 from fom.protocol.messages import (
     ADMIN,
@@ -21,6 +22,7 @@ from fom.protocol.messages import (
     GetEvents,
     GetLedger,
     GetStatus,
+    GetStored,
     GetSurvey,
     Ping,
 )
@@ -34,6 +36,7 @@ VOTER_CHANGE_SECONDS = 15.0  # extra time for a call that changes etcd's members
 # The next two count failure timeouts (`Timings.failure`).
 CALL_TIMEOUTS = 25  # how long a call waits for a master and a store
 ATTEMPT_TIMEOUTS = 5  # how long it waits for one node before it tries another
+NODE_CALL_DISK_TIMEOUTS = 6  # how long one node may take to read or write its disk
 
 
 class Unreachable(UserError):
@@ -51,9 +54,11 @@ class Admin:
         *,
         first_attempt: float = ATTEMPT_TIMEOUTS,
     ) -> None:
+        self.configured = config.members
+        self.wall_ns = machine.clock.wall_ns
         self._first_attempt = first_attempt
         self._random = machine.random
-        self._timings = config.timings
+        self.timings = config.timings
         self._members = config.members
         self._dialer = dialer
         self._link: Connection | None = None
@@ -66,9 +71,12 @@ class Admin:
         return status
 
     async def service(self, name: str) -> ServiceStatus:
-        for found in (await self.status()).services:
+        status = await self.status()
+        for found in status.services:
             if found.service.name == name:
                 return found
+        if status.master is None or name in status.unrecorded:
+            raise UserError(f"the record of {name!r} cannot be found now; see `goldrush status`")
         raise UserError(f"nothing is called {name!r}; `goldrush status` lists what there is")
 
     async def wait_until_healthy(self, seconds: float) -> Status:
@@ -82,7 +90,7 @@ class Admin:
             except Unreachable:
                 if trio.current_time() >= deadline:
                     raise
-            await trio.sleep(self._timings.heartbeat)
+            await trio.sleep(self.timings.heartbeat)
 
     async def events(self, *, after: int | None = None, limit: int = 100) -> list[Event]:
         """The first `limit` events after that number; with None, the last `limit` of all.
@@ -117,22 +125,44 @@ class Admin:
         service_id = f"{self._random.getrandbits(64):016x}"
         await self.execute(orders.CreateService(service_id, name, kind, settings, copies, critical))
 
-    async def rebuild(self, *, without_absent: bool = False) -> list[str]:
-        """Put back the records that the store has lost. Returns the names that the nodes know."""
-        survey = await self._call(GetSurvey())
-        if survey.absent and not without_absent:
-            raise UserError(
-                f"{', '.join(survey.absent)} did not answer, and may know better which copies are "
-                "newest; start every node, or give --force and risk promoting a stale copy"
-            )
-        # Newest first: if two services had the same name, the older one had been deleted.
-        entries = sorted(survey.entries, key=lambda entry: -entry.service.number)
-        names: list[str] = []
-        for entry in entries:
-            if entry.service.name not in names:
-                await self.execute(orders.Restore(entry))
-                names.append(entry.service.name)
-        return sorted(names)
+    async def stored_serials(self) -> dict[str, int]:
+        """The serial of each service record in the store. Empty if no node is new enough to say."""
+        await self._call(Ping())
+        if self._link is None or not self._link.knows(GetStored):
+            return {}
+        return await self._call(GetStored())
+
+    async def has_store(self) -> bool:
+        """Whether a master can write to the store, without waiting for either."""
+        with trio.move_on_after(ATTEMPT_TIMEOUTS * self.timings.failure), suppress(UserError):
+            await self._call(GetStored())
+            return True
+        self._hang_up()
+        return False
+
+    async def recalled_entries(self) -> tuple[ServiceEntry, ...]:
+        """The newest records that the nodes have saved, also those of the first release."""
+        return (await self._call(GetSurvey())).entries
+
+    async def call_node(self, member: Member, message: Message[R]) -> R | None:
+        """Call one node, and no other. Returns None if its release does not know the message."""
+        try:
+            with trio.fail_after(ATTEMPT_TIMEOUTS * self.timings.failure):
+                link = await self._dialer.dial(member.address, ADMIN, node=member.name)
+            try:
+                with trio.fail_after(NODE_CALL_DISK_TIMEOUTS * self.timings.disk):
+                    return await link.call(message) if link.knows(type(message)) else None
+            finally:
+                link.close("the call is over")
+        except Refused as refusal:
+            raise UserError(f"{member.name}: {refusal}") from None
+        except (ConnectionLost, trio.TooSlowError):
+            raise Unreachable(f"{member.name} does not answer") from None
+
+    def use_members(self, members: tuple[Member, ...]) -> None:
+        """Talk only to these nodes from now on."""
+        self.configured = self._members = members
+        self._hang_up()
 
     async def add_node(self, member: Member) -> None:
         """Add a node to the cluster, and to its etcd. This is safe to repeat."""
@@ -159,12 +189,12 @@ class Admin:
     ) -> R:
         extra = VOTER_CHANGE_SECONDS if slow else 0.0
         attempt = self._first_attempt
-        with trio.move_on_after(CALL_TIMEOUTS * self._timings.failure + extra):
+        with trio.move_on_after(CALL_TIMEOUTS * self.timings.failure + extra):
             while True:
                 if self._link is None or not self._link.is_open:
                     self._link = await self._connect()
                 try:
-                    with trio.fail_after(attempt * self._timings.failure + extra):
+                    with trio.fail_after(attempt * self.timings.failure + extra):
                         return await self._link.call(message)
                 except Refused as reason:
                     raise refusal(str(reason)) from None
@@ -174,7 +204,8 @@ class Admin:
         self._hang_up()
         raise Unreachable(
             "the cluster has no master or no store, so this may or may not take effect; "
-            "start most of the voters, and look at `goldrush status`"
+            "start most of the voters, and look at `goldrush status`; if most are lost for good, "
+            "run `goldrush cluster recover`"
         )
 
     def _hang_up(self) -> None:
@@ -204,9 +235,9 @@ class Admin:
 
         async with trio.open_nursery() as nursery:
             for member in self._members:
-                nursery.cancel_scope.deadline = trio.current_time() + 3 * self._timings.failure
+                nursery.cancel_scope.deadline = trio.current_time() + 3 * self.timings.failure
                 nursery.start_soon(attempt, member, over := trio.Event())
-                with trio.move_on_after(self._timings.heartbeat / 2):
+                with trio.move_on_after(self.timings.heartbeat / 2):
                     await over.wait()
         chosen = next(iter(best + links), None)
         for link in links:

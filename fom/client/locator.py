@@ -7,6 +7,7 @@ import msgspec
 import trio
 
 from fom.base.wakeup import Wakeup
+from fom.client.known_nodes import KnownNodes, load_known, save_known
 from fom.config import Config, Member
 from fom.machine import Machine
 from fom.machine.network import Address
@@ -40,6 +41,8 @@ class ServiceLocator:
         self.located: Located | None = None
         self.unknown = ""  # why the service cannot be found, if it cannot
         self.leaving = False  # the primary is about to hang up, as it was asked to
+        self._machine = machine
+        self._config = config
         self._timings = config.timings
         self._dialer = dialer
         self._name = name
@@ -47,12 +50,17 @@ class ServiceLocator:
         # The nodes that no link is using, longest unused first.
         self._unused = deque(machine.random.sample(list(self._members), len(self._members)))
         self._links: dict[str, Connection | None] = {}
+        self._other_addresses: dict[str, Member] = {}
         self._newest: Found | None = None
         self._changed = Wakeup()
         self._recheck = Wakeup()
 
     async def run(self) -> None:
+        known = await load_known(self._machine, self._config)
+        if known is not None:
+            self._recall(known)
         async with trio.open_nursery() as nursery:
+            nursery.start_soon(self._keep_known, known)
             for _ in range(LINKS):
                 nursery.start_soon(self._keep_link)
 
@@ -92,6 +100,26 @@ class ServiceLocator:
         """When any node last sent something."""
         return max((link.heard_at for link in self._links.values() if link), default=0.0)
 
+    def _recall(self, known: KnownNodes) -> None:
+        """Try the nodes that an earlier run heard of first, and then those of the config."""
+        self._dialer.generation.own = known.generation
+        names = [member.name for member in known.members]
+        rest = [name for name in self._unused if name not in names]
+        self._unused = deque([*self._machine.random.sample(names, len(names)), *rest])
+        self._other_addresses = dict(self._members)
+        self._members |= {member.name: member for member in known.members}
+
+    async def _keep_known(self, saved: KnownNodes | None) -> None:
+        """Save the nodes whenever they differ from what the next run would begin with."""
+        saved = saved or KnownNodes(self._config.members)
+        while True:
+            await self._changed.wait()
+            while self._newest is not None:
+                known = KnownNodes(self._newest.members, self._dialer.generation.own)
+                if _places_of(known) == _places_of(saved):
+                    break
+                await save_known(self._machine, self._config, saved := known)
+
     async def _keep_link(self) -> None:
         while True:
             while not self._unused:
@@ -101,7 +129,9 @@ class ServiceLocator:
                 continue
             self._links[node] = None
             try:
-                await self._watch(self._members[node])
+                member = self._members[node]
+                while await self._watch(member):
+                    pass
             except Refused as refusal:
                 # The fault may be that one node's, so give the others time to answer.
                 await trio.sleep(self._timings.failure)
@@ -113,11 +143,27 @@ class ServiceLocator:
                 if (link := self._links.pop(node)) is not None:
                     link.close("the directory moves on")
                 self._unused.append(node)
+            if self._newest is None:
+                self._try_other_address(node)
             hurry = len(self._unused) > 1 or not any(self._links.values())
             await trio.sleep(self._timings.heartbeat if hurry else self._timings.failure)
 
-    async def _watch(self, member: Member) -> None:
-        """Watch through one node, and return when another node would serve better."""
+    def _try_other_address(self, node: str) -> None:
+        """Either the config or the note of an earlier run may have a node's newer address."""
+        if node in self._other_addresses:
+            other = self._other_addresses[node]
+            self._other_addresses[node], self._members[node] = self._members[node], other
+
+    def _handshake_state(self) -> object:
+        return self._machine.network.identity(), self._dialer.generation.own
+
+    async def _watch(self, member: Member) -> bool:
+        """Watch through one node, until another would serve better.
+
+        Returns True if the same node should be dialled again, to show it a renewed certificate or
+        a new generation.
+        """
+        shown = self._handshake_state()
         wait_seconds = 2 * self._timings.failure
         with trio.fail_after(wait_seconds):
             link = await self._dialer.dial(member.address, DIRECTORY, self, node=member.name)
@@ -126,6 +172,10 @@ class ServiceLocator:
         while True:
             with trio.move_on_after(PING_INTERVAL_TIMEOUTS * self._timings.failure):
                 await self._recheck.wait()
+            if shown != self._handshake_state():
+                link.close("the client has a new certificate or generation to show")
+                self._links[member.name] = None
+                return True
             with trio.fail_after(wait_seconds):
                 in_touch = await link.call(Ping())
             # During an election no node is in touch, and changing links then would only delay us.
@@ -133,7 +183,7 @@ class ServiceLocator:
                 await trio.sleep(self._timings.failure)
                 with trio.fail_after(wait_seconds):
                     if not await link.call(Ping()):
-                        return
+                        return False
 
     def handle(self, request: Request[Any]) -> None:
         match request.message:
@@ -151,6 +201,12 @@ class ServiceLocator:
             self._changed.notify()
 
     def _learn(self, found: Found) -> None:
+        own, heard = self._dialer.generation.own, found.generation
+        if heard is not None and heard.number < (own.number if own else 0):
+            return
+        is_later = heard is not None and heard.number > (own.number if own else 0)
+        if is_later:
+            self._dialer.generation.own = heard
         if self._newest is not None:
             if found.service.id != self._newest.service.id:
                 return
@@ -161,12 +217,16 @@ class ServiceLocator:
         self._unused.extend(grown)
         primary = found.service.primary
         holder = members.get(primary) or self._members.get(primary) or found.members[0]
-        self._members = members
+        changed, self._members = is_later or members != self._members, members
         unknown = f"{self._name} has been deleted" if found.deleted else ""
         located = Located(found.service, holder.address, found.waiting, unknown or found.failed)
-        if grown or (located, unknown) != (self.located, self.unknown):
+        if changed or grown or (located, unknown) != (self.located, self.unknown):
             self.located, self.unknown = located, unknown
             self._changed.notify()
+
+
+def _places_of(known: KnownNodes) -> object:
+    return {member.name: member.address for member in known.members}, known.generation
 
 
 def _newer_parts(known: Found, heard: Found) -> Found:

@@ -48,6 +48,16 @@ class Correction(msgspec.Struct, frozen=True):
     deferred: float | None = None
     note: str | None = None
 
+    def in_words(self) -> str:
+        values = {
+            "cause": self.blame and self.blame.value,
+            "seconds waiting": self.waiting,
+            "seconds deferred": self.deferred,
+            "note": self.note,
+        }
+        changes = [f"{name} to {value!r}" for name, value in values.items() if value is not None]
+        return f"an operator corrected outage {self.number}: {', '.join(changes)}"
+
 
 def make_statement(
     ledger: Ledger, entries: Mapping[str, ServiceEntry], now: float, name: str | None, limit: int

@@ -108,6 +108,9 @@ class Disk(Protocol):
     async def open_folder(self, path: Path, timeout: float) -> Folder:
         """Make a folder if need be, and lock it. BlockingIOError if another has it locked."""
 
+    async def peek_folder(self, path: Path, timeout: float) -> Folder:
+        """Open an existing directory for reading only, with no lock. Its files may be changing."""
+
     async def read_file(self, path: Path) -> bytes | None:
         """The whole of a small file, or None if it does not exist."""
 

@@ -55,6 +55,10 @@ class Pipe(Protocol):
 class Stream(Pipe, Protocol):
     """A pipe to another machine. It starts in the clear."""
 
+    @property
+    def remote_host(self) -> str:
+        """The other end's address, without its port."""
+
     async def secure(self, *, server_side: bool) -> Identity:
         """Prove who each end is, and start encrypting. Raises Untrusted."""
 
@@ -74,6 +78,9 @@ class Network(Protocol):
     """Makes and accepts authenticated streams, with this process's credential."""
 
     encrypt: bool  # a stream stays encrypted if either end wants that
+
+    def identity(self) -> Identity | None:
+        """What the next handshake will show of this process, or None if that cannot be told."""
 
     async def connect(self, address: Address) -> Stream: ...
 

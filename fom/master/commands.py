@@ -9,31 +9,22 @@ from fom.master.failover import promote
 from fom.master.transaction import Transaction
 from fom.master.view import ClusterView, NodeView, ServiceChange, about
 from fom.model.events import Cause, EventKind
-from fom.model.orders import Configure, CreateService, Delete, ForcePromote, Move, Restore
+from fom.model.orders import Configure, CreateService, ForcePromote, Move, Restore
 from fom.model.records import ServiceEntry
 from fom.model.service import Condition, Service
 from fom.peers.heartbeats import Loss
 from fom.rpc.message import Refused
 
 MAX_COPIES = 3
-MAX_SERVICES = 4096
 MAX_SETTINGS_BYTES = 4096
 # A restored record skips this many epochs and versions: the last few may never have been saved.
 RESTORE_MARGIN = 1000
 
 
 def create(txn: Transaction, order: CreateService) -> None:
-    if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9._-]{0,62}", order.name):
-        raise Refused(
-            f"{order.name[:100]!r} is not a name; use up to 63 letters, digits, dots, hyphens "
-            "and underscores, beginning with a letter or a digit"
-        )
+    txn.check_new_name(order.name)
     if not re.fullmatch(r"[0-9a-f]{16}", order.id) or order.id in txn.live | txn.deleted:
         raise Refused(f"the id of {order.name} is not a new one; run the command again")
-    if any(entry.service.name == order.name for entry in txn.live.values()):
-        raise Refused(f"{order.name} exists already; choose another name")
-    if len(txn.live) >= MAX_SERVICES:
-        raise Refused(f"the cluster is at its limit of {MAX_SERVICES}; delete something first")
     _check_no_orphans(txn)
     _check_settings(order.settings)
     _check_copies(order.copies, txn.view)
@@ -80,7 +71,7 @@ def configure(txn: Transaction, order: Configure) -> None:
         _check_settings(order.settings)
         if order.old_settings != service.settings:
             raise Refused(f"someone else has just changed {service.name}; run the command again")
-        changes.append("its settings")
+        changes.append(order.settings_change[:500] or "its settings")
         service = replace(service, settings=order.settings)
     if changes:
         event = about(service, EventKind.CHANGED, f"an operator changed {', '.join(changes)}")
@@ -107,12 +98,6 @@ def move(txn: Transaction, order: Move) -> None:
     event = about(service, EventKind.CHANGED, f"an operator moves it to {order.node}", order.node)
     entry = replace(entry, service=service, wanted=order.node, pinned=True, retiring=retiring)
     txn.apply(ServiceChange(entry, event))
-
-
-def delete(txn: Transaction, order: Delete) -> None:
-    entry = txn.named(order.name)
-    event = about(entry.service, EventKind.DELETED, "an operator deleted it")
-    txn.apply(ServiceChange(replace(entry, deleted=True, outage=None), event))
 
 
 def force_promote(txn: Transaction, order: ForcePromote) -> None:
@@ -145,11 +130,14 @@ def restore(txn: Transaction, order: Restore) -> None:
     stored = txn.live.get(old.id) or txn.deleted.get(old.id)
     if stored is not None and stored.serial >= order.entry.serial:
         return
-    if any(e.service.name == old.name and e is not stored for e in txn.live.values()):
+    deleted = order.entry.deleted
+    if not deleted and any(
+        e.service.name == old.name and e is not stored for e in txn.live.values()
+    ):
         raise Refused(f"something newer is called {old.name}; delete that, then rebuild again")
     service = replace(
         old,
-        in_sync=(old.primary,),
+        in_sync=old.in_sync if deleted else (old.primary,),
         epoch=old.epoch + RESTORE_MARGIN,
         version=old.version + RESTORE_MARGIN,
         blank=False,
@@ -159,7 +147,11 @@ def restore(txn: Transaction, order: Restore) -> None:
     txn.cluster = replace(txn.cluster, next_number=next_number)
     text = f"its record was rebuilt from the copies; {service.primary} is primary"
     event = about(service, EventKind.CREATED, text, service.primary, Cause.OPERATOR)
-    txn.apply(ServiceChange(ServiceEntry(service, order.entry.serial + RESTORE_MARGIN), event))
+    if deleted:
+        event = about(service, EventKind.NOTE, "the record of its deletion was rebuilt")
+    serial, kept_until_ns = order.entry.serial + RESTORE_MARGIN, order.entry.kept_until_ns
+    entry = ServiceEntry(service, serial, deleted, kept_until_ns=kept_until_ns)
+    txn.apply(ServiceChange(entry, event))
 
 
 def known_node(view: ClusterView, name: str) -> NodeView:

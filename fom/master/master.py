@@ -11,8 +11,9 @@ from msgspec.structs import replace
 from fom.base.wakeup import Wakeup
 from fom.config import Config
 from fom.machine import Machine
-from fom.master import commands, copies, eviction, nodes, notices
+from fom.master import commands, copies, eviction, nodes, notices, trash
 from fom.master.asks import grant
+from fom.master.cluster_record import current_record
 from fom.master.failover import decide_primary
 from fom.master.observer import Observer
 from fom.master.record_store import FencedStore
@@ -25,7 +26,7 @@ from fom.model.records import Stamp
 from fom.model.service import DropPlex
 from fom.peers.heartbeats import Heartbeats
 from fom.peers.record_cache import RecordCache
-from fom.protocol.messages import NodeReport, OrderResult, Update
+from fom.protocol.messages import NodeReport, OrderResult, Submit, Update
 from fom.rpc.message import Refused
 
 log = logging.getLogger(__name__)
@@ -41,9 +42,7 @@ DISTRUSTED_DROP_TIMEOUTS = 12
 
 @dataclass(eq=False)
 class _Waiting:
-    token: int
-    order: orders.Order
-    serial: int | None
+    submit: Submit
     arrived_at: float
     verdict: OrderResult = field(default=OrderResult(decided=False))
     answered: trio.Event = field(default_factory=trio.Event)
@@ -71,6 +70,7 @@ class Master:
         self.committed = Wakeup()
         self._boot_id = machine.boot_id
         self._clock = machine.clock
+        self._random = machine.random
         self._config = config
         self._heartbeats = heartbeats
         self._records = records
@@ -91,10 +91,10 @@ class Master:
         self._observer.hear(report)
         self.wake()
 
-    async def submit(self, token: int, order: orders.Order, serial: int | None) -> OrderResult:
+    async def submit(self, submit: Submit) -> OrderResult:
         if len(self._queue) >= MAX_WAITING_ORDERS:
             return OrderResult(decided=False)
-        waiting = _Waiting(token, order, serial, self._clock.now())
+        waiting = _Waiting(submit, self._clock.now())
         self._queue.append(waiting)
         self.wake()
         try:
@@ -134,7 +134,9 @@ class Master:
         while True:
             notices.note_stalls(txn)  # first, because they began before the orders that end them
             taken = self._take_orders(txn)
-            rest = self._decide(txn) if self._heartbeats.has_quorum() else math.inf
+            rest = math.inf
+            if self._heartbeats.has_quorum():
+                rest = min(trash.expire(txn), self._decide(txn))
             if txn.is_empty and not taken:
                 self._tell(Update())
                 with trio.move_on_after(rest):
@@ -145,10 +147,11 @@ class Master:
 
     def _begin_transaction(self) -> Transaction:
         self._woken = trio.Event()
-        cluster, known = self._fenced_store.cluster, self._records.cluster
-        if cluster is None or cluster.stamp < known.stamp:
-            cluster = known
-        return Transaction(cluster, self._fenced_store.entries, self._observer.view(cluster))
+        stored, known = self._fenced_store.cluster, self._records.cluster
+        cluster, events = current_record(stored, known, self._observer.remembered(), self._random)
+        txn = Transaction(stored or known, self._fenced_store.entries, self._observer.view(cluster))
+        txn.cluster, txn.events = cluster, events
+        return txn
 
     def _take_orders(self, txn: Transaction) -> dict[_Waiting, OrderResult]:
         taken: dict[_Waiting, OrderResult] = {}
@@ -156,21 +159,19 @@ class Master:
         for waiting in self._queue:
             if txn.is_full or txn.cluster_changed:  # the view may no longer fit the members
                 break
-            if waiting.answered.is_set() or not self._can_judge(waiting.order, txn.view):
+            submit = waiting.submit
+            if waiting.answered.is_set() or not self._can_judge(submit.order, txn.view):
                 continue
             if _is_put_off(waiting, txn):
                 continue
             try:
-                if waiting.token not in done:
-                    # The node that took the order may not have heard of the revocation.
-                    if waiting.serial is not None and waiting.serial in txn.cluster.revoked:
-                        raise Refused("this credential has been revoked; use another")
-                    self._execute(txn, waiting.order)
+                if submit.token not in done:
+                    self._execute_for(txn, submit)
             except Refused as refusal:
                 taken[waiting] = OrderResult(True, str(refusal))
             else:
                 taken[waiting] = OrderResult(True)
-                done.add(waiting.token)
+                done.add(submit.token)
         return taken
 
     def _can_judge(self, order: orders.Order, view: ClusterView) -> bool:
@@ -182,6 +183,15 @@ class Master:
             for node in view.nodes.values()
         )
 
+    def _execute_for(self, txn: Transaction, submit: Submit) -> None:
+        """Carry out an order, and mark the events that it causes with who gave it."""
+        # The node that took the order may not have heard of the revocation.
+        if submit.serial is not None and submit.serial in txn.cluster.revoked:
+            raise Refused("this credential has been revoked; use another")
+        first = len(txn.events)
+        self._execute(txn, submit.order)
+        txn.events[first:] = [replace(new, operator=submit.operator) for new in txn.events[first:]]
+
     def _execute(self, txn: Transaction, order: orders.Order) -> None:
         match order:
             case orders.PlexAsk(key, node, ask):
@@ -191,6 +201,8 @@ class Master:
             case orders.Note(key, node, text) if key in txn.live:
                 service = txn.live[key].service
                 txn.events.append(about(service, EventKind.NOTE, text[:MAX_TEXT], node))
+            case orders.Note("", node, text):
+                txn.events.append(Event(EventKind.MEMBERSHIP, text[:MAX_TEXT], node=node))
             case orders.Accusation(key) if key in txn.live and order.waited:
                 self._client_waits.note(txn, order)
             case orders.Accusation(key) if key in txn.live:
@@ -202,7 +214,11 @@ class Master:
             case orders.Move():
                 commands.move(txn, order)
             case orders.Delete():
-                commands.delete(txn, order)
+                trash.delete(txn, order)
+            case orders.Undelete():
+                trash.undelete(txn, order)
+            case orders.Erase():
+                trash.erase(txn, order)
             case orders.ForcePromote():
                 commands.force_promote(txn, order)
             case orders.Restore():
@@ -275,7 +291,7 @@ class Master:
         Even a refusal waits for the write, which proves that it was based on the latest records.
         """
         txn.events = [self._with_store_time(event) for event in txn.events]
-        tokens = [waiting.token for waiting, verdict in taken.items() if not verdict.refusal]
+        tokens = [waiting.submit.token for waiting, verdict in taken.items() if not verdict.refusal]
         self.committing = True
         events = await self._fenced_store.commit(txn, tokens)
         self.committing, self.last_event = False, self._fenced_store.master_key.last_event
@@ -307,7 +323,7 @@ class Master:
 
 
 def _is_put_off(waiting: _Waiting, txn: Transaction) -> bool:
-    match waiting.order:
+    match waiting.submit.order:
         case orders.PlexAsk(key, _, DropPlex() as ask) if key in txn.live:
             service, view = txn.live[key].service, txn.view
             return (
@@ -332,7 +348,8 @@ def _log_accusation(txn: Transaction, order: orders.Accusation) -> None:
 def _purge(txn: Transaction) -> None:
     """Forget the oldest deleted service, once no node can still have a plex of it."""
     reports = [node.report for node in txn.view.nodes.values()]
-    if len(txn.deleted) > DELETED_KEPT and not txn.is_full:
-        key = next(iter(txn.deleted))
-        if all(r is not None and key not in (*r.plexes, *r.idle_folders) for r in reports):
-            txn.purged.append(key)
+    erased = [key for key, entry in txn.deleted.items() if not entry.kept_until_ns]
+    if len(erased) <= DELETED_KEPT or txn.is_full or (key := erased[0]) in txn.changed:
+        return
+    if all(r is not None and key not in (*r.plexes, *r.idle_folders) for r in reports):
+        txn.purged.append(key)

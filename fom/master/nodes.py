@@ -8,7 +8,7 @@ from fom.master.commands import known_node
 from fom.master.transaction import Transaction
 from fom.model.events import Cause, Event, EventKind
 from fom.model.orders import AddNode, Drain, RemoveNode, Revoke
-from fom.model.records import Presence
+from fom.model.records import Presence, holders
 from fom.rpc.message import Refused
 
 MAX_REVOKED = 10_000
@@ -99,12 +99,17 @@ def _check_removal(txn: Transaction, name: str) -> None:
         raise Refused(f"{name} is the last node that stores data; add another first")
     for entry in txn.live.values():
         service = entry.service
-        if name in service.in_sync and not any(
-            node != name and view.is_current(service, node) for node in service.in_sync
-        ):
+        served = any(node != name and view.is_current(service, node) for node in service.in_sync)
+        if name in service.in_sync and not served:
             raise Refused(
                 f"{name} has the last copy of {service.name} that is in sync; "
                 f"run `goldrush cluster drain {name}` and wait, or delete {service.name}"
+            )
+        plex = view.plex(service, name)
+        if name in holders(service) and not served and not (plex and plex.is_unusable):
+            raise Refused(
+                f"{name} may have the best copy of {service.name} that is left; do what `goldrush "
+                f"status` says {service.name} needs, or delete {service.name}"
             )
         if name == service.primary:
             raise Refused(f"{name} leads {service.name}; run `goldrush cluster drain {name}` first")
@@ -122,8 +127,10 @@ def revoke(txn: Transaction, order: Revoke) -> None:
     if len(revoked) > MAX_REVOKED:
         raise Refused(f"over {MAX_REVOKED} certificates would be revoked; make a new CA instead")
     if revoked != txn.cluster.revoked:
+        new = [f"{serial:x}" for serial in sorted(set(revoked).difference(txn.cluster.revoked))]
+        text = f"the credential {order.name} was revoked ({', '.join(new[:20])})"
         txn.cluster = replace(txn.cluster, revoked=revoked)
-        txn.events.append(Event(EventKind.MEMBERSHIP, f"the credential {order.name} was revoked"))
+        txn.events.append(Event(EventKind.MEMBERSHIP, text))
 
 
 def _note(txn: Transaction, node: str, text: str) -> None:

@@ -30,6 +30,11 @@ class Observer:
                 # Not on STARTING: a plex on a dead disk passes through that at every retry.
                 self._failed_since.pop((key, report.node), None)
 
+    def remembered(self) -> dict[str, ClusterRecord]:
+        """The cluster records of the nodes that know something which the master's lacks."""
+        reports = self._reports.items()
+        return {name: report.remembered for name, report in reports if report.remembered}
+
     def view(self, cluster: ClusterRecord) -> ClusterView:
         now = self._clock.now()
         nodes, sick = {}, cluster.sick

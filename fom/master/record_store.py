@@ -84,7 +84,10 @@ class FencedStore:
 
     async def commit(self, txn: Transaction, tokens: Sequence[int]) -> list[Event]:
         """Write a transaction, and return its events as they were stored."""
-        stamp = Stamp(self.master_key.stamp.term, self.master_key.stamp.serial + 1)
+        last, inherited = self.master_key.stamp, txn.cluster.inherited
+        if inherited.term == last.term:  # an emptied store has given this term out again
+            last = max(last, inherited)
+        stamp = Stamp(last.term, last.serial + 1)
         view = txn.view
         events = [
             replace(event, number=number, time_ns=view.wall_ns, term=stamp.term, steady=view.now)
@@ -153,6 +156,12 @@ async def read_events(store: Store, after: int | None, limit: int) -> tuple[Even
 async def read_entry(store: Store, service_id: str) -> ServiceEntry | None:
     stored = await store.get(SERVICES + service_id)
     return None if stored is None else msgspec.msgpack.decode(stored.value, type=ServiceEntry)
+
+
+async def read_serials(store: Store) -> dict[str, int]:
+    stored = (await store.list(SERVICES)).values()
+    entries = (msgspec.msgpack.decode(each.value, type=ServiceEntry) for each in stored)
+    return {entry.service.id: entry.serial for entry in entries}
 
 
 def _slot(number: int) -> str:

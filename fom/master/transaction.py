@@ -1,5 +1,6 @@
 """The changes that the master gathers for one write to the store."""
 
+import re
 from collections.abc import Mapping
 
 from msgspec.structs import replace
@@ -12,6 +13,7 @@ from fom.store.interface import MAX_SWAP_KEYS
 
 # Left free for the master's key, the cluster's, and what one more decision may add.
 SPARE_KEYS = 10
+MAX_SERVICES = 4096
 
 
 class Transaction:
@@ -49,11 +51,27 @@ class Transaction:
                 return entry
         raise Refused(f"nothing is called {name!r}; `goldrush status` lists what there is")
 
+    def check_new_name(self, name: str) -> None:
+        """Raise Refused unless there is room for another service, and it may be called this."""
+        if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9._-]{0,62}", name):
+            raise Refused(
+                f"{name[:100]!r} is not a name; use up to 63 letters, digits, dots, hyphens "
+                "and underscores, beginning with a letter or a digit"
+            )
+        if any(entry.service.name == name for entry in self.live.values()):
+            raise Refused(f"{name} exists already; choose another name")
+        if len(self.live) >= MAX_SERVICES:
+            raise Refused(f"the cluster is at its limit of {MAX_SERVICES}; delete something first")
+
     def apply(self, change: ServiceChange, *, new_version: bool = False) -> None:
         entry = change.entry
         key = entry.service.id
-        if (old := self.live.pop(key, None) if entry.deleted else self.live.get(key)) is not None:
-            self.load.add(old.service, -1)
+        if key in self.live:
+            self.load.add(self.live[key].service, -1)
+        gone_from = self.live if entry.deleted else self.deleted
+        old = self.live.get(key) or self.deleted.get(key)
+        gone_from.pop(key, None)
+        if old is not None:
             grown = new_version or entry.service != old.service
             service = replace(entry.service, version=entry.service.version + grown)
             entry = replace(entry, service=service, serial=entry.serial + 1)

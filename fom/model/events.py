@@ -39,6 +39,14 @@ class EventKind(enum.Enum):
     NOTE = "note"
 
 
+class Operator(msgspec.Struct, frozen=True):
+    """Who gave an order: the credential, and the address from which it connected."""
+
+    name: str
+    serial: int
+    host: str
+
+
 class Event(msgspec.Struct, frozen=True, omit_defaults=True):
     kind: EventKind
     text: str
@@ -56,3 +64,4 @@ class Event(msgspec.Struct, frozen=True, omit_defaults=True):
     boot_id: str = ""  # on MASTER: the boot that this clock counts from
     clean: bool = False  # on NODE_UP: its last run ended on request
     stall: bool = False  # Calls waited with no failover. A NOTE has a client's wait in `seconds`.
+    operator: Operator | None = None  # if it is the result of an order

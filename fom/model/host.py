@@ -1,11 +1,12 @@
 """What the failover manager gives to one plex of a service, and asks of a kind of service."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Awaitable, Callable, Mapping
 from pathlib import Path
 from typing import Protocol
 
 from fom.base.timings import Timings
 from fom.machine import Machine
+from fom.model.memory import CopyOnDisk
 from fom.model.service import Ask, PlexStatus, Service
 from fom.rpc.connection import Connection, Handler
 from fom.rpc.message import Endpoint, Refused
@@ -86,7 +87,11 @@ def for_own_users(
 
 
 class Kind(Protocol):
-    """A kind of service. It may also have `capabilities`, a tuple of names that nodes announce."""
+    """A kind of service.
+
+    It may also have `capabilities`, a tuple of names that nodes announce, and `examine`, which is
+    an `Examiner`. Without that, any directory that is not empty counts as a usable copy.
+    """
 
     name: str
 
@@ -99,3 +104,12 @@ class Kind(Protocol):
 
 def capabilities_of(kind: Kind) -> tuple[str, ...]:
     return tuple(getattr(kind, "capabilities", ()))
+
+
+# Tells what a plex's directory holds, or None if nothing, with a timeout for the disk. It must
+# change nothing, since the plex may be running.
+Examiner = Callable[[Machine, Path, float], Awaitable[CopyOnDisk | None]]
+
+
+def examiner_of(kind: Kind) -> Examiner | None:
+    return getattr(kind, "examine", None)

@@ -6,6 +6,9 @@ from fom.config import Member
 from fom.model.records import ServiceEntry
 from fom.model.service import AdmitPlex, DropPlex, Formatted, HandOver, NewEpoch
 
+# The capability of keeping a deleted service's plexes. Nodes without it erase them at once.
+KEEPS_DELETED = "keeps-deleted"
+
 
 class _Order(msgspec.Struct, frozen=True, tag=True):
     pass
@@ -54,6 +57,7 @@ class Configure(_Order, frozen=True):
     critical: bool | None = None
     settings: bytes | None = None
     old_settings: bytes | None = None
+    settings_change: str = ""  # how the two differ, in words, since the master cannot read them
 
 
 class Move(_Order, frozen=True):
@@ -63,6 +67,19 @@ class Move(_Order, frozen=True):
 
 class Delete(_Order, frozen=True):
     name: str
+    keep_seconds: float = 0.0  # for how long its plexes are kept, so that it can be undeleted
+    service_id: str = ""  # if given, the order is refused unless the name still stands for it
+
+
+class Undelete(_Order, frozen=True):
+    service_id: str
+    name: str
+
+
+class Erase(_Order, frozen=True):
+    """Stop keeping the plexes of a deleted service."""
+
+    service_id: str
 
 
 class ForcePromote(_Order, frozen=True):
@@ -104,6 +121,8 @@ Command = (
     | Configure
     | Move
     | Delete
+    | Undelete
+    | Erase
     | ForcePromote
     | Restore
     | Drain
@@ -112,3 +131,13 @@ Command = (
     | Revoke
 )
 Order = Command | Barrier | PlexAsk | Note | Accusation
+
+
+def needs_kept_plexes(command: Command) -> bool:
+    """Whether a command may be given only if every node has KEEPS_DELETED."""
+    match command:
+        case Delete():
+            return bool(command.keep_seconds)
+        case Restore():
+            return command.entry.deleted
+    return isinstance(command, Undelete | Erase)

@@ -9,6 +9,10 @@ from fom.config import Member
 from fom.model.events import Cause
 from fom.model.service import Service
 
+# A cluster's generation is the high part of its masters' terms. So everything that a master of a
+# later generation writes is newer by its stamp, also to a release that knows of no generations.
+GENERATION_SHIFT = 30
+
 
 class Stamp(NamedTuple):
     """Orders what masters have written: first by the master's term, then by its own count."""
@@ -49,6 +53,7 @@ class ServiceEntry(msgspec.Struct, frozen=True, omit_defaults=True):
     outage: Outage | None = None
     disputed: bool = False  # its primary and a mirror accuse each other, and the events say so
     stall: ToldStall | None = None
+    kept_until_ns: int = 0  # if deleted: the time of day until which its plexes are not erased
 
 
 class Presence(msgspec.Struct, frozen=True):
@@ -87,6 +92,14 @@ class ClusterRecord(msgspec.Struct, frozen=True):
     presence: dict[str, Presence] = {}
     troubles: dict[str, tuple[str, ...]] = {}  # by node: the kinds that the events have told of
     evictions: dict[str, Eviction] = {}
+    origin: int = 0  # random, and new whenever the store had lost this record; see `memory.py`
+    inherited: Stamp = Stamp()  # of the newest record of another origin that was merged into it
+    secret: bytes = b""  # known to nodes and administrators; see `fom/rpc/generation.py`
+
+    @property
+    def generation(self) -> int:
+        """0 at first, and higher after each recovery from the loss of most nodes."""
+        return self.stamp.term >> GENERATION_SHIFT
 
     @property
     def sick(self) -> dict[str, Sickness]:
@@ -110,3 +123,8 @@ class Viability(msgspec.Struct, frozen=True):
 def holders(service: Service) -> tuple[str, ...]:
     """The nodes that run a plex: one that is no longer wanted runs until it is out of sync."""
     return (*service.plexes, *(node for node in service.in_sync if node not in service.plexes))
+
+
+def is_short_of_space(total_bytes: int, free_bytes: int) -> bool:
+    """Whether a node needs the space that the plexes of deleted services take."""
+    return free_bytes < min(total_bytes // 10, 10 << 30)

@@ -53,6 +53,14 @@ class ServiceStatus(msgspec.Struct, frozen=True, kw_only=True):
     copies: tuple[CopyStatus, ...]
     total_bytes: int = 0  # 0 if the primary has not said
     free_bytes: int = 0
+    clients: tuple[str, ...] = ()  # who follows it, as "CREDENTIAL on HOST"
+
+
+class DeletedService(msgspec.Struct, frozen=True):
+    """One whose plexes are still kept."""
+
+    service: Service
+    kept_until_ns: int
 
 
 class Relay(msgspec.Struct, frozen=True):
@@ -72,6 +80,8 @@ class Status(msgspec.Struct, frozen=True, kw_only=True):
     nodes: tuple[NodeStatus, ...]
     services: tuple[ServiceStatus, ...]
     relays: tuple[Relay, ...] = ()
+    deleted: tuple[DeletedService, ...] = ()  # the latest last
+    keeps_deleted: bool = False  # every node that is up can keep a deleted service's plexes
 
     @property
     def healthy(self) -> bool:

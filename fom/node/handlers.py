@@ -5,19 +5,25 @@ from contextlib import suppress
 from typing import Any, TypeVar
 
 import trio
+from msgspec.structs import replace
 
+from fom.base.identity import Identity, Role
 from fom.master.ledger_writer import LedgerWriter
-from fom.master.record_store import read_events
-from fom.model.orders import Barrier
+from fom.master.record_store import read_events, read_serials
+from fom.model.events import Operator
+from fom.model.orders import KEEPS_DELETED, Barrier, Note, needs_kept_plexes
 from fom.model.records import ServiceEntry
 from fom.model.status import Status
+from fom.node.certificates import use_of
 from fom.node.local_state import LocalState
 from fom.node.overview import overview
 from fom.node.plex_host import NodeContext
 from fom.node.plexes import Plexes
+from fom.node.recovery import NodeRecovery
 from fom.node.relay import Relays
+from fom.node.watchers import Watchers
 from fom.protocol import messages
-from fom.protocol.messages import Inspection, OrderResult, Survey
+from fom.protocol.messages import OWN_CERTIFICATE, CertificateUse, Inspection, OrderResult, Survey
 from fom.protocol.metrics_snapshot import MetricsSnapshot
 from fom.rpc.connection import Connection, Request
 from fom.rpc.message import ConnectionLost, Message, Refused
@@ -59,9 +65,7 @@ class _Connection:
     async def _answer(self, request: Request[Any], scope: trio.CancelScope) -> None:
         with scope:
             try:
-                request.reply(
-                    await self._handlers.answer(request.message, self._connection.peer.serial)
-                )
+                request.reply(await self._handlers.answer(request.message, self._connection))
             except Refused as refusal:
                 request.refuse(str(refusal))
         del self._calls[scope]
@@ -78,6 +82,8 @@ class NodeHandlers:
         store: Store,
         ledger: LedgerWriter,
         relays: Relays,
+        watchers: Watchers,
+        recovery: NodeRecovery,
         nursery: trio.Nursery,
     ) -> None:
         self._context = context
@@ -87,24 +93,22 @@ class NodeHandlers:
         self._ledger = ledger
         self._relays = relays
         self._nursery = nursery
-        self._expiries: dict[str, float] = {}
         self._member_health = membership.health_of(store)
         self._measuring = False
         self._reported_free = local_state.free_bytes
+        self._watchers = watchers
+        self._recovery = recovery
 
     def accept_peer(self, connection: Connection) -> _Connection:
         self._context.heartbeats.add_listener(connection)
         return self.accept(connection)
 
     def accept(self, connection: Connection) -> _Connection:
-        self.note_certificate(connection)
+        self._watchers.certificates.opened(connection)
         return _Connection(self, connection, self._nursery)
 
-    def note_certificate(self, connection: Connection) -> None:
-        peer = connection.peer
-        self._expiries[f"the {peer.role.value} {peer.name}"] = peer.expires
-
     def leave(self, connection: Connection) -> None:
+        self._watchers.certificates.closed(connection, self._context.machine.clock.wall_ns() / 1e9)
         self._context.records.remove_follower(connection)
 
     def answer_at_once(self, request: Request[Any]) -> bool:
@@ -125,12 +129,15 @@ class NodeHandlers:
                 return False
         return True
 
-    async def answer(self, message: Message[Any], serial: int) -> object:
+    async def answer(self, message: Message[Any], caller: Connection) -> object:
+        operator = Operator(caller.peer.name, caller.peer.serial, caller.remote_host)
         match message:
             case messages.Submit():
                 return await self._context.master_link.forward(message)
             case messages.Execute(token, command):
-                await self._context.master_link.submit(command, token, serial)
+                if needs_kept_plexes(command) and not self._everyone_knows(KEEPS_DELETED):
+                    raise Refused("some nodes cannot keep deleted volumes; upgrade them first")
+                await self._context.master_link.submit(command, token, operator)
                 return OrderResult(decided=True)
             case messages.Inspect():
                 await self._refresh()
@@ -138,13 +145,29 @@ class NodeHandlers:
             case messages.GetStatus():
                 await self._refresh()
                 return await self._status()
-            case messages.GetLedger() | messages.CorrectLedger():
+            case messages.GetLedger():
                 return await self._ledger.answer(message)
+            case messages.CorrectLedger():
+                return await self._correct_ledger(message, caller.peer, operator)
+            case messages.GetMemory():
+                return await self._recovery.memory()
+            case messages.PrepareRecovery(generation):
+                await self._recovery.prepare(generation)
+                return None
+            case messages.Refound():
+                await self._recovery.refound(message, operator)
+                return None
+            case messages.GetStored():
+                await self._context.master_link.submit(Barrier())  # waits for a store
+                try:
+                    return await read_serials(self._store)
+                except StoreUnavailable as error:
+                    raise Refused(f"{error}; run the command again once that is cured") from None
             case messages.GetSurvey():
                 return await self._survey()
             case messages.ChangeVoter(member, joining):
                 await self._context.master_link.submit(
-                    Barrier(), serial=serial
+                    Barrier(), operator=operator
                 )  # refused if revoked
                 change = membership.add_member if joining else membership.remove_member
                 try:
@@ -203,11 +226,33 @@ class NodeHandlers:
             await self._plexes.refresh_counters()
             await measured.wait()
 
+    async def _correct_ledger(
+        self, message: messages.CorrectLedger, caller: Identity, operator: Operator
+    ) -> object:
+        answer = await self._ledger.answer(message)
+        entry = self._context.records.named(message.change.name)
+        if caller.role is Role.ADMIN and entry is not None:  # and not a node that passes it on
+            note = Note(entry.service.id, "", message.change.in_words())
+            await self._context.master_link.submit(note, operator=operator)
+        return answer
+
+    def _everyone_knows(self, capability: str) -> bool:
+        beats = self._context.heartbeats
+        return all(capability in beats.announced_by(name) for name in beats.heard())
+
+    def _certificates(self) -> tuple[CertificateUse, ...]:
+        context, beats = self._context, self._context.heartbeats
+        identity = context.machine.network.identity() or Identity(beats.name, Role.NODE)
+        own = use_of(identity, context.config.member(beats.name).address.host)
+        reporting = [name for name in beats.heard() if OWN_CERTIFICATE in beats.announced_by(name)]
+        revoked, now = set(context.records.cluster.revoked), context.machine.clock.wall_ns() / 1e9
+        return self._watchers.certificates.in_use(own, revoked, reporting, now)
+
     def _inspection(self) -> Inspection:
         records, local_state = self._context.records, self._local_state
         orphans = tuple(
             entry.service.name
-            for key, entry in local_state.entries.items()
+            for key, entry in local_state.all_entries().items()
             if records.informed
             and not entry.deleted
             and (
@@ -217,18 +262,22 @@ class NodeHandlers:
             )
         )
         plexes = {key: host.detail() for key, host in self._plexes.running.items()}
+        certificates = self._certificates()
+        soonest_last = sorted(certificates, key=lambda use: -use.expires)
         return Inspection(
             plexes,
             orphans,
-            self._expiries,
+            {use.holder: use.expires for use in soonest_last},
             local_state.total_bytes,
             local_state.free_bytes,
             self._member_health.trouble,
             relays=self._relays.in_use(),
+            certificates=certificates,
+            clients=self._watchers.clients(),
         )
 
     def _saved(self) -> tuple[ServiceEntry, ...]:
-        return tuple(self._local_state.entries.values())
+        return tuple(self._local_state.all_entries().values())
 
     async def _status(self) -> Status:
         context = self._context
@@ -241,7 +290,8 @@ class NodeHandlers:
         }
         master = beats.master if beats.master in answers and context.records.informed else None
         now = context.machine.clock.wall_ns() / 1e9
-        return overview(context.config, context.records, master, answers, absences, now)
+        status = overview(context.config, context.records, master, answers, absences, now)
+        return replace(status, keeps_deleted=self._everyone_knows(KEEPS_DELETED))
 
     async def _survey(self) -> Survey:
         answers = await self._ask_all(messages.RecallRecords(), self._saved)

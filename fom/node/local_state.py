@@ -18,6 +18,7 @@ log = logging.getLogger(__name__)
 
 FORMAT = 1
 SAVE_RETRY_SECONDS = 10.0
+MAX_DELETED = 1024  # among `others`
 
 
 class _Saved(msgspec.Struct, frozen=True):
@@ -26,6 +27,10 @@ class _Saved(msgspec.Struct, frozen=True):
     entries: tuple[ServiceEntry, ...]
     format: int = FORMAT
     removing: tuple[str, ...] = ()
+    others: tuple[ServiceEntry, ...] = ()
+    prepared: int = 0
+    founded: int = 0
+    superseded_by: int = 0
 
 
 def plex_path(config: Config, node: str, service_id: str) -> str:
@@ -33,7 +38,7 @@ def plex_path(config: Config, node: str, service_id: str) -> str:
 
 
 class LocalState:
-    """The node's copy on disk of the cluster record, and of the records of its own plexes.
+    """The node's copy on disk of the cluster record and of the service records.
 
     Invariant: a saved record never goes back to an older one. The saved service records may be
     stale, so no plex is run from them; they serve to rebuild the store. Only the members and the
@@ -44,6 +49,10 @@ class LocalState:
         self.cluster = ClusterRecord()
         self.entries: dict[str, ServiceEntry] = {}  # of the plexes that may have a folder here
         self.removing: set[str] = set()  # ids of plexes whose folders may be half removed
+        self.others: dict[str, ServiceEntry] = {}  # so that a lost service can at least be named
+        self.prepared = 0  # the latest generation that this node has promised to help found
+        self.founded = 0  # and the latest that it has founded
+        self.superseded_by = 0  # a generation that has replaced this node, if it has met one
         self.total_bytes = self.free_bytes = 0
         self.clean_start = False  # the last run ended on request
         self._disk = machine.disk
@@ -58,7 +67,7 @@ class LocalState:
         try:
             content = await self._disk.read_file(self._file)
             if content is None:
-                await self._save()
+                await self.save()
             await self.measure()
             if await self._disk.read_file(self._stop_marker):
                 self.clean_start = True
@@ -85,6 +94,34 @@ class LocalState:
         self.cluster = saved.cluster
         self.entries = {entry.service.id: entry for entry in saved.entries}
         self.removing = set(saved.removing)
+        self.others = {entry.service.id: entry for entry in saved.others}
+        self.prepared, self.founded = saved.prepared, saved.founded
+        self.superseded_by = saved.superseded_by
+        if self.superseded_by:
+            raise UserError(self.why_superseded())
+
+    def why_superseded(self) -> str:
+        return (
+            f"the cluster was recovered without this node (generation {self.superseded_by}), so "
+            f"it must not run on {self._folder} again; its copies may hold changes that the "
+            "cluster has lost, which `goldrush salvage` can read; then move that directory away, "
+            "and use `goldrush cluster add`"
+        )
+
+    def all_entries(self) -> dict[str, ServiceEntry]:
+        both = sorted((*self.others.values(), *self.entries.values()), key=lambda e: e.serial)
+        return {entry.service.id: entry for entry in both}
+
+    def keep_others(self, entries: Collection[ServiceEntry]) -> None:
+        """Remember the records of services that have no plex here."""
+        for entry in entries:
+            known = self.others.get(entry.service.id)
+            if known is None or entry.serial > known.serial:
+                self.others[entry.service.id] = entry
+                self._unsaved.set()
+        if any(entry.deleted for entry in entries):
+            for key in [key for key, e in self.others.items() if e.deleted][:-MAX_DELETED]:
+                del self.others[key]
 
     def keep(self, cluster: ClusterRecord | None, entries: Collection[ServiceEntry]) -> None:
         if cluster is not None:
@@ -99,13 +136,14 @@ class LocalState:
     async def remove(self, service_id: str, path: Path) -> None:
         """Remove a plex's folder. It stays in `removing`, on disk too, until none of it is left."""
         self.removing.add(service_id)
-        with suppress(OSError):  # on a full disk, this removal may be what makes room
-            await self._save()
+        await self.try_to_save()  # on a full disk, this removal may be what makes room
         await self._disk.remove_tree(path)
+        await self.measure()
         self.removing.remove(service_id)
         entry = self.entries.pop(service_id)
+        self.keep_others([entry])
         try:
-            await self._save()
+            await self.save()
         except OSError:
             self.removing.add(service_id)
             self.entries.setdefault(service_id, entry)
@@ -127,14 +165,27 @@ class LocalState:
             await self._unsaved.wait()
             self._unsaved = trio.Event()
             try:
-                await self._save()
+                await self.save()
             except OSError as error:
                 log.error("cannot write %s: %s", self._file, error.strerror)
                 self._unsaved.set()
                 await trio.sleep(SAVE_RETRY_SECONDS)
 
-    async def _save(self) -> None:
+    async def try_to_save(self) -> None:
+        with suppress(OSError):
+            await self.save()
+
+    async def save(self) -> None:
         async with self._saving:
             entries, removing = tuple(self.entries.values()), tuple(sorted(self.removing))
-            saved = _Saved(self._cluster_id, self.cluster, entries, removing=removing)
+            saved = _Saved(
+                self._cluster_id,
+                self.cluster,
+                entries,
+                removing=removing,
+                others=tuple(self.others.values()),
+                prepared=self.prepared,
+                founded=self.founded,
+                superseded_by=self.superseded_by,
+            )
             await self._disk.replace_file(self._file, msgspec.msgpack.encode(saved))

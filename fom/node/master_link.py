@@ -3,6 +3,7 @@
 import math
 from collections import deque
 from collections.abc import Callable
+from contextlib import suppress
 
 import trio
 from msgspec.structs import replace
@@ -12,6 +13,7 @@ from fom.base.wakeup import Wakeup
 from fom.machine import Machine
 from fom.master.election import Election
 from fom.master.master import Master
+from fom.model.events import Operator
 from fom.model.orders import Order
 from fom.peers.heartbeats import Heartbeats
 from fom.protocol.messages import Follow, NodeReport, OrderResult, Submit
@@ -43,7 +45,7 @@ class MasterLink:
         self._attempts: list[trio.CancelScope] = []
         self._report: Callable[[], NodeReport] | None = None
         self._sent: NodeReport | None = None
-        self._posted: deque[Order] = deque(maxlen=MAX_POSTED)
+        self._posted: deque[tuple[Order, Operator | None]] = deque(maxlen=MAX_POSTED)
         self._post_due = Wakeup()
 
     @property
@@ -84,22 +86,23 @@ class MasterLink:
             link.send(replace(report, relay=self._heartbeats.name))
 
     async def submit(
-        self, order: Order, token: int | None = None, serial: int | None = None
+        self, order: Order, token: int | None = None, operator: Operator | None = None
     ) -> None:
         """Have an order carried out once, waiting for a master if need be. Raises Refused."""
         token = self._random.getrandbits(63) if token is None else token
         while True:
             while self._route is None:
                 await self._rerouted.wait()
-            verdict = await self._attempt(self._route, Submit(token, order, serial))
+            submit = Submit(token, order, operator.serial if operator else None, operator)
+            verdict = await self._attempt(self._route, submit)
             if verdict.refusal:
                 raise Refused(verdict.refusal)
             if verdict.decided:
                 return
 
-    def post(self, order: Order) -> None:
+    def post(self, order: Order, operator: Operator | None = None) -> None:
         """Submit in the background. While there is no master, only the latest few are kept."""
-        self._posted.append(order)
+        self._posted.append((order, operator))
         self._post_due.notify()
 
     async def forward(self, submit: Submit) -> OrderResult:
@@ -114,7 +117,7 @@ class MasterLink:
             try:
                 try:
                     if isinstance(route, Master):
-                        verdict = await route.submit(submit.token, submit.order, submit.serial)
+                        verdict = await route.submit(submit)
                     else:
                         verdict = await route.call(submit)
                     if verdict.decided:
@@ -130,7 +133,9 @@ class MasterLink:
         while True:
             while not self._posted:
                 await self._post_due.wait()
-            await self.submit(self._posted.popleft())
+            order, operator = self._posted.popleft()
+            with suppress(Refused):  # the operator's credential has been revoked meanwhile
+                await self.submit(order, operator=operator)
 
     def _direct_link(self) -> Connection | None:
         master = self._heartbeats.master

@@ -12,19 +12,20 @@ from fom.machine import Machine
 from fom.master.election import Election
 from fom.master.ledger_writer import LedgerWriter
 from fom.model.host import Kind, capabilities_of
+from fom.model.records import is_short_of_space
 from fom.model.service import Condition, Service
 from fom.node.handlers import NodeHandlers
 from fom.node.local_state import LocalState
 from fom.node.master_link import MasterLink
 from fom.node.plex_host import NodeContext
 from fom.node.plexes import Plexes
+from fom.node.recovery import NodeRecovery
 from fom.node.relay import Relays
 from fom.node.watchers import Watchers
 from fom.peers.heartbeats import Heartbeats
 from fom.peers.record_cache import RecordCache
 from fom.protocol.health import PROBES
 from fom.protocol.messages import ADMIN, DIRECTORY, PEER, NodeReport, Stage, Update
-from fom.rpc.connection import Connection, Handler
 from fom.rpc.dialer import Dialer
 from fom.rpc.relay import RELAY
 from fom.rpc.server import RpcServer
@@ -34,6 +35,7 @@ from fom.store.interface import Store
 log = logging.getLogger(__name__)
 
 MAINTENANCE_SECONDS = 30.0
+SPACE_CHECK_SECONDS = 1.0
 # A stopping node waits at most this many failure timeouts for others to take over.
 HAND_OVER_TIMEOUTS = 5
 
@@ -102,8 +104,17 @@ class _Node:
         self._watchers = Watchers(machine.clock, timings, records, master_link, nursery)
         self._ledger = LedgerWriter(machine, timings, store, beats, records, self._election)
         relays = Relays(machine.network, name, records, master_link.post)
+        self._recovery = NodeRecovery(context, local_state, self._plexes, store, kinds)
         self.handlers = NodeHandlers(
-            context, self._plexes, local_state, store, self._ledger, relays, nursery
+            context,
+            self._plexes,
+            local_state,
+            store,
+            self._ledger,
+            relays,
+            self._watchers,
+            self._recovery,
+            nursery,
         )
         self._revoke()
         of_kinds = [name for kind in kinds for name in capabilities_of(kind)]
@@ -113,12 +124,14 @@ class _Node:
         self.server.route(self._peer_endpoint, self.handlers.accept_peer)
         self.server.route(PROBES, lambda _: self._health.prober)
         self.server.route(ADMIN, self.handlers.accept)
-        self.server.route(DIRECTORY, self._accept_client)
+        self.server.route(DIRECTORY, self._watchers.accept)
         self.server.route_streams(RELAY, relays.serve)
         records.observe(self._on_update)
 
     def start(self) -> None:
-        self._beats.set_members(self._records.members, self._nursery)
+        self._follow_cluster_record()
+        self._nursery.start_soon(self._recovery.run)
+        self._nursery.start_soon(self._watch_space)
         self._nursery.start_soon(self._master_link.run, self._report)
         for task in (
             self._beats.run,
@@ -177,21 +190,26 @@ class _Node:
     def _is_awaited(self, service: Service) -> bool:
         return self._beats.name in service.in_sync and self._beats.is_staying(service.primary)
 
-    def _accept_client(self, connection: Connection) -> Handler:
-        self.handlers.note_certificate(connection)
-        return self._watchers.accept(connection)
-
     def _on_update(self, update: Update) -> None:
+        if not self._recovery.on_update(update):
+            return
         self._watchers.on_update(update)
         self._plexes.on_update(update)
         if update.cluster is not None:
             self._revoke()
             if self._beats.name not in self._records.members:
                 log.error("this node has been removed from the cluster, and can be stopped")
-            self._beats.set_members(self._records.members, self._nursery)
+            self._follow_cluster_record()
+            self._on_status()
             self._health.judge()
         if update.complete:
             self._beats.announce(informed=True)
+
+    def _follow_cluster_record(self) -> None:
+        self._beats.set_members(self._records.members, self._nursery)
+        # A master whose store was emptied must move past every term that a node remembers.
+        if (term := self._records.cluster.stamp.term) > self._beats.own.term:
+            self._beats.announce(term=term)
 
     def _revoke(self) -> None:
         serials = frozenset(self._records.cluster.revoked)
@@ -204,12 +222,15 @@ class _Node:
         while True:
             await self._cluster_changed.wait()
             self._cluster_changed = trio.Event()
-            if (serials := self._records.cluster.revoked) != told:
-                try:
-                    await membership.revoke(self._config, self._store, self._beats.name, serials)
-                    told = serials
-                except OSError as error:
-                    log.error("cannot tell etcd of the revoked certificates: %s", error)
+            cluster = self._records.cluster
+            try:
+                await membership.remember(self._store, cluster.added, cluster.removed)
+                if cluster.revoked != told:
+                    name = self._beats.name
+                    await membership.revoke(self._config, self._store, name, cluster.revoked)
+                    told = cluster.revoked
+            except OSError as error:
+                log.error("cannot tell etcd of the members and revoked certificates: %s", error)
 
     def _on_status(self) -> None:
         self._report_due.set()
@@ -228,6 +249,7 @@ class _Node:
             clean_start=self._local_state.clean_start,
             knows=self._peer_endpoint.server_knows,
             etcd_trouble=self._member_health.verdict,
+            remembered=self._records.cluster if self._records.remembers_more else None,
         )
 
     async def _send_reports(self) -> None:
@@ -245,6 +267,16 @@ class _Node:
         while True:
             await self._beats.changed.wait()
             self._plexes.notify_all()
+
+    async def _watch_space(self) -> None:
+        """Tell the master promptly when the plexes of deleted services are in the way."""
+        local_state = self._local_state
+        while True:
+            await trio.sleep(SPACE_CHECK_SECONDS)
+            if self._plexes.keeps_deleted():
+                await self.handlers.measure_disk()
+                if is_short_of_space(local_state.total_bytes, local_state.free_bytes):
+                    self._on_status()
 
     async def _run_maintenance(self) -> None:
         while True:

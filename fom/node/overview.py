@@ -8,18 +8,18 @@ from fom.model.service import STALL_TIMEOUTS, Condition, Service
 from fom.model.status import (
     LOW_SPACE,
     CopyStatus,
+    DeletedService,
     NodeStatus,
     ServiceState,
     ServiceStatus,
     Status,
     is_nearly_full,
 )
+from fom.node.certificates import expiry_warnings
 from fom.node.local_state import plex_path
 from fom.peers.record_cache import RecordCache
 from fom.protocol.messages import Inspection, PlexDetail
 
-DAY = 86400
-EXPIRY_WARNING = 30 * DAY
 _OUT_OF_SERVICE = (Condition.FAILED, Condition.UNUSABLE)
 
 
@@ -63,6 +63,11 @@ def overview(
         nodes=nodes,
         services=services,
         relays=tuple(relay for answer in answers.values() for relay in answer.relays),
+        deleted=tuple(
+            DeletedService(entry.service, entry.kept_until_ns)
+            for entry in sorted(entries, key=lambda entry: entry.kept_until_ns)
+            if entry.kept_until_ns
+        ),
     )
 
 
@@ -120,6 +125,7 @@ def _service(
         copies=copies,
         total_bytes=primary.status.total_bytes if primary else 0,
         free_bytes=primary.status.free_bytes if primary else 0,
+        clients=tuple(sorted({c for a in answers.values() for c in a.clients.get(service.id, ())})),
     )
 
 
@@ -166,8 +172,9 @@ def _not_serving(
 ) -> tuple[ServiceState, str, tuple[str, ...]]:
     troubles = {node: why for node in service.in_sync if (why := _trouble(node, plexes, up))}
     if len(troubles) == len(service.in_sync):
-        reason = f"{'; '.join(troubles.values())}; no other copy is in sync"
-        return ServiceState.UNAVAILABLE, reason, service.in_sync
+        advice, needs = _way_back(service, plexes, up)
+        reason = f"{'; '.join(troubles.values())}; no other copy is in sync{advice}"
+        return ServiceState.UNAVAILABLE, reason, needs
     if service.primary in troubles:
         return (
             ServiceState.UNAVAILABLE,
@@ -185,6 +192,25 @@ def _not_serving(
         reason += f", and has been for {lasted:.0f} s{_aside(status.detail)}"
         return ServiceState.UNAVAILABLE, reason, ()
     return ServiceState.RECOVERING, reason, ()
+
+
+def _way_back(
+    service: Service, plexes: Mapping[str, PlexDetail], up: Mapping[str, object]
+) -> tuple[str, tuple[str, ...]]:
+    """Say what could bring back a service whose in-sync plexes are all out of service.
+
+    A node whose plex is known to be empty is of no use, whatever the record says of it.
+    """
+    empty = [node for node, plex in plexes.items() if plex.status.condition is Condition.UNUSABLE]
+    if needs := tuple(node for node in service.in_sync if node not in empty):
+        return "", needs
+    stale = tuple(node for node in holders(service) if node not in empty)
+    if not stale:
+        step = f"`goldrush volume delete {service.name}`, and restore it from a backup"
+        return f"; every copy is lost, so run {step}", ()
+    node = stale[0] if len(stale) == 1 else "NODE"
+    step = f"`goldrush volume promote {service.name} {node}`"
+    return f"; only an older copy is left, on {' and '.join(stale)}, which {step} serves", stale
 
 
 def _serving(
@@ -241,7 +267,8 @@ def _warnings(
     warnings = []
     if master is None:
         warnings.append(
-            "there is no master, so nothing can fail over; it takes most voters, and the store"
+            "there is no master, so nothing can fail over; it takes most voters, and the store; "
+            "if most are lost for good, run `goldrush cluster recover`"
         )
     warnings += [
         f"{node.member.name} is sick, and is kept out until it is well: {node.sick}"
@@ -259,13 +286,4 @@ def _warnings(
         for node in nodes
         if node.etcd_trouble
     ]
-    expiries: dict[str, float] = {}
-    for answer in answers.values():
-        expiries |= answer.expiries
-    warnings += [
-        f"the certificate of {holder} expires in {max(0, int((expires - now) / DAY))} days; "
-        "run `goldrush credential renew`"
-        for holder, expires in sorted(expiries.items())
-        if expires - now < EXPIRY_WARNING
-    ]
-    return warnings
+    return warnings + expiry_warnings(answers, now)

@@ -42,10 +42,13 @@ class Plexes:
         self._managed: set[str] = set()
         self._closing = False
         self._stopped = Wakeup()
+        self._updated = Wakeup()
 
     def on_update(self, update: Update) -> None:
         own = [entry for entry in update.entries if self._is_own(entry)]
         self._local_state.keep(update.cluster, own)
+        self.remember(update.entries)
+        self._updated.notify()
         for entry in own:
             key = entry.service.id
             if key not in self._managed:
@@ -57,6 +60,15 @@ class Plexes:
                 self.running[key].stop()
         if update.viability is not None or update.cluster is not None:
             self.notify_all()
+
+    def remember(self, entries: Sequence[ServiceEntry]) -> None:
+        """Save records without acting on them."""
+        own = self._local_state.entries
+        self._local_state.keep(None, [each for each in entries if each.service.id in own])
+        self._local_state.keep_others([each for each in entries if each.service.id not in own])
+
+    def keeps_deleted(self) -> bool:
+        return any(entry.kept_until_ns for entry in self._local_state.entries.values())
 
     def notify_all(self) -> None:
         for host in self.running.values():
@@ -102,6 +114,8 @@ class Plexes:
             elif self._is_wanted(entries[key]):
                 self._local_state.keep(None, [entries[key]])
                 await self._run(key)
+            elif entries[key].kept_until_ns and self._node in holders(entries[key].service):
+                await self._updated.wait()
             elif not await self._remove(key):
                 with trio.move_on_after(REMOVAL_RETRY_SECONDS):
                     while not self._is_wanted(entries[key]):

@@ -10,6 +10,7 @@ from fom.machine.clock import Clock
 from fom.model.orders import Accusation, Barrier
 from fom.model.records import ServiceEntry
 from fom.model.service import STALL_TIMEOUTS
+from fom.node.certificates import CertificateTracker
 from fom.node.master_link import MasterLink
 from fom.peers.record_cache import RecordCache
 from fom.protocol.health import Echo
@@ -25,6 +26,7 @@ from fom.protocol.messages import (
     Watch,
 )
 from fom.rpc.connection import Connection, Request
+from fom.rpc.generation import Generation
 from fom.rpc.message import ConnectionLost
 
 MAX_ECHO_BYTES = 16 << 10
@@ -61,6 +63,7 @@ class Watchers:
         master_link: MasterLink,
         nursery: trio.Nursery,
     ) -> None:
+        self.certificates = CertificateTracker()
         self._clock = clock
         self._timings = timings
         self._records = records
@@ -71,10 +74,20 @@ class Watchers:
     def accept(self, connection: Connection) -> _Watcher:
         watcher = _Watcher(self, connection)
         self._watchers[watcher] = None
+        self.certificates.opened(connection)
         return watcher
 
     def remove(self, watcher: _Watcher) -> None:
         del self._watchers[watcher]
+        self.certificates.closed(watcher.connection, self._clock.wall_ns() / 1e9)
+
+    def clients(self) -> dict[str, tuple[str, ...]]:
+        """Who follows each service through this node, by the service's id."""
+        found: dict[str, list[str]] = {}
+        for watcher in self._watchers:
+            caller = f"{watcher.connection.peer.name} on {watcher.connection.remote_host}"
+            found.setdefault(watcher.service_id, []).append(caller)
+        return {key: tuple(callers) for key, callers in found.items() if key}
 
     def drop_silent(self, now: float) -> None:
         for watcher in list(self._watchers):
@@ -149,6 +162,7 @@ class Watchers:
             viability.failed.get(entry.service.id, ""),
             records.cluster.stamp,
             tuple(records.members.values()),
+            Generation.proven(records.cluster.generation, records.cluster.secret),
         )
         watcher.connection.send(found)
         return True

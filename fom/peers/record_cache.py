@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 from fom.config import Config
+from fom.model.memory import has_forgotten, inherit, with_lasting
 from fom.model.records import ClusterRecord, ServiceEntry, Viability
 from fom.protocol.messages import Update
 from fom.rpc.connection import Connection
@@ -24,6 +25,7 @@ class RecordCache:
         self.members = cluster.members(config.members)
         self.viability = Viability()
         self.informed = False  # it has had all the records since this node started
+        self.remembers_more = False  # the last cluster record that it heard lacks some of its own
         self._config = config
         self._observers: list[Callable[[Update], None]] = []
         self._followers: list[Connection] = []
@@ -49,8 +51,8 @@ class RecordCache:
     def merge(self, update: Update) -> None:
         news = Update(tuple(entry for entry in update.entries if self._is_new(entry)))
         self.entries |= {entry.service.id: entry for entry in news.entries}
-        if update.cluster is not None and update.cluster.stamp > self.cluster.stamp:
-            self.cluster = news.cluster = update.cluster
+        if update.cluster is not None and (cluster := self._merged(update.cluster)) is not None:
+            self.cluster = news.cluster = cluster
             self.members = self.cluster.members(self._config.members)
         if update.viability is not None and update.viability.stamp > self.viability.stamp:
             self.viability = news.viability = update.viability
@@ -60,6 +62,16 @@ class RecordCache:
             _send(self._followers, news)
             for observer in self._observers:
                 observer(news)
+
+    def _merged(self, heard: ClusterRecord) -> ClusterRecord | None:
+        """Return the cluster record to go on with, or None if nothing has changed."""
+        own, remembered_more = self.cluster, self.remembers_more
+        self.remembers_more = inherit(heard, own) is not heard
+        if heard.stamp > own.stamp and not has_forgotten(heard, own):
+            return with_lasting(heard, own)
+        merged = with_lasting(own, heard)
+        # Observers are also told when there is something new to report to the master.
+        return merged if merged is not own or self.remembers_more > remembered_more else None
 
     def _is_new(self, entry: ServiceEntry) -> bool:
         known = self.entries.get(entry.service.id)

@@ -70,6 +70,10 @@ class Issuer:
             Authority.load(folder / bundle_files.ETCD_CA, folder / bundle_files.ETCD_CA_KEY),
         )
 
+    @classmethod
+    def load_if_there(cls, folder: Path) -> "Issuer | None":
+        return cls.load(folder) if (folder / bundle_files.CA_KEY).exists() else None
+
     def write_bundle(self, config: Config, identity: Identity, folder: Path) -> None:
         """Write a bundle. That of a node or an administrator also has the lesser roles.
 
@@ -139,6 +143,17 @@ class Issuer:
     def is_revoked(self, serial: int) -> bool:
         """As far as this bundle knows: the cluster's own list is the one that counts."""
         return self._revocation(serial).exists()
+
+    def revoked(self) -> list[int]:
+        return [each.serial for each in self.issued() if self.is_revoked(each.serial)]
+
+    def node_serials(self) -> dict[str, list[int]]:
+        """The serial numbers of the credentials that were issued to each node."""
+        serials: dict[str, list[int]] = {}
+        for identity in self.issued():
+            if identity.role is Role.NODE:
+                serials.setdefault(identity.name, []).append(identity.serial)
+        return serials
 
     def record_revoked(self, serial: int) -> None:
         with suppress(OSError):  # a bundle on a read-only disk can still revoke

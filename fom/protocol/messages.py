@@ -7,13 +7,18 @@ import msgspec
 from fom.base.identity import Role
 from fom.config import Member
 from fom.ledger.statement import Correction, Statement
-from fom.model.events import Cause, Event
-from fom.model.orders import Command, Order
+from fom.model.events import Cause, Event, Operator
+from fom.model.memory import NodeMemory
+from fom.model.orders import KEEPS_DELETED, Command, Order
 from fom.model.records import ClusterRecord, ServiceEntry, Stamp, Viability
 from fom.model.service import Condition, PlexStatus, Service, Stall
 from fom.model.status import Relay, Status
 from fom.protocol.health import Echo, Suspicion, Vitals
+from fom.rpc.generation import Generation
 from fom.rpc.message import Endpoint, Message
+
+# The capability of a node that reports its own certificate in its Inspection.
+OWN_CERTIFICATE = "own-certificate"
 
 
 class Stage(enum.IntEnum):
@@ -69,6 +74,10 @@ class PlexReport(msgspec.Struct, frozen=True, array_like=True):
     stall: StallReport | None = None
 
     @property
+    def is_unusable(self) -> bool:
+        return self.condition is Condition.UNUSABLE
+
+    @property
     def is_opening(self) -> bool:
         return self.condition is Condition.STARTING and self.epoch == 0
 
@@ -92,6 +101,8 @@ class NodeReport(Message[None], tag="Report"):
     sent_at: float = 0.0  # on its own steady clock
     etcd_trouble: str | None = None  # see `MemberHealth.verdict`
 
+    remembered: ClusterRecord | None = None  # its own record, if the master's lacks some of it
+
 
 class OrderResult(msgspec.Struct, frozen=True):
     decided: bool  # False: no master was reached, and the order may or may not have taken effect
@@ -102,6 +113,19 @@ class Submit(Message[OrderResult]):
     token: int  # the same in a retry, so that the order takes effect once
     order: Order
     serial: int | None = None  # of the operator's certificate
+    operator: Operator | None = None
+
+
+class CertificateUse(msgspec.Struct, frozen=True):
+    role: Role
+    name: str
+    serial: int
+    host: str
+    expires: float
+
+    @property
+    def holder(self) -> str:
+        return f"the {self.role.value} {self.name}"
 
 
 class PlexDetail(msgspec.Struct, frozen=True):
@@ -114,11 +138,13 @@ class PlexDetail(msgspec.Struct, frozen=True):
 class Inspection(msgspec.Struct, frozen=True):
     plexes: dict[str, PlexDetail]
     orphans: tuple[str, ...]  # names of the services that it has on disk with no record
-    expiries: dict[str, float]  # of the certificates that it has been shown, by their holder
+    expiries: dict[str, float]  # `certificates` by their holder, for the first release
     total_bytes: int
     free_bytes: int
     etcd_trouble: str = ""
     relays: tuple[Relay, ...] = ()  # the clients that go through it
+    certificates: tuple[CertificateUse, ...] = ()
+    clients: dict[str, tuple[str, ...]] = {}  # by service id; see `ServiceStatus.clients`
 
 
 class Inspect(Message[Inspection]):
@@ -146,6 +172,7 @@ PEER = Endpoint(
     frozenset({Role.NODE}),
     (Follow, NodeReport, Submit, Inspect, RecallRecords, *LEDGER),
     (Beat, Update),
+    capabilities=(KEEPS_DELETED, OWN_CERTIFICATE),
 )
 
 
@@ -186,6 +213,7 @@ class Found(Message[None]):
     failed: str
     cluster: Stamp
     members: tuple[Member, ...]
+    generation: Generation | None = None
 
 
 class Missing(Message[None]):
@@ -232,10 +260,32 @@ class GetSurvey(Message[Survey]):
     pass
 
 
+class GetMemory(Message[NodeMemory]):
+    """Asks one node what its own disk holds. It needs no master and no store."""
+
+
+class GetStored(Message[dict[str, int]]):
+    """Answers with the serial of each service record that is in the store, by its id."""
+
+
+class PrepareRecovery(Message[None]):
+    """The first step of a recovery. Every survivor must have answered it before the second."""
+
+    generation: int
+
+
+class Refound(Message[None]):
+    """The second step: leave the old store, and found a new one with the nodes of this record."""
+
+    cluster: ClusterRecord
+    entries: tuple[ServiceEntry, ...]
+
+
+RECOVERY = (GetMemory, GetStored, PrepareRecovery, Refound)
 ADMIN = Endpoint(
     "fom.admin",
     frozenset({Role.ADMIN}),
-    (Ping, Execute, *LEDGER, ChangeVoter, GetStatus, GetEvents, GetSurvey),
+    (Ping, Execute, *LEDGER, ChangeVoter, GetStatus, GetEvents, GetSurvey, *RECOVERY),
 )
 
 

@@ -78,6 +78,7 @@ class Connection:
     ) -> None:
         self.peer = peer
         self.peer_knows = frozenset(peer_knows)  # what it announced in the handshake
+        self.remote_host = ""  # the caller's address, on the side that accepted it
         self.is_open = True
         self.heard_at = clock.now()  # when bytes last arrived
         # If set, a connection whose link suddenly slows under a large window is reset. That is the

@@ -10,6 +10,7 @@ from fom.machine.network import Address, Stream, Untrusted
 from fom.rpc.connection import Connection, Handler
 from fom.rpc.connection_table import ConnectionTable
 from fom.rpc.frames import BadFrame
+from fom.rpc.generation import GenerationGuard
 from fom.rpc.handshake import VERSION, HandshakeResult, Hello, Welcome, expect, send_handshake
 from fom.rpc.message import ConnectionLost, Endpoint, Refused
 from fom.rpc.relay import RELAY, Via
@@ -18,6 +19,7 @@ from fom.rpc.relay import RELAY, Via
 class Dialer:
     def __init__(self, machine: Machine, nursery: trio.Nursery) -> None:
         """The nursery owns the connections' tasks."""
+        self.generation = GenerationGuard()
         self._machine = machine
         self._nursery = nursery
         self._connections = ConnectionTable()
@@ -40,7 +42,14 @@ class Dialer:
         With `via`, the connection goes through that relay, and `address` serves only in messages.
         """
         network = self._machine.network
-        hello = Hello(VERSION, endpoint.name, target, network.encrypt, endpoint.client_knows)
+        hello = Hello(
+            VERSION,
+            endpoint.name,
+            target,
+            network.encrypt,
+            endpoint.client_knows,
+            self.generation.own,
+        )
         try:
             stream = await network.connect(address if via is None else via.address)
             try:
@@ -92,6 +101,7 @@ class Dialer:
             send_handshake(stream, hello)
         welcome = await expect(stream, Welcome)
         self._connections.check(peer)
+        self.generation.meet(peer, welcome.generation)
         _check(welcome)
         if not (hello.encrypt or welcome.encrypt):
             stream.stop_encrypting()

@@ -14,6 +14,7 @@ import msgspec
 from fom.machine.network import Stream
 from fom.rpc import frames
 from fom.rpc.frames import BadFrame
+from fom.rpc.generation import Generation
 
 VERSION = 1
 MAGIC = b"FOM\n"
@@ -27,6 +28,7 @@ class Hello(msgspec.Struct, frozen=True):
     target: str = ""
     encrypt: bool = True
     knows: tuple[str, ...] = ()  # `Endpoint.client_knows`; the first release announces nothing
+    generation: Generation | None = None
 
 
 class HandshakeResult(enum.Enum):
@@ -40,6 +42,7 @@ class Welcome(msgspec.Struct, frozen=True):
     reason: str = ""
     encrypt: bool = True
     knows: tuple[str, ...] = ()  # `Endpoint.server_knows`
+    generation: Generation | None = None
 
 
 G = TypeVar("G", bound=msgspec.Struct)

@@ -15,12 +15,13 @@ from fom.machine.network import Address, Stream
 from fom.rpc.connection import Connection, Handler
 from fom.rpc.connection_table import ConnectionTable
 from fom.rpc.frames import BadFrame
+from fom.rpc.generation import GenerationGuard
 from fom.rpc.handshake import VERSION, HandshakeResult, Hello, Welcome, expect, send_handshake
 from fom.rpc.message import ConnectionLost, Endpoint, Refused
 
 HANDSHAKE_SECONDS = 10.0
 MAX_UNAUTHENTICATED = 256  # connections that have not yet proven who they are
-MAX_REASON = 480  # characters, so that a Welcome is never too large
+MAX_REASON = 460  # characters, so that a Welcome is never too large
 
 
 @dataclass
@@ -40,6 +41,7 @@ class RpcServer:
     """Invariant: a handler only ever sees a peer that is authenticated, and has a fitting role."""
 
     def __init__(self, machine: Machine) -> None:
+        self.generation = GenerationGuard()
         self._machine = machine
         self._routes: dict[tuple[str, str], _Route | _StreamRoute] = {}
         self._diversions: dict[str, Callable[[Stream, Hello], None]] = {}
@@ -149,20 +151,25 @@ class RpcServer:
             connection = Connection(
                 stream, self._machine.clock, peer, route.endpoint.to_server, hello.knows
             )
+            connection.remote_host = stream.remote_host
             handler = route.accept(connection)
         except (Refused, ConnectionLost) as error:
             verdict = (
                 HandshakeResult.REFUSED if isinstance(error, Refused) else HandshakeResult.ABSENT
             )
             with suppress(OSError):
-                send_handshake(stream, Welcome(verdict, str(error)[:MAX_REASON]))
+                reason, generation = str(error)[:MAX_REASON], self.generation.own
+                send_handshake(stream, Welcome(verdict, reason, generation=generation))
             return
         encrypt = hello.encrypt or self._machine.network.encrypt
         try:
             send_handshake(
                 stream,
                 Welcome(
-                    HandshakeResult.ACCEPTED, encrypt=encrypt, knows=route.endpoint.server_knows
+                    HandshakeResult.ACCEPTED,
+                    encrypt=encrypt,
+                    knows=route.endpoint.server_knows,
+                    generation=self.generation.own,
                 ),
             )
             if not encrypt:
@@ -180,6 +187,7 @@ class RpcServer:
 
     def _route_for(self, peer: Identity, hello: Hello) -> _Route | _StreamRoute:
         self._connections.check(peer)
+        self.generation.meet(peer, hello.generation)
         if hello.version != VERSION:
             raise Refused(
                 f"the node speaks version {VERSION} of the protocol, not {hello.version}; "

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from contextlib import suppress
+from typing import Protocol, runtime_checkable
 
 import trio
 
@@ -10,10 +11,20 @@ from fom.store.etcd import cluster
 from fom.store.etcd.gateway import Gateway
 from fom.store.etcd.http import Rejected
 from fom.store.etcd.member import revoked_file
+from fom.store.etcd.own_cluster import MemberChanges, OwnEtcdStore
 from fom.store.etcd.revoked import write_revoked
 from fom.store.etcd.store import EtcdStore
 from fom.store.health import MemberHealth
 from fom.store.interface import Store, StoreUnavailable
+
+
+@runtime_checkable
+class RunByNodes(Protocol):
+    """A store whose members are the cluster's own voters."""
+
+    async def remember(self, changes: MemberChanges) -> None: ...
+
+    async def refound(self, generation: int, changes: MemberChanges) -> None: ...
 
 
 async def add_member(config: Config, store: Store, member: Member) -> None:
@@ -49,8 +60,21 @@ async def give_up_leadership(store: Store) -> bool:
 
 
 def health_of(store: Store) -> MemberHealth:
-    own = store.own_member if isinstance(store, EtcdStore) else None
-    return MemberHealth() if own is None else own.health
+    return store.health if isinstance(store, OwnEtcdStore) else MemberHealth()
+
+
+async def remember(store: Store, added: tuple[Member, ...], removed: tuple[str, ...]) -> None:
+    """Save how the nodes differ from the config's, to find etcd's members at the next start."""
+    if isinstance(store, RunByNodes):
+        await store.remember(MemberChanges(added, removed))
+
+
+async def refound(
+    store: Store, generation: int, added: tuple[Member, ...], removed: tuple[str, ...]
+) -> None:
+    """Leave the old etcd cluster for good, and found an empty one with these nodes."""
+    if isinstance(store, RunByNodes):
+        await store.refound(generation, MemberChanges(added, removed))
 
 
 def _own_etcd(config: Config, store: Store) -> Gateway | None:

@@ -10,7 +10,7 @@ from fom.config import Config, ExistingEtcd
 from fom.store.etcd.cluster import learn_endpoints
 from fom.store.etcd.gateway import Gateway
 from fom.store.etcd.http import Http, Rejected
-from fom.store.etcd.member import OwnMember
+from fom.store.etcd.own_cluster import OwnEtcdStore, endpoints_of, present_config
 from fom.store.etcd.store import EtcdStore
 from fom.store.interface import Store, StoreUnavailable
 from fom.store.sqlite import SqliteStore
@@ -27,16 +27,14 @@ async def open_store(config: Config, node: str) -> AsyncIterator[Store]:
             yield store
         return
     with open_gateway(config, member.name) as gateway:
-        own = None
-        if config.store is None and member.voter:
-            own = OwnMember(config, member, gateway)
-            own.check()
+        if config.store is not None:
+            yield EtcdStore(gateway, config.cluster_id, member.name)
+            return
+        own = OwnEtcdStore(config, member.name, gateway)
         async with trio.open_nursery() as nursery:
-            if own is not None:
-                nursery.start_soon(own.run)
-            if config.store is None:
-                nursery.start_soon(_refresh_endpoints, gateway)
-            yield EtcdStore(gateway, config.cluster_id, member.name, own)
+            nursery.start_soon(own.run)
+            nursery.start_soon(_refresh_endpoints, gateway)
+            yield own
             nursery.cancel_scope.cancel()
 
 
@@ -46,8 +44,7 @@ def open_gateway(config: Config, node: str) -> Iterator[Gateway]:
     if isinstance(config.store, ExistingEtcd):
         endpoints = list(config.store.endpoints)
     else:
-        nearest_first = sorted(config.members, key=lambda member: member.name != node)
-        endpoints = [member.etcd_client for member in nearest_first if member.voter]
+        endpoints = endpoints_of(present_config(config, node), node)
     with closing(Http(config.etcd_credential(node))) as http:
         yield Gateway(http, endpoints, config.timings.failure)
 

@@ -13,7 +13,7 @@ from fom.base.errors import UserError
 from fom.machine.linux.stream import SocketStream
 from fom.machine.network import Stream
 from fom.model.events import Cause
-from fom.model.host import Host, Kind
+from fom.model.host import Host, Kind, capabilities_of, examiner_of
 from fom.model.service import STALL_TIMEOUTS, Condition, PlexStatus, Stall
 from fom.node.plex_host import PlexHost
 from fom.rpc.connection import Connection, Request
@@ -37,7 +37,7 @@ async def open_workers(spawner: Spawner, cores: int | None = None) -> AsyncItera
     async with trio.open_nursery() as nursery:
         nursery.start_soon(_require, spawner)
         pool = Pool(spawner, nursery, cores or len(os.sched_getaffinity(0)))
-        yield [_InWorker(name, each, pool) for name, each in spawner.kinds.items()]
+        yield [_InWorker(kind, pool) for kind in spawner.kinds]
         nursery.cancel_scope.cancel()
 
 
@@ -47,9 +47,10 @@ async def _require(spawner: Spawner) -> None:
 
 
 class _InWorker:
-    def __init__(self, name: str, capabilities: tuple[str, ...], pool: Pool) -> None:
-        self.name = name
-        self.capabilities = capabilities
+    def __init__(self, kind: Kind, pool: Pool) -> None:
+        self.name = kind.name
+        self.capabilities = capabilities_of(kind)
+        self.examine = examiner_of(kind)
         self._pool = pool
 
     async def run(self, host: Host) -> None:

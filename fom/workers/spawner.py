@@ -19,7 +19,7 @@ from functools import partial
 import trio
 
 from fom.machine import Machine
-from fom.model.host import Kind, capabilities_of
+from fom.model.host import Kind
 from fom.workers.fd_channel import channel_pair, collect
 from fom.workers.worker import work
 
@@ -32,7 +32,7 @@ PR_SET_NAME = 15
 @dataclass(frozen=True)
 class Spawner:
     channel: socket.socket  # send a socket here, and a new worker holds its other end
-    kinds: dict[str, tuple[str, ...]]  # each kind's capabilities, by its name
+    kinds: tuple[Kind, ...]
 
 
 @contextmanager
@@ -45,7 +45,7 @@ def fork_spawner(machine: Machine, kinds: Sequence[Kind]) -> Iterator[Spawner]:
         with far:
             pid = _fork("fom-spawner", near, partial(_spawn, far, machine, kinds))
         try:
-            yield Spawner(near, {kind.name: capabilities_of(kind) for kind in kinds})
+            yield Spawner(near, tuple(kinds))
         finally:
             os.kill(pid, signal.SIGKILL)
             os.waitpid(pid, 0)

@@ -12,7 +12,7 @@ from fom.base.errors import UserError
 from fom.base.identity import Role
 from fom.config import Config, Member
 from fom.machine.linux.tls import Contexts
-from fom.node.overview import EXPIRY_WARNING
+from fom.node.certificates import EXPIRY_WARNING
 from fom.pki.authority import host_in, read_certificate
 from goldrush.doctor.findings import Diagnosis, ok, problem, refusal, warning
 

@@ -12,12 +12,14 @@ from goldrush.protocol.view import PlexFailure
 from goldrush.volume.ondisk.layout import PlexId
 from goldrush.volume.ondisk.limits import PlexLimits
 from goldrush.volume.plex import open_plex
+from goldrush.volume.repair.examine import examine_plex
 
 LEAF_MEMORY = 12 << 10
 
 
 class VolumeKind:
     name = KIND
+    examine = staticmethod(examine_plex)
     capabilities = tuple(features.KNOWN)
 
     def __init__(self, limits: PlexLimits | config.Limits | None = None) -> None:

@@ -75,7 +75,7 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} has under 10% of its disk free."
       - alert: GoldrushCertificateExpiring
-        expr: max by (job, holder) (goldrush_certificate_expiry_timestamp_seconds) - time() < 30 * 86400
+        expr: max by (job, holder, serial, host) (goldrush_certificate_expiry_timestamp_seconds) - time() < 30 * 86400
         labels: {severity: warning}
         annotations:
-          summary: "The certificate of {{ $labels.holder }} expires within 30 days; issue a new one."
+          summary: "The certificate of {{ $labels.holder }} on {{ $labels.host }} has expired, or will within 30 days; run `goldrush credential renew`."

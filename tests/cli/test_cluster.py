@@ -154,6 +154,22 @@ def test_a_volume_is_changed_moved_and_deleted(cluster):
     ]
 
 
+def test_a_deleted_volume_is_listed_undeleted_and_erased(cluster):
+    (kept,) = (
+        each
+        for each in json.loads(cluster.run("volume", "list", "--deleted", "--json").stdout)
+        if each["name"] == "w"
+    )
+    back = json.loads(cluster.run("volume", "undelete", "w", "--as", "x", "--json").stdout)
+    assert (back["id"], back["raw_size"]) == (kept["id"], 16 << 20)
+    cluster.run("volume", "delete", "x", "--now", "--yes")
+    assert "no deleted volume 'x' is kept" in cluster.refusal("volume", "undelete", "x")
+    events = json.loads(cluster.run("events", "--volume", "w", "--json").stdout)
+    (change,) = (each for each in events if "durability from mirrored to disk" in each["reason"])
+    assert (change["credential"], change["from"][:4]) == ("admin", "127.")
+    assert "did you mean vital?" in cluster.refusal("events", "--volume", "vitla")
+
+
 def test_a_node_is_drained_and_replaced_with_its_etcd_member(cluster):
     primary = cluster.healthy()["volumes"][0]["primary"]
     assert f"drain {primary}" in cluster.refusal("cluster", "remove", primary)
@@ -214,3 +230,28 @@ def test_an_added_node_takes_copies_once_undrained_and_a_witness_never_does(clus
     cluster.run("cluster", "undrain", "n4")
     (volume,) = cluster.healthy()["volumes"]
     assert sorted(copy["node"] for copy in volume["copies"]) == ["n1", "n2", "n4"]
+
+
+def test_the_cluster_is_recovered_from_one_node_and_grows_again(cluster):
+    (before,) = cluster.healthy()["volumes"]
+    lost = [name for name in cluster.nodes if name != "n4"]
+    for name in lost:
+        cluster.nodes[name].kill()
+    cluster.stop(*lost)
+    plan = cluster.run("cluster", "recover", check=False).stderr
+    assert "v: goes on from the copy on n4" in plan and "add --yes" in plan
+    cluster.run("cluster", "recover", "--yes")
+    assert [member.name for member in load_config(cluster.admin).members] == ["n4"]
+    cluster.start("n3")
+    assert cluster.nodes.pop("n3").wait(30) == 1
+    assert "recovered without this node" in (cluster.folder / "n3.log").read_text()
+    cluster.stop("n4")
+    cluster.start("n4", cluster.folder / "added")  # whose config still lists the lost nodes
+    while "no node answers" in cluster.run("status", check=False).stderr:
+        time.sleep(0.1)
+    bundle = cluster.folder / "fifth"
+    cluster.run("cluster", "add", f"n5={cluster.address(6)}", "--no-voter", "--out", bundle)
+    cluster.start("n5", bundle)
+    cluster.run("volume", "set", "v", "--copies", 2)
+    (after,) = cluster.healthy()["volumes"]
+    assert (after["id"], after["epoch"] > 10**6) == (before["id"], True)

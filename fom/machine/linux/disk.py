@@ -39,6 +39,12 @@ class RealDisk:
 
         return await _in_thread(work, timeout + _LOCK_WAIT_SECONDS, unwanted=RealFolder.close)
 
+    async def peek_folder(self, path: Path, timeout: float) -> "RealFolder":
+        def work() -> RealFolder:
+            return RealFolder(path, read_only=True, lock=False)
+
+        return await _in_thread(work, timeout, unwanted=RealFolder.close)
+
     async def read_file(self, path: Path) -> bytes | None:
         try:
             return await trio.to_thread.run_sync(path.read_bytes, abandon_on_cancel=True)
@@ -83,12 +89,13 @@ class RealDisk:
 class RealFolder:
     """The lock is on the folder itself, so that taking it changes nothing on the disk."""
 
-    def __init__(self, path: Path, *, read_only: bool = False) -> None:
+    def __init__(self, path: Path, *, read_only: bool = False, lock: bool = True) -> None:
         self._path = path
         self._flags = os.O_RDONLY if read_only else os.O_RDWR
         self._fd = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
         try:
-            _lock(self._fd, fcntl.LOCK_SH if read_only else fcntl.LOCK_EX)
+            if lock:
+                _lock(self._fd, fcntl.LOCK_SH if read_only else fcntl.LOCK_EX)
         except OSError:
             os.close(self._fd)
             raise

@@ -9,6 +9,7 @@ from contextlib import suppress
 import trio
 
 from fom.base.credential import Credential
+from fom.base.identity import Identity
 from fom.machine.linux.counters import traffic_counter
 from fom.machine.linux.stream import SocketStream
 from fom.machine.linux.tls import Contexts
@@ -29,6 +30,9 @@ class RealNetwork:
     def __init__(self, credential: Credential, *, encrypt: bool) -> None:
         self.encrypt = encrypt
         self._contexts = Contexts(credential)
+
+    def identity(self) -> Identity | None:
+        return self._contexts.identity()
 
     async def connect(self, address: Address) -> SocketStream:
         failure = OSError(f"{address.host} has no address")

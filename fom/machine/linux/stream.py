@@ -91,6 +91,13 @@ class SocketStream(SocketPipe):
         self._stalled: Buffer = b""  # what the socket has yet to take of the last batch
         self._batch = 0  # that batch's size before encryption; it counts as sent once it has left
 
+    @property
+    def remote_host(self) -> str:
+        try:
+            return str(self.socket.getpeername()[0]).removeprefix("::ffff:")
+        except (OSError, IndexError):  # it has hung up already, or is one of a socket pair
+            return ""
+
     def send(self, parts: Sequence[Buffer]) -> int:
         tls = self._tls
         if tls is None:

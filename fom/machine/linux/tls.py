@@ -3,13 +3,16 @@
 import ssl
 from contextlib import suppress
 
-from fom.base.credential import Credential
+from fom.base.credential import Credential, identity_of
 from fom.base.errors import UserError
+from fom.base.identity import Identity
 
 
 class Contexts:
     def __init__(self, credential: Credential) -> None:
         self._credential = credential
+        self._identity: Identity | None = None
+        self._identified: ssl.SSLContext | None = None
         try:
             self._load()
         except OSError as error:
@@ -24,6 +27,25 @@ class Contexts:
             if self._stamp() != self._loaded:
                 self._load()
         return self._server if server_side else self._client
+
+    def identity(self) -> Identity | None:
+        """Read our own certificate. If it is not valid now, return the last one that was."""
+        if (client := self.current(server_side=False)) is not self._identified:
+            self._identified = client
+            with suppress(ssl.SSLError, ValueError):
+                self._identity = identity_of(self._own_certificate())
+        return self._identity
+
+    def _own_certificate(self) -> dict[str, object]:
+        """`ssl` parses only a peer's certificate, so shake hands with ourselves, in memory."""
+        caller = self._context(ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT))
+        caller.verify_mode = ssl.CERT_NONE  # a mount's certificate is not valid for a server
+        there, back = ssl.MemoryBIO(), ssl.MemoryBIO()
+        client, server = caller.wrap_bio(back, there), self._server.wrap_bio(there, back, True)
+        for side in (client, server, client, server):
+            with suppress(ssl.SSLWantReadError):
+                side.do_handshake()
+        return dict(server.getpeercert() or {})
 
     def _stamp(self) -> list[tuple[int, int, int]]:
         paths = (self._credential.ca, self._credential.certificate, self._credential.key)

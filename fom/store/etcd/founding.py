@@ -78,4 +78,7 @@ async def _say_no_data(
 
 async def _warn_if_slow() -> None:
     await trio.sleep(WARN_AFTER_SECONDS)
-    log.warning("this node's etcd member has no data, and waits; start most of the voters")
+    log.warning(
+        "this node's etcd member has no data, and waits; start most of the voters, or if they "
+        "are lost, run `goldrush cluster recover`"
+    )

@@ -13,7 +13,7 @@ import trio
 
 from fom.base.backoff import Backoff
 from fom.base.errors import UserError
-from fom.base.files import make_folder, sync_folder
+from fom.base.files import make_folder, replace_file, sync_folder
 from fom.base.timings import Timings
 from fom.config import Config, Member
 from fom.config.values import is_ip
@@ -76,6 +76,7 @@ class OwnMember:
         self._credential = config.etcd_credential(member.name)
         self._folder = etcd_folder(config, member.name)
         self._revoked = revoked_file(config, member.name)
+        self._founding = self._folder / "founding"  # holds the token of a recovery's new cluster
         self._voters = [each for each in config.members if each.voter]
         self._said: list[str] = []  # the lines of this run's output that explain a failure
         self._last_line = ""
@@ -94,6 +95,14 @@ class OwnMember:
             raise UserError(
                 f"cannot use {self._folder}: {error.strerror}; check `data` in the config"
             ) from None
+
+    def prepare_founding(self, generation: int) -> None:
+        """Make the next start found a new cluster. The member must not be running."""
+        if (self._folder / "member").exists():
+            self._set_aside("member.before-recovery")
+        self.check()
+        (self._folder / "replacing").unlink(missing_ok=True)
+        replace_file(self._founding, f"{self._config.cluster_id}-{generation}".encode())
 
     async def run(self) -> None:
         async with trio.open_nursery() as nursery:
@@ -157,7 +166,9 @@ class OwnMember:
         self._program, self._version = await trio.to_thread.run_sync(usable_etcd)
         await trio.to_thread.run_sync(check_step, self._folder, self._program, self._version)
         has_log = any((self._folder / "member" / "wal").glob("*.wal"))
-        if not has_log and (self._folder / "member").exists():
+        if has_log:
+            self._founding.unlink(missing_ok=True)
+        elif (self._folder / "member").exists():
             # etcd would take a database that it finds there to hold the new log's first entries.
             await trio.to_thread.run_sync(self._set_aside, "member.no-log")
         command = self._command({} if has_log else await self._first_start())
@@ -188,8 +199,13 @@ class OwnMember:
     async def _first_start(self) -> dict[str, object]:
         me, gateway = self._member, self._gateway
         address = listening(me.etcd_peer)
+        founders = [Peer([url(each.etcd_peer)]) for each in self._voters]
+        if self._founding.exists():
+            # A new token gives every member a new identity, which no old member will accept.
+            token = self._founding.read_text()
+            return self._initial("new", founders) | {"initial-cluster-token": token}
         if await is_new_cluster(gateway.http, self._credential, me, self._voters, address):
-            return self._initial("new", [Peer([url(each.etcd_peer)]) for each in self._voters])
+            return self._initial("new", founders)
         # Only a quorum knows whether this member has run before.
         peers = await cluster.listed(gateway)
         mine = next((peer for peer in peers if is_of(peer, me)), None)
@@ -257,6 +273,7 @@ class OwnMember:
                 break
         self._is_voter = True
         with suppress(OSError):  # etcd itself reports a full or failing disk
+            self._founding.unlink(missing_ok=True)
             await trio.to_thread.run_sync(record_run, self._folder, self._version)
 
     def _heard(self, line: str) -> None:

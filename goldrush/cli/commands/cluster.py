@@ -10,14 +10,16 @@ import click
 from msgspec.structs import replace as changed
 
 from fom.base.errors import UserError
-from goldrush.cli.common.admin import POLL, administer
+from goldrush.cli.common.admin import POLL, administer, asking, yes_option
 from goldrush.cli.common.options import Command, config_option
+from goldrush.cli.common.output import printable
 
 if TYPE_CHECKING:
     from fom.client.admin import Admin
     from fom.config import Config, Member
     from fom.model.status import Status
 
+_NO_VOLUME = "No node remembers any volume."
 _FOLDER = click.Path(path_type=Path, readable=False)
 
 
@@ -28,7 +30,7 @@ def _out_option(command: Command) -> Command:
 
 @click.group()
 def cluster() -> None:
-    """Drain, add, remove and replace nodes, and rebuild the cluster's records."""
+    """Drain, add, remove and replace nodes, and recover from a disaster."""
 
 
 @cluster.command()
@@ -131,15 +133,16 @@ def add(
 
 @cluster.command()
 @click.argument("node", type=str.lower)
+@yes_option
 @config_option
-def remove(node: str, config_path: Path | None) -> None:
+def remove(node: str, yes: bool, config_path: Path | None) -> None:
     """Take a drained or dead node out of the cluster, and revoke its credentials."""
     from fom.config import load_config
 
     config = load_config(config_path)
 
     async def work(admin: "Admin") -> None:
-        revoked = await _remove(admin, config, node)
+        revoked = await _remove(admin, config, node, yes=yes, replacing=False)
         click.echo(f"{node} has left the cluster; stop it, and wipe its data folder.")
         if not revoked:
             click.echo(
@@ -156,8 +159,11 @@ def remove(node: str, config_path: Path | None) -> None:
 @click.argument("node", type=str.lower)
 @click.option("--address", metavar="ADDRESS[:PORT]", help="The new machine's. Default: the same.")
 @_out_option
+@yes_option
 @config_option
-def replace(node: str, address: str | None, out: Path | None, config_path: Path | None) -> None:
+def replace(
+    node: str, address: str | None, out: Path | None, yes: bool, config_path: Path | None
+) -> None:
     """Give NODE's name and place to a new, empty machine, and write its bundle.
 
     \b
@@ -174,16 +180,75 @@ def replace(node: str, address: str | None, out: Path | None, config_path: Path 
             return old
         return changed(old, address=parse_address(address, old.address.port))
 
-    _join(config_path, successor, out, replacing=True)
+    _join(config_path, successor, out, replacing=True, yes=yes)
 
 
 @cluster.command()
 @click.option("--force", is_flag=True, help="Go on although some nodes do not answer.")
+@yes_option
 @config_option
-def rebuild(force: bool, config_path: Path | None) -> None:
+def rebuild(force: bool, yes: bool, config_path: Path | None) -> None:
     """Put back the volumes' records from the nodes' disks, after etcd has lost its data."""
-    names = administer(config_path, lambda admin: admin.rebuild(without_absent=force))
-    click.echo(f"The store has the records of {', '.join(names) or 'no volume'}.")
+    from fom.config import load_config
+    from fom.operations.rebuild import rebuild as put_back
+    from fom.pki.bundles import Issuer
+
+    issuer = Issuer.load_if_there(load_config(config_path).folder)
+    revoked = issuer.revoked() if issuer else None
+    results = administer(
+        config_path,
+        lambda admin: put_back(admin, asking(yes), revoked=revoked, without_absent=force),
+    )
+    for name, text in results.items():
+        click.echo(printable(f"{name}: {text}."))
+    click.echo("The store has every record that the nodes remember." if results else _NO_VOLUME)
+
+
+@cluster.command()
+@yes_option
+@config_option
+def recover(yes: bool, config_path: Path | None) -> None:
+    """Go on with the surviving nodes, when most voters are lost for good.
+
+    Start every node that has survived first. The command examines their disks, shows what may be
+    lost of each volume, and asks before it changes anything.
+
+    \b
+    Example:
+      goldrush cluster recover --config goldrush-cluster/admin
+    """
+    from fom.config import load_config
+    from fom.operations.recover import RecoveryPlan
+    from fom.operations.recover import recover as go_on
+    from fom.pki.bundles import Issuer
+
+    config = load_config(config_path)
+    issuer = Issuer.load_if_there(config.folder)
+    serials = issuer.node_serials() if issuer else {}
+
+    def update_bundle(plan: RecoveryPlan) -> None:
+        for serial in (serial for name in plan.lost for serial in serials.get(name, ())):
+            assert issuer is not None
+            issuer.record_revoked(serial)
+        if not all(member.witness for member in plan.survivors):  # such a config is not valid
+            _list_nodes(config_path, config, _with_metrics(config, list(plan.survivors)))
+
+    plan = administer(
+        config_path,
+        lambda admin: go_on(
+            admin,
+            asking(yes),
+            revoked=issuer.revoked() if issuer else None,
+            node_serials=serials,
+            on_founded=update_bundle,
+        ),
+    )
+    click.echo(f"The cluster works again, on {', '.join(each.name for each in plan.survivors)}.")
+    if plan.lost:
+        click.echo(
+            f"Keep {', '.join(plan.lost)} off until wiped. Grow the cluster again with "
+            "`goldrush cluster add`, one node at a time."
+        )
 
 
 def _join(
@@ -192,6 +257,7 @@ def _join(
     out: Path | None,
     *,
     replacing: bool,
+    yes: bool = False,
 ) -> None:
     """Whatever can be refused here is, before the cluster is changed."""
     from fom.base.files import new_folder
@@ -213,11 +279,13 @@ def _join(
             n.member for n in nodes if n.member.name != member.name or not (replacing or again)
         ]
         members = _with_metrics(config, [*others, member])
+        places = {each.name: place for place, each in enumerate(config.members)}
+        members.sort(key=lambda each: places.get(each.name, len(places)))
         check_members(members, own_etcd=config.store is None)
         folder = out or Path(f"node-{member.name}")
         with new_folder(folder):
             if replacing:
-                await _remove(admin, config, member.name)
+                await _remove(admin, config, member.name, yes=yes, replacing=True)
             await admin.add_node(member)
             grown = dataclasses.replace(config, members=tuple(members))
             issuer.write_bundle(grown, new_identity(member.name, Role.NODE), folder)
@@ -231,17 +299,20 @@ def _join(
     administer(config_path, work)
 
 
-async def _remove(admin: "Admin", config: "Config", node: str) -> bool:
+async def _remove(
+    admin: "Admin", config: "Config", node: str, *, yes: bool, replacing: bool
+) -> bool:
     """Returns whether its credentials were found, and so revoked."""
-    from fom.base import bundle_files
-    from fom.base.identity import Role
     from fom.model.orders import Revoke
+    from fom.operations.questions import check_removal
     from fom.pki.bundles import Issuer
 
-    issuer = Issuer.load(config.folder) if (config.folder / bundle_files.CA_KEY).exists() else None
-    issued = issuer.issued() if issuer else []
-    serials = tuple(each.serial for each in issued if (each.name, each.role) == (node, Role.NODE))
+    issuer = Issuer.load_if_there(config.folder)
+    serials = tuple(issuer.node_serials().get(node, ())) if issuer else ()
+    deleted = await check_removal(admin, asking(yes), node, replacing=replacing)
     await admin.remove_node(node)
+    for name in deleted:
+        click.echo(f"{node} had the last copy of the deleted volume {name}.", err=True)
     if issuer and serials:
         await admin.execute(Revoke(serials, node))
         for serial in serials:

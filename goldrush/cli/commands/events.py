@@ -79,6 +79,7 @@ def _time(event: "Event") -> datetime:
 
 
 def _as_json(event: "Event") -> dict[str, object]:
+    operator = event.operator
     return {
         "number": event.number,
         "time": _time(event).isoformat(timespec="milliseconds"),
@@ -91,6 +92,9 @@ def _as_json(event: "Event") -> dict[str, object]:
         "seconds": event.seconds,
         "steps": event.steps,
         "stall": event.stall,
+        "credential": operator and operator.name,
+        "serial": operator and f"{operator.serial:x}",
+        "from": operator and operator.host,
     }
 
 
@@ -98,6 +102,8 @@ def _as_line(event: "Event") -> str:
     details = [f"{step} {seconds:.3f} s" for step, seconds in event.steps.items()]
     if event.cause is not None:
         details.insert(0, event.cause.value)
+    if (operator := event.operator) is not None:
+        details.append(f"by {operator.name} ({operator.serial:x}) from {operator.host}")
     when = _time(event).strftime("%Y-%m-%d %H:%M:%S.%f")[:-3]
     about = f"{event.service}: " if event.service else ""
     aside = f" [{', '.join(details)}]" if details else ""

@@ -110,4 +110,10 @@ def _print_text(volume: str, report: ScrubReport) -> None:
     if report.damage_count:
         title = f"Damage that remains: {report.damage_count}"
         print_table(["Path", "What"], [(f.path, f.what) for f in report.damage], title=title)
-        click.echo("Restore these files from a backup, or delete them.")
+        if report.unchecked:
+            click.echo(
+                "A copy that was not checked may still have this data. Leave these files as they "
+                f"are, bring back {', '.join(report.unchecked)}, and scrub again."
+            )
+        else:
+            click.echo("Restore these files from a backup, or delete them.")

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -10,14 +11,14 @@ from msgspec.structs import replace
 
 from fom.base.errors import UserError
 from fom.base.units import format_size, parse_duration, parse_size
-from goldrush.cli.common.admin import POLL, administer, confirm, yes_option
+from goldrush.cli.common.admin import POLL, administer, asking, yes_option
 from goldrush.cli.common.options import config_option
-from goldrush.cli.common.output import json_option, print_json, printable
+from goldrush.cli.common.output import json_option, print_json, print_table, printable
 from goldrush.protocol.settings import KIND, Durability, Settings
 
 if TYPE_CHECKING:
     from fom.client.admin import Admin
-    from fom.model.status import ServiceStatus
+    from fom.model.status import ServiceStatus, Status
 
 MIN_SIZE = 1 << 20
 MAX_RAW_SIZE = 1 << 43  # below the largest file of ext4, which holds it
@@ -65,9 +66,6 @@ def create(
       goldrush volume create ledger --copies 3 --durability disk --critical
       goldrush volume create disk1 --raw 20G
     """
-    import trio
-
-    from fom.model.status import ServiceState
 
     settings = Settings(
         durability=Durability(durability),
@@ -79,30 +77,47 @@ def create(
 
     async def work(admin: "Admin") -> None:
         await admin.create(name, KIND, settings.encode(), copies=copies, critical=critical)
-        with trio.move_on_after(CREATE_WAIT):
-            await _until(
-                admin, name, lambda now: now.state in (ServiceState.HEALTHY, ServiceState.DEGRADED)
-            )
-        if (found := await admin.service(name)).state is ServiceState.UNAVAILABLE:
-            raise UserError(f"{name} was created, but {found.reason}; see `goldrush status`")
+        await _until_usable(admin, name, "created")
         await _report(admin, name, "Created", as_json)
 
     administer(config_path, work)
 
 
 @volume.command("list")
+@click.option("--deleted", is_flag=True, help="Those that are deleted, and can be undeleted.")
 @config_option
 @json_option
-def list_volumes(config_path: Path | None, as_json: bool) -> None:
+def list_volumes(deleted: bool, config_path: Path | None, as_json: bool) -> None:
     """List the volumes."""
     from goldrush.cli.commands.status import print_volumes
     from goldrush.reports.cluster import cluster_report
 
-    report = cluster_report(administer(config_path, lambda admin: admin.status()))
-    if as_json:
+    status = administer(config_path, lambda admin: admin.status())
+    report = cluster_report(status)
+    if deleted:
+        _print_deleted(status, as_json)
+    elif as_json:
         print_json(report.volumes)
     else:
         print_volumes(report)
+
+
+def _print_deleted(status: "Status", as_json: bool) -> None:
+    rows = [
+        {
+            "name": each.service.name,
+            "id": each.service.id,
+            "nodes": ", ".join(each.service.plexes),
+            "kept_until": datetime.fromtimestamp(each.kept_until_ns // 10**9).astimezone(),
+        }
+        for each in status.deleted
+    ]
+    if as_json:
+        print_json(rows)
+    elif rows:
+        print_table(("Volume", "Id", "Nodes", "Kept until"), (list(row.values()) for row in rows))
+    else:
+        click.echo("No deleted volume is kept.")
 
 
 @volume.command("set")
@@ -158,7 +173,12 @@ def set_volume(
             raise UserError(f"shrinking {name} would lose data; give {least} or more")
         _check(new)
         encoded = new.encode() if changes else None
-        await admin.execute(Configure(name, copies, critical, encoded, stored))
+        words = ", ".join(
+            f"{key} from {_spelled(getattr(old, key))} to {_spelled(value)}"
+            for key, value in changes.items()
+            if value != getattr(old, key)
+        )
+        await admin.execute(Configure(name, copies, critical, encoded, stored, words))
         await _report(admin, name, "Changed", as_json)
 
     administer(config_path, work)
@@ -204,17 +224,56 @@ def move(name: str, node: str, no_wait: bool, config_path: Path | None, as_json:
 
 @volume.command()
 @click.argument("name")
+@click.option(
+    "--now", is_flag=True, help="Erase its copies at once, also if it is deleted already."
+)
 @yes_option
 @config_option
-def delete(name: str, yes: bool, config_path: Path | None) -> None:
-    """Delete a volume and every copy of it. Its mounts get errors from then on."""
-    from fom.model.orders import Delete
+def delete(name: str, now: bool, yes: bool, config_path: Path | None) -> None:
+    """Delete a volume. Its mounts get errors from then on, and its name is free.
 
-    found = administer(config_path, lambda admin: admin.service(name))
-    nodes = ", ".join(copy.node for copy in found.copies)
-    confirm(f"This destroys all data of {name}, on {nodes}.", name, yes=yes)
-    administer(config_path, lambda admin: admin.execute(Delete(name)))
+    Its copies are kept for a day, or until their space is needed, so `undelete` can bring it back.
+    """
+    from fom.operations import questions
+
+    kept = administer(
+        config_path, lambda admin: questions.delete(admin, asking(yes), name, now=now)
+    )
     click.echo(f"Deleted {name}.")
+    if kept:
+        click.echo(f"For now, `goldrush volume undelete {name}` brings it back.", err=True)
+
+
+@volume.command()
+@click.argument("name", metavar="NAME|ID")
+@click.option("--as", "new_name", metavar="NAME", help="Its name, if the old one is in use again.")
+@config_option
+@json_option
+def undelete(name: str, new_name: str | None, config_path: Path | None, as_json: bool) -> None:
+    """Bring back a deleted volume; of several with one name, the one deleted last.
+
+    \b
+    Examples:
+      goldrush volume undelete shared
+      goldrush volume undelete shared --as shared-old
+    """
+    from fom.model.orders import Undelete
+
+    async def work(admin: "Admin") -> None:
+        status = await admin.status()
+        kept = [e.service for e in status.deleted if name in (e.service.name, e.service.id)]
+        if not kept:
+            raise UserError(
+                f"no deleted volume {name[:100]!r} is kept; see `goldrush volume list --deleted`"
+            )
+        called = new_name or kept[-1].name
+        if any(each.service.name == called for each in status.services):
+            raise UserError(f"there is another {called} now; give a new name with --as")
+        await admin.execute(Undelete(kept[-1].id, called))
+        await _until_usable(admin, called, "undeleted")
+        await _report(admin, called, "Undeleted", as_json)
+
+    administer(config_path, work)
 
 
 @volume.command()
@@ -224,39 +283,27 @@ def delete(name: str, yes: bool, config_path: Path | None) -> None:
 @config_option
 def promote(name: str, node: str, yes: bool, config_path: Path | None) -> None:
     """The last resort: serve from NODE's stale copy, and give up what it lacks."""
-    from datetime import datetime
-
-    from fom.master.record_store import EVENTS_KEPT
-    from fom.model.events import EventKind
-    from fom.model.orders import ForcePromote
+    from fom.operations import questions
 
     node = node.strip().lower()
-
-    async def look(admin: "Admin") -> tuple[str, int]:
-        service = (await admin.service(name)).service
-        await admin.execute(ForcePromote(name, node, service.epoch, check_only=True))
-        since = "since it fell out of sync"
-        for event in await admin.events(limit=EVENTS_KEPT):
-            if (event.kind, event.service_id, event.node) == (
-                EventKind.OUT_OF_SYNC,
-                service.id,
-                node,
-            ):
-                since = f"since {datetime.fromtimestamp(event.time_ns / 1e9):%Y-%m-%d %H:%M:%S}"
-        if node in service.in_sync:
-            since = "in the last moments before its machine stopped"
-        others = " or ".join(each for each in service.in_sync if each != node) or "a copy"
-        warning = (
-            f"The copy of {name} on {node} may lack every change made {since}. Those changes will "
-            f"be lost for good, even if {others} comes back, and programs that have files open may "
-            "get errors."
-        )
-        return warning, service.epoch
-
-    warning, epoch = administer(config_path, look)
-    confirm(warning, name, yes=yes)
-    administer(config_path, lambda admin: admin.execute(ForcePromote(name, node, epoch)))
+    administer(config_path, lambda admin: questions.promote(admin, asking(yes), name, node))
     click.echo(f"{node} is the primary of {name}.")
+
+
+async def _until_usable(admin: "Admin", name: str, verb: str) -> None:
+    import trio
+
+    from fom.model.status import ServiceState
+
+    with trio.move_on_after(CREATE_WAIT):
+        usable = (ServiceState.HEALTHY, ServiceState.DEGRADED)
+        await _until(admin, name, lambda now: now.state in usable)
+    if (found := await admin.service(name)).state is ServiceState.UNAVAILABLE:
+        raise UserError(f"{name} was {verb}, but {found.reason}; see `goldrush status`")
+
+
+def _spelled(value: object) -> str:
+    return str(value.value if isinstance(value, Durability) else value).lower()
 
 
 async def _until(admin: "Admin", name: str, done: Callable[["ServiceStatus"], bool]) -> None:

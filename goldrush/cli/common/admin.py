@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, TypeVar
 import click
 
 from fom.base.errors import UserError
+from goldrush.cli.common.output import printable
 
 if TYPE_CHECKING:
     from fom.client.admin import Admin
@@ -41,9 +42,14 @@ def administer(config_path: Path | None, work: Callable[["Admin"], Awaitable[T]]
     sys.exit(130)
 
 
+def asking(yes: bool) -> Callable[[str, str], None]:
+    """The way in which the procedures of `fom.operations` ask their questions."""
+    return lambda warning, word: confirm(warning, word, yes=yes)
+
+
 def confirm(warning: str, name: str, *, yes: bool) -> None:
     """Say what would be lost, and go on only if the operator types the name or gave --yes."""
-    click.echo(warning, err=True)
+    click.echo("\n".join(map(printable, warning.split("\n"))), err=True)
     if yes:
         return
     if not sys.stdin.isatty():

@@ -98,9 +98,14 @@ class EpochState:
             self._reported.add(miss.ino)
             self.timers.after(DAMAGE_REPORT_SECONDS, lambda: self._reported.discard(miss.ino))
             start, end = miss.first * BLOCK, (miss.first + miss.count) * BLOCK
+            service = self.host.service
+            where, step = "every copy", "restore it from a backup, or overwrite or delete it"
+            if unasked := " and ".join(n for n in service.plexes if n not in service.in_sync):
+                where = "every copy that is in sync"
+                step = f"{unasked} may still have the data, so leave it as it is until that is back"
             self.host.record_event(
-                f"{path_of(self.log.view, miss.ino)} is damaged on every copy, between bytes "
-                f"{start} and {end}; restore it from a backup, or overwrite or delete it"
+                f"{path_of(self.log.view, miss.ino)} is damaged on {where}, between bytes "
+                f"{start} and {end}; {step}"
             )
 
     def _append_freeing(self, edit: Edit) -> None:

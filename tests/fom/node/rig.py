@@ -14,6 +14,7 @@ from fom.client.locator import ServiceLocator
 from fom.config import Config, Member
 from fom.machine.network import Address
 from fom.node.node import run_node
+from fom.operations.rebuild import rebuild
 from fom.rpc.dialer import Dialer
 from tests.fom.node.counter import CounterKind
 from tools.lib.simulator.world.store import SimStore
@@ -79,6 +80,9 @@ class Rig:
         await self.admin.create(name, self.kind.name, b"", **options)
         await self.healthy()
         return await self.service(name)
+
+    async def rebuild(self):
+        return await rebuild(self.admin, pytest.fail, revoked=())
 
     async def service(self, name="v"):
         return (await self.admin.service(name)).service

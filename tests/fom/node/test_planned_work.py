@@ -217,7 +217,8 @@ async def test_status_warns_of_a_certificate_that_will_expire(rig):
     soon = rig.world.host("desk").clock.wall_ns() / 1e9 + 10.5 * 86400
     status = await rig.admin_as(Identity("old", Role.ADMIN, expires=soon)).status()
     assert status.warnings == (
-        "the certificate of the admin old expires in 10 days; run `goldrush credential renew`",
+        "the certificate of the admin old (0) on desk expires in 10 days; "
+        "run `goldrush credential renew`",
     )
 
 

@@ -63,7 +63,7 @@ async def test_lost_records_are_rebuilt_from_the_nodes(rig, restart):
     with pytest.raises(UserError, match="cluster rebuild"):
         await rig.admin.create("other", "counter", b"")
     assert "no current record of v" in (await rig.admin.status()).warnings[0]
-    assert await rig.admin.rebuild() == ["v"]
+    assert list(await rig.rebuild()) == ["v"]
     assert (await rig.healthy()).warnings == ()
     assert (await rig.service()).primary == "n2"
     assert (await rig.create("other")).number == 2
@@ -82,10 +82,10 @@ async def test_a_store_put_back_from_a_backup_promotes_no_stale_copy(rig):
     await trio.sleep(5)
     assert rig.kind.acks["v"][-1].node == "n1"
     with pytest.raises(UserError, match="n1 did not answer"):
-        await rig.admin.rebuild()
+        await rig.rebuild()
     await rig.start("n1")
     await trio.sleep(0.5)
-    await rig.admin.rebuild()
+    await rig.rebuild()
     await rig.healthy()
 
 
@@ -110,7 +110,7 @@ async def test_events_can_be_followed_through_an_outage_and_a_loss_of_the_store(
         await rig.admin.events(after=last)
     rig.store.records.clear()
     rig.store.down = False
-    await rig.admin.rebuild()
+    await rig.rebuild()
     assert (await rig.admin.events(after=last))[0].number == 1
 
 

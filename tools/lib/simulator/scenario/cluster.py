@@ -28,7 +28,7 @@ from fom.config.model import DEFAULT_PORT
 from fom.config.rules import MIN_LIMITS
 from fom.machine.network import Address
 from fom.master.record_store import MASTER_KEY, SERVICES, MasterKey
-from fom.model.host import Host, Kind, capabilities_of
+from fom.model.host import Host, Kind, capabilities_of, examiner_of
 from fom.model.records import ServiceEntry
 from fom.model.service import Service
 from fom.node.node import run_node
@@ -201,6 +201,7 @@ class _FailOnBug:
         self._world = world
         self.name = kind.name
         self.capabilities = () if process.host.first_release else capabilities_of(kind)
+        self.examine = examiner_of(kind)
         self._kind = kind
         self._process = process
 

@@ -96,6 +96,11 @@ class SimDisk:
         self._locks[name] = SimFolder(self, name, lambda: self._locks.pop(name))
         return self._locks[name]
 
+    async def peek_folder(self, path: Path, timeout: float) -> "SimFolder":
+        await self.wait(timeout)
+        self.check()
+        return SimFolder(self, str(path), lambda: None)
+
     async def read_file(self, path: Path) -> bytes | None:
         await self.wait()
         self.check()

@@ -7,6 +7,7 @@ import random
 from collections import defaultdict, deque
 from collections.abc import Callable, Iterable
 
+from fom.base.identity import Identity
 from fom.machine.network import Address
 from tools.lib.simulator.world.cables import Cable, Direction
 from tools.lib.simulator.world.clock import EventQueue
@@ -231,6 +232,9 @@ class SimNetwork:
     def __init__(self, fabric: Fabric, process: SimProcess) -> None:
         self._fabric = fabric
         self._process = process
+
+    def identity(self) -> Identity:
+        return self._process.identity
 
     async def connect(self, address: Address) -> SimStream:
         fabric = self._fabric

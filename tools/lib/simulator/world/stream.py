@@ -110,6 +110,10 @@ class SimStream:
         self._unread = 0  # bytes sent that the other end has not read
         self._reader, self._writer = Sleeper(), Sleeper()
 
+    @property
+    def remote_host(self) -> str:
+        return self.other.process.host.name
+
     async def open(self) -> None:
         self._launch(_Packet(Signal.OPEN))
         await self._expect(Signal.OPENED, errno.ECONNREFUSED)

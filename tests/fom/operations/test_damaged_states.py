@@ -1,0 +1,172 @@
+"""Every operator's command, against every damaged state of three nodes.
+
+The operator declines every question. Then no command may cost the best surviving copy, or let a
+revoked credential read, even once the nodes that were down are back.
+"""
+
+import itertools
+from contextlib import suppress
+from functools import partial
+
+import pytest
+import trio
+
+from fom.base.errors import UserError
+from fom.base.identity import Identity, Role
+from fom.model import orders
+from fom.operations import choice, questions, rebuild, recover
+from tests.fom.operations.rig import Declined, decline, member, started
+from tools.lib.simulator.world.world import simulate
+
+NODES = PRIMARY, MIRROR, THIRD = "n1", "n2", "n3"
+# Up; up without its etcd data; up with a wiped disk; down.
+STATES = ["".join(each) for each in itertools.product("UEWD", repeat=3)]
+THIEF = Identity("thief", Role.MOUNT, serial=7)
+
+
+async def remove(cluster, admin, node, replacing=False):
+    await questions.check_removal(admin, decline, node, replacing=replacing)
+    await admin.remove_node(node)
+    cluster.wipe(node)  # as the command then advises
+    if replacing:
+        await admin.add_node(member(node))
+        await cluster.start(node)
+
+
+def on_each_node(make_order):
+    async def run(cluster, admin):
+        for node in reversed(NODES):
+            with suppress(UserError):
+                await admin.execute(make_order(node))
+                await trio.sleep(0.3)
+
+    return run
+
+
+def order(command):
+    return lambda cluster, admin: admin.execute(command)
+
+
+def procedure(function, *arguments, **options):
+    return lambda cluster, admin: function(admin, decline, *arguments, **options)
+
+
+COMMANDS = {
+    "rebuild": procedure(rebuild.rebuild, revoked=[THIEF.serial]),
+    "rebuild --force": procedure(rebuild.rebuild, revoked=[THIEF.serial], without_absent=True),
+    "rebuild --force on a node": procedure(rebuild.rebuild, revoked=None, without_absent=True),
+    "recover": procedure(recover.recover, revoked=None, node_serials={}),
+    "delete": procedure(questions.delete, "payroll", now=False),
+    "delete --now": procedure(questions.delete, "payroll", now=True),
+    "create": order(orders.CreateService("f" * 16, "payroll", "total", b"", 1, False)),
+    "set --copies 1": order(orders.Configure("payroll", copies=1)),
+    "move": on_each_node(lambda node: orders.Move("payroll", node)),
+    "drain": on_each_node(lambda node: orders.Drain(node, True)),
+    "add": order(orders.AddNode(member("n4", voter=False))),
+}
+for node in NODES:
+    COMMANDS |= {
+        f"remove {node}": partial(remove, node=node),
+        f"replace {node}": partial(remove, node=node, replacing=True),
+        f"promote {node}": procedure(questions.promote, "payroll", node),
+    }
+
+
+async def damaged(world, state, stale):
+    """With `stale`, the mirror has missed both the last write and the revocation."""
+    cluster = await started(world)
+    await cluster.admin.create("payroll", "total", b"")
+    await cluster.wait_healthy()
+    service = await cluster.record("payroll")
+    assert service.plexes == (PRIMARY, MIRROR)
+    assert await cluster.add("payroll", 1) == 1
+    if stale:
+        cluster.kill(MIRROR)
+    await cluster.admin.execute(orders.Revoke((THIEF.serial,), "thief"))
+    assert await cluster.add("payroll", 1) == 2
+    await trio.sleep(0.1)
+    cluster.kill(*NODES)
+    for node, fate in zip(NODES, state, strict=True):
+        if fate == "W":
+            cluster.wipe(node)
+        elif fate == "E":
+            del cluster.data[node]
+    await cluster.start(*(node for node, fate in zip(NODES, state, strict=True) if fate != "D"))
+    await trio.sleep(2.5)
+    return cluster, service
+
+
+async def run_until_one_acts(world, state, stale, names):
+    """A command that is refused leaves the state for the next one. Returns the names not run."""
+    cluster, service = await damaged(world, state, stale)
+    best = max([await cluster.total_on_disk(node, service) for node in NODES])
+    acted = None
+    with trio.move_on_after(2) as no_master:
+        await cluster.new_admin().has_store() or await trio.sleep_forever()
+
+    async def attempt(name):
+        nonlocal acted
+        try:
+            with trio.move_on_after(12):
+                await COMMANDS[name](cluster, cluster.new_admin())
+                acted = name
+        except Declined as question:
+            assert any(word in str(question) for word in ("payroll", "every volume", "revoked"))
+        except UserError:
+            pass
+
+    names = list(names)
+    async with trio.open_nursery() as nursery:
+        while names and not acted:
+            if no_master.cancelled_caught:  # then they all wait for one, so let them wait together
+                nursery.start_soon(attempt, names.pop(0))
+            else:
+                await attempt(names.pop(0))
+    await trio.sleep(1)
+    blame = f"after {acted}, in {state}"
+    is_new_service = acted == "create"  # which has nothing of the old one to read
+    assert is_new_service or not await cluster.add("payroll", 0, THIEF, 0.4), (
+        f"a thief reads {blame}"
+    )
+    if down := [node for node in NODES if not cluster.nodes[node].alive]:
+        await cluster.start(*down)
+        await trio.sleep(2)
+    left = max([await cluster.total_on_disk(node, service) for node in NODES])
+    assert left == best, f"the best copy is gone {blame}"
+    return names
+
+
+def check(state, stale, names=COMMANDS):
+    while names:
+        names = simulate(partial(run_until_one_acts, state=state, stale=stale, names=names), 0)
+
+
+@pytest.mark.parametrize(
+    ("state", "stale"),
+    [(state, False) for state in STATES] + [(state, True) for state in STATES if state[1] != "W"],
+)
+def test_no_command_loses_the_best_copy_or_readmits_a_thief_unasked(state, stale):
+    check(state, stale)
+
+
+async def nothing(*arguments, **options):
+    pass
+
+
+@pytest.mark.parametrize(
+    ("state", "command", "plant", "found"),
+    [
+        ("WEW", "remove n2", (questions, "check_removal", nothing), "the best copy is gone"),
+        ("EEW", "rebuild", (choice, "ranked", lambda *_: [MIRROR]), "the best copy is gone"),
+        (
+            "WEW",
+            "rebuild --force on a node",
+            (rebuild, "_has_forgetful_nodes", lambda *_: False),
+            "a thief reads",
+        ),
+    ],
+)
+def test_a_planted_bug_is_found(monkeypatch, state, command, plant, found):
+    monkeypatch.setattr(*plant)
+    with pytest.raises(AssertionError, match=found):
+        check(state, True, [command])
