@@ -1,6 +1,7 @@
 """A node's Prometheus metrics. Nothing is counted, timed or even imported until a scrape."""
 
 import logging
+from collections import Counter
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from contextlib import asynccontextmanager
 from typing import NamedTuple
@@ -44,6 +45,7 @@ HELP = {
     "volume_used_bytes": "Bytes that the volume holds.",
     "volume_size_bytes": "The volume's size, by its size limit or its fullest disk.",
     "volume_free_bytes": "Free space in it.",
+    "volume_relayed_mounts": "Mounts that reach the primary only through another node.",
     "volume_catch_up_ratio": "How far a copy is with catching up.",
     "volume_in_service_seconds": "Time since the volume was made.",
     "volume_downtime_seconds": "Unplanned downtime since then, by cause.",
@@ -143,6 +145,7 @@ def _samples(node: str, readings: MetricsSnapshot) -> Iterator[Sample]:
 
 
 def _volumes(status: Status) -> Iterator[Sample]:
+    relayed = Counter(relay.service for relay in status.relays)
     for each in status.services:
         volume = {"volume": each.service.name}
         for state in ServiceState:
@@ -151,6 +154,7 @@ def _volumes(status: Status) -> Iterator[Sample]:
         yield Sample("volume_copies_wanted", each.service.copies, volume)
         yield Sample("volume_copies_in_sync", len(each.service.in_sync), volume)
         yield Sample("volume_used_bytes", each.used_bytes, volume)
+        yield Sample("volume_relayed_mounts", relayed[each.service.name], volume)
         if each.total_bytes:
             yield Sample("volume_size_bytes", each.total_bytes, volume)
             yield Sample("volume_free_bytes", each.free_bytes, volume)

@@ -10,6 +10,7 @@ from fom.model.status import (
     CopyStatus,
     DeletedService,
     NodeStatus,
+    Relay,
     ServiceState,
     ServiceStatus,
     Status,
@@ -53,16 +54,19 @@ def overview(
         for entry in entries
         if not entry.deleted
     )
+    relays = tuple(relay for answer in answers.values() for relay in answer.relays)
     return Status(
         master=master,
         paused=records.viability.paused,
         unrecorded=tuple(orphans),
         warnings=tuple(
-            _warnings(nodes, master, orphans, answers, now) + _space_warnings(nodes, services)
+            _warnings(nodes, master, orphans, answers, now)
+            + _space_warnings(nodes, services)
+            + _relay_warnings(relays)
         ),
         nodes=nodes,
         services=services,
-        relays=tuple(relay for answer in answers.values() for relay in answer.relays),
+        relays=relays,
         deleted=tuple(
             DeletedService(entry.service, entry.kept_until_ns)
             for entry in sorted(entries, key=lambda entry: entry.kept_until_ns)
@@ -254,6 +258,14 @@ def _space_warnings(
         f"{each.service.name} is nearly full: under {LOW_SPACE:.0%} of its space is free"
         for each in services
         if is_nearly_full(each.total_bytes, each.free_bytes)
+    ]
+
+
+def _relay_warnings(relays: tuple[Relay, ...]) -> list[str]:
+    return [
+        f"the mount of {each.service} on {each.client} cannot use its link to {each.primary}, "
+        f"and goes through {each.via}"
+        for each in relays
     ]
 
 

@@ -5,6 +5,7 @@ import msgspec
 from fom.model.status import (
     CopyStatus,
     NodeStatus,
+    Relay,
     ServiceState,
     ServiceStatus,
     Status,
@@ -29,6 +30,11 @@ class NodeSummary(msgspec.Struct, frozen=True, kw_only=True):
     nearly_full: bool = False
 
 
+class RelayedMount(msgspec.Struct, frozen=True):
+    host: str
+    via: str  # the node that passes its traffic on to the primary
+
+
 class VolumeSummary(msgspec.Struct, frozen=True, kw_only=True):
     name: str
     state: ServiceState
@@ -50,6 +56,7 @@ class VolumeSummary(msgspec.Struct, frozen=True, kw_only=True):
     used_bytes: int
     total_bytes: int = 0  # as `df` shows it; 0 while no primary serves
     free_bytes: int = 0
+    relayed_mounts: tuple[RelayedMount, ...] = ()
     nearly_full: bool = False
 
 
@@ -67,7 +74,7 @@ def cluster_report(status: Status) -> ClusterReport:
         paused=status.paused,
         warnings=status.warnings,
         nodes=tuple(_node(node) for node in status.nodes),
-        volumes=tuple(_volume(each) for each in status.services),
+        volumes=tuple(_volume(each, status.relays) for each in status.services),
     )
 
 
@@ -89,7 +96,7 @@ def _node(node: NodeStatus) -> NodeSummary:
     )
 
 
-def _volume(status: ServiceStatus) -> VolumeSummary:
+def _volume(status: ServiceStatus, relays: tuple[Relay, ...]) -> VolumeSummary:
     service = status.service
     settings = Settings.decode(service.settings) if service.kind == KIND else Settings()
     return VolumeSummary(
@@ -113,5 +120,8 @@ def _volume(status: ServiceStatus) -> VolumeSummary:
         used_bytes=status.used_bytes,
         total_bytes=status.total_bytes,
         free_bytes=status.free_bytes,
+        relayed_mounts=tuple(
+            RelayedMount(each.client, each.via) for each in relays if each.service == service.name
+        ),
         nearly_full=is_nearly_full(status.total_bytes, status.free_bytes),
     )

@@ -51,6 +51,12 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.peer }} is kept out for being sick; `goldrush status` says what was measured."
+      - alert: GoldrushMountRelayed
+        expr: max by (job, volume) (goldrush_volume_relayed_mounts) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "A mount of {{ $labels.volume }} cannot use its link to the primary; `goldrush status` names it."
       - alert: GoldrushVolumeNearlyFull
         expr: min by (job, volume) (goldrush_volume_free_bytes / goldrush_volume_size_bytes) < 0.1
         for: 10m

@@ -19,6 +19,7 @@ tests:
       - {series: 'goldrush_node_is_master{job="g"}', values: "0x70"}
       - {series: 'goldrush_cluster_paused{job="g"}', values: "1x70"}
       - {series: 'goldrush_node_etcd_member_down{job="g"}', values: "1x70"}
+      - {series: 'goldrush_volume_relayed_mounts{job="g",volume="v"}', values: "1x70"}
       - {series: 'goldrush_node_sick{job="g",peer="c"}', values: "1x70"}
       - {series: 'goldrush_volume_free_bytes{job="g",volume="v"}', values: "5x70"}
       - {series: 'goldrush_volume_size_bytes{job="g",volume="v"}', values: "100x70"}
@@ -35,4 +36,4 @@ tests:
     promql_expr_test:
       - expr: 'count(group by (alertname) (ALERTS{alertstate="firing"}))'
         eval_time: 70m
-        exp_samples: [{labels: "{}", value: 13}]
+        exp_samples: [{labels: "{}", value: 14}]

@@ -66,6 +66,7 @@ function showVolumes({ volumes, nodes }) {
     make("td", make(`span.pill.dot.${volume.state}`, words(volume.state))),
     make("td", make("div.row",
       volume.copies.toSorted((a, b) => b.in_sync - a.in_sync).map((copy) => copyChip(copy, volume, down)),
+      volume.relayed_mounts.length > 0 && make("span.pill.warn", count(volume.relayed_mounts.length, "relayed mount")),
       volume.reason && !volume.copies.some((copy) => copy.catch_up) && make("span.quiet", volume.reason))),
     make("td.end", String(volume.epoch)),
     make("td.end", size(volume.used_bytes), volume.nearly_full && make("div", make("span.pill.warn", "Nearly full")))));
