@@ -84,7 +84,7 @@ def _spawn(lab: Lab, host: str) -> subprocess.Popen[bytes]:
     if host in MOUNT_HOSTS:
         mounts.abort(lab.folder / host)
         (lab.folder / host).mkdir(exist_ok=True)
-        arguments = ["mount", VOLUME, str(lab.folder / host), "--foreground"]
+        arguments = ["mount", VOLUME, str(lab.folder / host), "--foreground", "-o", f"host={host}"]
     else:
         arguments = ["node", host]
     lab.log(host).parent.mkdir(exist_ok=True)

@@ -67,7 +67,7 @@ def kill_primary(lab):
 def test_the_page_follows_a_failover(lab, console, tmp_path):
     with open_browser(tmp_path) as browser:
         browser.open(console)
-        browser.wait_for("h1", "Everything is healthy")
+        browser.wait_for("#verdict p", "Every copy is in sync")
         (before,) = browser.texts(".copy.gold b")
         victim, outage = kill_primary(lab)
         after = report(lab, "status")["volumes"][0]["primary"]
@@ -84,7 +84,7 @@ def test_the_page_follows_a_failover(lab, console, tmp_path):
         assert not browser.texts("#outages img, #outages b")
 
         lab.do("start", victim)
-        browser.wait_for("h1", "Everything is healthy")
+        browser.wait_for("#verdict p", "Every copy is in sync")
         assert not browser.seen("Runtime.exceptionThrown")
         asked = [each["request"]["url"] for each in browser.seen("Network.requestWillBeSent")]
         assert {urlsplit(url).netloc for url in asked} == {urlsplit(console).netloc}

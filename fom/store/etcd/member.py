@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
+import msgspec
 import trio
 
 from fom.base.backoff import Backoff
@@ -191,8 +192,9 @@ class OwnMember:
             return "has lost entries, and will join afresh"
         if any(_REMOVED in line for line in self._said):
             return f"was removed; to add it again, delete {self._folder} first"
-        why = (self._said or [self._last_line])[0]
-        if _DAMAGED.search(why):
+        line = (self._said or [self._last_line])[0]
+        why = _in_words(line)
+        if _DAMAGED.search(line):
             return f"is damaged; if the other voters are well, delete {self._folder}/member: {why}"
         return f"ended ({status}) and will be restarted: {why}"
 
@@ -293,6 +295,15 @@ class OwnMember:
         shutil.rmtree(aside, ignore_errors=True)
         (self._folder / "member").rename(aside)
         sync_folder(self._folder)
+
+
+def _in_words(line: str) -> str:
+    """Reduce a line of etcd's JSON log to its message and its error, for `status` to show."""
+    try:
+        fields = msgspec.json.decode(line, type=dict[str, object])
+    except msgspec.DecodeError:
+        return line
+    return ": ".join(str(fields[key]) for key in ("msg", "error") if key in fields) or line
 
 
 def etcd_folder(config: Config, node: str) -> Path:
