@@ -27,6 +27,12 @@ class File(Protocol):
     def punch(self, offset: int, length: int) -> None:
         """Make a range read as zeros, and give its space back."""
 
+    def allocate(self, size: int) -> None:
+        """Give a file that holds no data this size, and disk space for all of it.
+
+        After an error it has the size that it had.
+        """
+
     def extents(self) -> list[tuple[int, int]]:
         """The start and end of each range that is not a hole."""
 

@@ -5,6 +5,8 @@ remove), `contents` (write, truncate and fallocate) or `attributes`. A rule read
 the helpers in `tree`, and either raises `CallError` or writes its effect into an `Edit`, which the
 primary turns into one journal record.
 
+`reservations` and `privileges` hold what several rules share, and `shared_memory` a rule on locks.
+
 A rule has no other effect, so the primary may plan a call, drop the plan, and plan it again after a
 wait. A new rule needs no code for mirroring, retries or recovery, since those deal only in records.
 

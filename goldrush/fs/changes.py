@@ -69,6 +69,8 @@ def free_orphan(edit: Edit, ino: int) -> None:
         return
     for name in tree.xattrs_of(edit.view, inode):
         edit.rows[rows.xattr_key(ino, name)] = None
+    if inode.reserved:
+        edit.rows[rows.key_of(rows.RESERVED, ino)] = None
     if inode.blocks:
         edit.put_blocks(ino, 0, MAX_BLOCKS)
     edit.free(inode)

@@ -7,7 +7,7 @@ can therefore grow without rewriting that block.
 import errno
 
 from fom.base.buffer import Buffer
-from goldrush.fs import privileges, tree
+from goldrush.fs import privileges, reservations, tree
 from goldrush.fs.edit import Edit
 from goldrush.protocol.calls import (
     ASK_AGAIN,
@@ -20,8 +20,8 @@ from goldrush.protocol.calls import (
     Write,
     digest_of,
 )
-from goldrush.protocol.records import BLOCK, MAX_FILE_SIZE, MAX_IO, blocks_in
-from goldrush.protocol.rows import Inode
+from goldrush.protocol.records import BLOCK, MAX_BLOCKS, MAX_FILE_SIZE, MAX_IO, blocks_in
+from goldrush.protocol.rows import BlockRange, Inode
 
 FALLOCATE_MODES = (0, KEEP_SIZE, PUNCH_HOLE | KEEP_SIZE, ZERO_RANGE, ZERO_RANGE | KEEP_SIZE)
 
@@ -45,6 +45,7 @@ def write(edit: Edit, call: Write | Append, data: Buffer) -> None:
     if skip or (end % BLOCK and end < inode.size):
         head = bytes(tree.read(edit.view, inode, offset - skip, skip)).ljust(skip, b"\0")
         data = b"".join((head, data, tree.read(edit.view, inode, end, -end % BLOCK)))
+    inode = reservations.consume(edit, inode, (first, blocks_in(end)))
     gained = edit.put_blocks(inode.ino, first, blocks_in(end) - first, data)
     _contents_changed(edit, inode, max(end, inode.size), gained, mode)
 
@@ -62,12 +63,13 @@ def truncate(edit: Edit, inode: Inode, size: int) -> Inode:
     if size > MAX_FILE_SIZE:
         raise CallError(errno.EFBIG)
     inode = privileges.drop_capabilities(edit, inode)
-    gained = _zero(edit, inode, size, inode.size)
+    gained, punched = _zero(edit, inode, size, inode.size)
+    if size <= inode.size:  # as on ext4, this also gives back what was reserved past the end
+        inode = reservations.release(edit, inode, (blocks_in(size), MAX_BLOCKS), punched)
     return _contents_changed(edit, inode, size, gained, inode.mode)
 
 
 def fallocate(edit: Edit, call: Fallocate) -> None:
-    """Space is checked but not set aside: a plex stores no blocks that hold nothing."""
     inode = tree.as_file(edit.inode(call.ino))
     end = call.offset + call.length
     if call.mode not in FALLOCATE_MODES:
@@ -79,23 +81,25 @@ def fallocate(edit: Edit, call: Fallocate) -> None:
     size = inode.size if call.mode & KEEP_SIZE else max(inode.size, end)
     mode = privileges.mode_after_write(inode, call.writer) if call.writer else inode.mode
     inode = privileges.drop_capabilities(edit, inode)
-    if call.mode & (PUNCH_HOLE | ZERO_RANGE):
-        _contents_changed(edit, inode, size, _zero(edit, inode, call.offset, end), mode)
-        return
-    first = call.offset // BLOCK
-    count = blocks_in(end) - first
-    edit.new_blocks += count - edit.view.allocated(inode.ino, first, count)
-    if (size, mode) != (inode.size, inode.mode):
-        _contents_changed(edit, inode, size, 0, mode)
+    zeroes = bool(call.mode & (PUNCH_HOLE | ZERO_RANGE))
+    gained, punched = _zero(edit, inode, call.offset, end) if zeroes else (0, reservations.NOTHING)
+    if call.mode & PUNCH_HOLE:
+        inode = reservations.release(edit, inode, (blocks_in(call.offset), end // BLOCK), punched)
+    else:
+        inode = reservations.reserve(
+            edit, inode, (call.offset // BLOCK, blocks_in(end)), punched, must_fit=not zeroes
+        )
+    if zeroes or (size, mode) != (inode.size, inode.mode):
+        _contents_changed(edit, inode, size, gained, mode)
 
 
-def _zero(edit: Edit, inode: Inode, start: int, end: int) -> int:
+def _zero(edit: Edit, inode: Inode, start: int, end: int) -> tuple[int, BlockRange]:
     """Make a range read as zeros, and its whole blocks holes.
 
-    Returns the change in the block count.
+    Returns the change in the block count, and the blocks that are now holes.
     """
     if start >= min(end, inode.size):
-        return 0
+        return 0, reservations.NOTHING
     if end >= inode.size:
         end = blocks_in(inode.size) * BLOCK
     first, last = blocks_in(start), end // BLOCK
@@ -105,7 +109,9 @@ def _zero(edit: Edit, inode: Inode, start: int, end: int) -> int:
             low, high = max(start - block * BLOCK, 0), min(end - block * BLOCK, BLOCK)
             kept[low:high] = bytes(high - low)
             edit.put_blocks(inode.ino, block, 1, bytes(kept))
-    return edit.put_blocks(inode.ino, first, last - first) if first < last else 0
+    if first >= last:
+        return 0, reservations.NOTHING
+    return edit.put_blocks(inode.ino, first, last - first), (first, last)
 
 
 def _contents_changed(edit: Edit, inode: Inode, size: int, gained: int, mode: int) -> Inode:
@@ -115,5 +121,5 @@ def _contents_changed(edit: Edit, inode: Inode, size: int, gained: int, mode: in
         size=size,
         blocks=inode.blocks + gained,
         mtime=edit.now,
-        data_version=inode.counter + 1,
+        data_version=edit.before.get(inode.ino, inode).counter + 1,  # its counter after this edit
     )

@@ -98,17 +98,19 @@ class Edit:
 
     def record(self) -> tuple[Record, Buffer]:
         inodes = len(self.after) - len(self.before)
-        blocks = 0
+        blocks = reserved = 0
         for inode in self.before.values():
             blocks -= inode.blocks
+            reserved -= inode.reserved
         for ino, inode in self.after.items():
             self.rows[rows.key_of(rows.INODES, ino)] = rows.encode(inode)
             blocks += inode.blocks
-        if inodes or blocks:
+            reserved += inode.reserved
+        if inodes or blocks or reserved:
             old = totals_of(self.view)
             next_ino = max(old.next_ino, max(self.after, default=0) + 1)
             self.rows[rows.TOTALS] = rows.encode(
-                Totals(next_ino, old.inodes + inodes, old.blocks + blocks)
+                Totals(next_ino, old.inodes + inodes, old.blocks + blocks, old.reserved + reserved)
             )
         return Record(self.rows, self.extents), self.record_data()
 

@@ -1,11 +1,11 @@
 """The calls that a mount makes on a volume, and the one shape of their answers."""
 
 import errno
-import hashlib
 import os
 from typing import Annotated
 
 import msgspec
+from xxhash import xxh3_128_digest
 
 from fom.base.buffer import Buffer
 from fom.rpc.message import Message
@@ -40,7 +40,7 @@ KEEP_SIZE, PUNCH_HOLE, ZERO_RANGE = 0x01, 0x02, 0x10
 
 
 def digest_of(data: Buffer) -> bytes:
-    return hashlib.blake2b(data, digest_size=16).digest()
+    return xxh3_128_digest(data)
 
 
 class CallError(Exception):

@@ -8,12 +8,15 @@ import struct
 
 import msgspec
 
-from goldrush.protocol.records import Position
+from goldrush.protocol.records import BLOCK, Position
 
 INODES = b"i"  # ino -> Inode
 ENTRIES = b"e"  # directory, cookie, name -> Entry
 NAMES = b"n"  # ino, directory, name -> nothing: the entries again, ordered by inode
 XATTRS = b"x"  # ino, name -> the value itself
+RESERVED = (
+    b"r"  # ino -> the BlockRanges that fallocate has reserved, while any hole is left in them
+)
 ORPHANS = b"o"  # ino -> nothing: inodes that have no name left, and may still be open
 EPOCHS = b"p"  # epoch -> EpochStart
 TOTALS = b"t"  # the one Totals
@@ -22,6 +25,8 @@ CLIENTS = b"c"  # sessions and what decides their retries; see `client_rows`
 ROOT = 1
 RAW_DISK = 2  # the one file of a raw volume
 MAX_NAME = 255
+
+BlockRange = tuple[int, int]  # the first block, and the one after the last
 
 _ONE = struct.Struct(">cQ")
 _TWO = struct.Struct(">cQQ")
@@ -45,6 +50,7 @@ class Inode(msgspec.Struct, array_like=True, frozen=True, gc=False):
     entries: int = 0  # how many names a directory holds
     xattrs: int = 0  # the bytes that its extended attributes take, names included
     target: bytes = b""  # a symlink's target
+    reserved: int = 0  # how many of its holes have space set aside
 
 
 class Entry(msgspec.Struct, array_like=True, frozen=True, gc=False):
@@ -55,6 +61,17 @@ class Totals(msgspec.Struct, array_like=True, frozen=True, gc=False):
     next_ino: int
     inodes: int
     blocks: int
+    reserved: int = 0
+
+    @property
+    def used_bytes(self) -> int:
+        """What counts against the volume's size limit."""
+        return (self.blocks + self.reserved) * BLOCK
+
+    @property
+    def reserved_bytes(self) -> int:
+        """The disk space that writing every reserved block will take, checksums included."""
+        return self.reserved * (BLOCK + 32)
 
 
 class EpochStart(msgspec.Struct, array_like=True, frozen=True):
@@ -69,6 +86,7 @@ encode = msgspec.msgpack.Encoder().encode
 decode_inode = msgspec.msgpack.Decoder(Inode).decode
 decode_entry = msgspec.msgpack.Decoder(Entry).decode
 decode_totals = msgspec.msgpack.Decoder(Totals).decode
+decode_ranges = msgspec.msgpack.Decoder(list[BlockRange]).decode
 decode_epoch = msgspec.msgpack.Decoder(EpochStart).decode
 
 

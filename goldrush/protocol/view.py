@@ -58,6 +58,15 @@ def totals_of(view: View) -> rows.Totals:
     return rows.Totals(rows.ROOT, 0, 0) if stored is None else rows.decode_totals(stored)
 
 
+def reserved_ranges(view: View, inode: rows.Inode) -> list[rows.BlockRange]:
+    stored = view.get(rows.key_of(rows.RESERVED, inode.ino))
+    return [] if stored is None else rows.decode_ranges(stored)
+
+
+def reserved_holes(view: View, ino: int, ranges: list[rows.BlockRange]) -> int:
+    return sum(end - first - view.allocated(ino, first, end - first) for first, end in ranges)
+
+
 def path_of(view: View, ino: int) -> str:
     """One of an inode's paths, for people to read. Where names end, it begins `(inode N)`."""
     parts: list[bytes] = []

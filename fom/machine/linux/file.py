@@ -64,6 +64,17 @@ class RealFile:
                 for at in range(max(start, offset), end, _ZEROS):
                     self.write(at, bytes(min(_ZEROS, end - at)))
 
+    def allocate(self, size: int) -> None:
+        before = self.size()
+        if size <= before:
+            os.ftruncate(self._fd, size)
+            return
+        try:
+            _check(_libc.fallocate64(self._fd, 0, before, size - before))
+        except OSError:
+            os.ftruncate(self._fd, before)
+            raise
+
     def extents(self) -> list[tuple[int, int]]:
         found: list[tuple[int, int]] = []
         end = 0

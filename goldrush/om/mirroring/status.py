@@ -11,7 +11,6 @@ from fom.model.service import CatchUp, Condition, PlexStatus, Stall
 from goldrush.om.mirroring.history import standing_of
 from goldrush.om.mirroring.rules import STANDING_TEXT
 from goldrush.protocol.mirroring import Standing
-from goldrush.protocol.records import BLOCK
 from goldrush.protocol.view import totals_of
 from goldrush.volume.plex import Plex, PlexState
 
@@ -123,7 +122,7 @@ class LocalStatus:
             await self._changed.until(lambda: self._touched)
             self._touched = False
             if self._plex.state is PlexState.WHOLE:
-                self._used_bytes = totals_of(self._plex).blocks * BLOCK
+                self._used_bytes = totals_of(self._plex).used_bytes
             self._refresh()
             await trio.sleep(FIGURES_SECONDS)
 

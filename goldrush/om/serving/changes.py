@@ -153,7 +153,7 @@ class ChangeHandler:
             return True
         if state.settings.size_limit is not None and new_data > state.free_bytes():
             return False
-        return new_data + edit.new_bytes <= state.log.space().free
+        return new_data + edit.new_bytes <= state.disk_space().free
 
     def _wait_for_space(self) -> None:
         since = min(self._state.orphans.last_activity, self._arrived)

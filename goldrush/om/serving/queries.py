@@ -122,7 +122,7 @@ def _expect_create(state: EpochState, call: InFlightCall[Any], answer: Answer) -
 
 
 def _usage(state: EpochState) -> Usage:
-    total, free = state.log.space()
+    total, free = state.disk_space()
     if state.settings.size_limit is not None:
         total, free = min(total, state.settings.size_limit), min(free, state.free_bytes())
     return Usage(total, max(free, 0), totals_of(state.log.view).inodes)

@@ -7,7 +7,7 @@ import trio
 
 from fom.model.host import Host
 from goldrush.fs.edit import Edit
-from goldrush.om.log import Log
+from goldrush.om.log import Log, Space
 from goldrush.om.serving.backpressure import Backpressure
 from goldrush.om.serving.features import FeatureGate
 from goldrush.om.serving.inode_barriers import InodeBarriers
@@ -79,7 +79,12 @@ class EpochState:
         """What the volume's own size limit leaves. The disks may have less."""
         limit = self.settings.size_limit
         assert limit is not None
-        return max(limit - totals_of(self.log.view).blocks * BLOCK, 0)
+        return max(limit - totals_of(self.log.view).used_bytes, 0)
+
+    def disk_space(self) -> Space:
+        """What the fullest disk leaves for this volume, once its reservations are met."""
+        total, free = self.log.space()
+        return Space(total, max(free - totals_of(self.log.view).reserved_bytes, 0))
 
     def load(self, miss: CacheMiss, retry: Callable[[], None], fail: Callable[[], None]) -> None:
         async def load() -> None:

@@ -39,6 +39,7 @@ class Checkpointer:
         direct: DirectWrites,
         syncer: Syncer,
         on_tried: Callable[[bool], None],
+        make_space: Callable[[], None],
     ) -> None:
         """`on_tried` is called after each attempt, with True if the disk is hopelessly full.
 
@@ -62,6 +63,7 @@ class Checkpointer:
         self._direct = direct
         self._syncer = syncer
         self._on_tried = on_tried
+        self._make_space = make_space
         self._wakeup = Wakeup()
         self._working = self._disk_full = False
         # Opening objects for direct writes must not put a checkpoint off beyond this time.
@@ -111,6 +113,7 @@ class Checkpointer:
         await self._marks.save()
         history = 0 if self.resyncing else self._limits.history_records
         head = replace(self.head, end=end, oldest=journal.history_for(end, history))
+        self._make_space()
         folder, direct = self._io.folder, set(self._direct.files)
         done = await self._io.steps(
             write_checkpoint(folder, self._id, pending[:count], head, direct, self._limits)

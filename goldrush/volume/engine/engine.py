@@ -9,7 +9,9 @@ import trio
 
 from fom.base.buffer import Buffer
 from goldrush.protocol.records import Position, Record
+from goldrush.protocol.rows import TOTALS
 from goldrush.protocol.view import PlexFailure
+from goldrush.volume.engine.ballast import Ballast
 from goldrush.volume.engine.checkpointer import Checkpointer
 from goldrush.volume.engine.recovery import Recovered, decode_record
 from goldrush.volume.engine.syncer import MarkFile, Syncer
@@ -60,8 +62,19 @@ class Engine:
         direct.files.update(found.direct)
         self.syncer = syncer = Syncer(io, journal, marks, direct, limits, self._synced)
         self.checkpointer = Checkpointer(
-            io, plex_id, limits, found.head, live, journal, marks, direct, syncer, self._tried
+            io,
+            plex_id,
+            limits,
+            found.head,
+            live,
+            journal,
+            marks,
+            direct,
+            syncer,
+            self._tried,
+            self._make_space,
         )
+        self._ballast = Ballast(io, found, self._write_overhead, self._spare_bytes)
         self._room_waiters: deque[Callable[[], None]] = deque()
         self._running = trio.CancelScope()
         # The last record's number is also kept in shared memory, which outlives this process.
@@ -73,6 +86,7 @@ class Engine:
         with self._running:
             try:
                 async with trio.open_nursery() as nursery:
+                    nursery.start_soon(self._ballast.run)
                     nursery.start_soon(self.syncer.run)
                     nursery.start_soon(self.checkpointer.run)
             except* PlexFailure:
@@ -105,6 +119,7 @@ class Engine:
     ) -> None:
         if self._io.failure:
             raise PlexFailure(self._io.failure)
+        self._make_space(len(data))
         try:
             checksums = (
                 self._write_direct(record, data) if len(data) >= self._limits.stream_bytes else None
@@ -119,6 +134,8 @@ class Engine:
         before = self._live.overlay.weight
         self._live.apply(record, len(body), data, end, checksums)
         self.syncer.appended(max(self._live.overlay.weight - before, len(data)))
+        if TOTALS in record.rows:
+            self._ballast.follow(record.rows[TOTALS])
 
     def has_room(self) -> bool:
         return self.checkpointer.load() < 1
@@ -132,11 +149,13 @@ class Engine:
             self.checkpointer.consider()
 
     def space(self) -> tuple[int, int]:
+        """The free space includes the ballast. The primary subtracts what is reserved."""
         total, free = self._unreserved()
+        free += self._ballast.size
         growth = self._live.overlay.growth
         # `growth` is an estimate. Near a full disk, checkpoint early so that the figure becomes
         # exact, and so that deletes really free their space.
-        short = free < 4 * abs(growth) + self._limits.reserve_bytes
+        short = free - self._ballast.reserved_bytes < 4 * abs(growth) + self._limits.reserve_bytes
         self.checkpointer.short_of_space = short
         if short:
             self.syncer.hurry()
@@ -199,6 +218,7 @@ class Engine:
             overlay.reset([each for each in overlay.pending if each.end.offset <= end.offset])
             checkpointer.allowed = min(checkpointer.allowed, number)
             self.syncer.truncate()
+            self._ballast.follow(self._live.get(TOTALS))
             with trio.CancelScope(shield=True):
                 await self.marks.save()  # first, or the shorter journal would look damaged
                 await self._io.run(journal.end_here)
@@ -235,6 +255,20 @@ class Engine:
         ring, grown = self.journal.ring.size, self.journal.allocated
         return max(0, total - reserve - ring), free - reserve - max(0, ring - grown)
 
+    def _spare_bytes(self) -> int:
+        return self._unreserved()[1] - max(self._live.overlay.growth, 0)
+
+    def _write_overhead(self, length: int) -> int:
+        """The space that the journal and the database may come to need for this much data."""
+        ring, grown = self.journal.ring.size, self.journal.allocated
+        return min(max(ring - grown, 0), grown + 2 * length) + 2 * self._limits.reserve_bytes
+
+    def _make_space(self, length: int = 0) -> None:
+        """Draw on the ballast if the disk lacks room for the overlay and this much more data."""
+        if self._ballast.size:
+            growth = max(self._live.overlay.growth, 0)
+            self._ballast.give(growth + length + self._write_overhead(length))
+
     def _synced(self) -> None:
         self.checkpointer.consider()
         self._on_synced()
@@ -242,6 +276,7 @@ class Engine:
     def _tried(self, nothing_fits: bool) -> None:
         if nothing_fits and not self.has_room():
             self._on_stuck()
+        self._ballast.settle()
         self._wake_room_waiters()
 
     def _wake_room_waiters(self) -> None:

@@ -1,11 +1,13 @@
 """Reads a plex's journal back into memory, and starts a new journal."""
 
+import contextlib
 from dataclasses import dataclass
 
 import msgspec
 
 from fom.machine.disk import File, Folder
 from goldrush.protocol.records import Position, Record
+from goldrush.protocol.rows import TOTALS
 from goldrush.volume.engine.checkpoint import write_label
 from goldrush.volume.live.direct_writes import streamed_data, sweep
 from goldrush.volume.live.overlay import Overlay
@@ -14,7 +16,16 @@ from goldrush.volume.ondisk.checksums import padded
 from goldrush.volume.ondisk.disk_io import Steps
 from goldrush.volume.ondisk.envelope import Damaged, LostRecords, read_register, write_register
 from goldrush.volume.ondisk.journal import HEADER, STREAMED, Frame, Journal, Ring
-from goldrush.volume.ondisk.layout import DATABASE, JOURNAL, MARK, Cursor, Head, PlexId, Watermarks
+from goldrush.volume.ondisk.layout import (
+    BALLAST,
+    DATABASE,
+    JOURNAL,
+    MARK,
+    Cursor,
+    Head,
+    PlexId,
+    Watermarks,
+)
 from goldrush.volume.ondisk.leaves import LeafStore
 from goldrush.volume.ondisk.limits import MIB, PlexLimits
 from goldrush.volume.ondisk.objects import object_name, write_blocks
@@ -36,6 +47,8 @@ class Recovered:
     mark: Watermarks
     mark_file: File
     direct: dict[int, File]
+    totals: bytes | None  # that row
+    ballast_bytes: int
 
 
 def recover(folder: Folder, limits: PlexLimits, salt: int) -> Steps[Recovered]:
@@ -71,6 +84,7 @@ def recover(folder: Folder, limits: PlexLimits, salt: int) -> Steps[Recovered]:
                 yield None
         if journal.tail.offset < mark.synced:
             raise LostRecords(f"the journal is damaged after record {journal.tail.number}")
+        totals = live.get(TOTALS)
         changed: list[str] = []
         pieces = live.overlay.blocks.streamed
         for ino in mark.streams:
@@ -83,7 +97,25 @@ def recover(folder: Folder, limits: PlexLimits, salt: int) -> Steps[Recovered]:
     mark.synced, mark.streams = journal.tail.offset, list(pieces)
     write_register(folder, MARK, mark)
     direct = {ino: folder.open(object_name(ino)) for ino in pieces}
-    return Recovered(leaves, live.overlay, journal, head, mark, folder.open(MARK), direct)
+    return Recovered(
+        leaves,
+        live.overlay,
+        journal,
+        head,
+        mark,
+        folder.open(MARK),
+        direct,
+        totals,
+        _ballast_bytes(folder),
+    )
+
+
+def _ballast_bytes(folder: Folder) -> int:
+    try:
+        with contextlib.closing(folder.open(BALLAST)) as file:
+            return file.size()
+    except FileNotFoundError:
+        return 0
 
 
 def start_journal(

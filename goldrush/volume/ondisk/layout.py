@@ -10,6 +10,7 @@ CONTROL = "control"
 JOURNAL = "journal"
 MARK = "journal.mark"
 DATABASE = "metadata.db"
+BALLAST = "ballast"
 OBJECTS = "objects"
 LABEL = "objects/volume"
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from goldrush.protocol import rows
 from goldrush.protocol.records import MAX_BLOCKS, blocks_in
 from goldrush.protocol.rows import Inode
-from goldrush.protocol.view import View
+from goldrush.protocol.view import View, reserved_holes, reserved_ranges
 from goldrush.volume.ondisk.checksums import CHECKSUMS
 
 _ROWS_PER_STEP = 64
@@ -30,22 +30,23 @@ def check_tree(view: View) -> Findings:
     if totals is not None and _inode(view, rows.ROOT) is None:
         yield Problem(rows.ROOT, "the top folder is missing")
     rooted = {rows.ROOT}
-    count = highest = blocks = 0
+    count = highest = blocks = reserved = 0
     steady = totals is not None  # no inode or block has come or gone in a pause
     for key in paged_keys(view, *rows.span(rows.INODES)):
         if key is None:
             yield None
         elif inode := _inode(view, rows.number_in(key)):
             count, highest, blocks = count + 1, inode.ino, blocks + inode.blocks
+            reserved += inode.reserved
             yield from _check_inode(view, inode, rooted)
         steady = steady and totals == view.get(rows.TOTALS)
     if stored := view.get(rows.TOTALS):
         stated = rows.decode_totals(stored)
-        miscounted = steady and (stated.inodes, stated.blocks) != (count, blocks)
+        miscounted = steady and stated != rows.Totals(stated.next_ino, count, blocks, reserved)
         if miscounted or stated.next_ino <= highest:
             what = f"{count} inodes up to {highest}, with {blocks} blocks"
             yield Problem(rows.ROOT, f"the totals do not fit {what}")
-    for table in (rows.ENTRIES, rows.NAMES, rows.XATTRS, rows.ORPHANS, CHECKSUMS):
+    for table in (rows.ENTRIES, rows.NAMES, rows.XATTRS, rows.ORPHANS, rows.RESERVED, CHECKSUMS):
         yield from _check_owners(view, table)
 
 
@@ -59,6 +60,8 @@ def _check_inode(view: View, inode: Inode, rooted: set[int]) -> Findings:
         yield Problem(ino, f"it has {inode.nlink} links, and the list of orphans disagrees")
     if (allocated := view.allocated(ino, 0, MAX_BLOCKS)) != inode.blocks:
         yield Problem(ino, f"it has {allocated} blocks, and counts {inode.blocks}")
+    if (holes := reserved_holes(view, ino, reserved_ranges(view, inode))) != inode.reserved:
+        yield Problem(ino, f"it has {holes} reserved blocks, and counts {inode.reserved}")
     if allocated and view.seek(ino, blocks_in(inode.size), data=True) is not None:
         yield Problem(ino, "it has blocks beyond its size")
     if is_directory and inode.nlink and (trouble := _check_ancestors(view, inode, rooted)):

@@ -157,4 +157,5 @@ def _restore_blocks(
                 first, count = first + take, count + take
         if row:
             yield checksums_key(ino, chunk), row
-    node.inode = replace(node.inode, blocks=count)
+    # The attributes page does not say which ranges were reserved.
+    node.inode = replace(node.inode, blocks=count, reserved=0)

@@ -15,7 +15,7 @@ from goldrush.protocol import rows
 from goldrush.protocol.calls import Create, Once
 from goldrush.protocol.records import BLOCK, MAX_BLOCKS, blocks_in
 from goldrush.protocol.rows import ROOT, Inode, Totals
-from goldrush.protocol.view import View, scan_all, totals_of
+from goldrush.protocol.view import View, reserved_holes, reserved_ranges, scan_all, totals_of
 from goldrush.volume.repair.fsck import paged_keys
 from goldrush.volume.repair.reconnect import LOST_AND_FOUND
 from goldrush.volume.repair.scan_objects import ScannedName
@@ -56,6 +56,7 @@ def adopt_rows(view: View, ino: int) -> Survey:
             new = Inode(ino, stat.S_IFREG | 0o600, 0, 0, 1, *times, end * BLOCK)
         else:
             stray = _drop_rows(edit, rows.NAMES, ino) or _drop_rows(edit, rows.ORPHANS, ino)
+            stray = stray or _drop_rows(edit, rows.RESERVED, ino)
             return "dropped the traces of an inode that is gone" if stray else ""
         edit.add(new)
         edit.change(new, xattrs=xattrs, counter=edit.number, data_version=edit.number)
@@ -152,7 +153,10 @@ def recount(view: View, ino: int) -> Survey:
     """A file with blocks beyond its size grows to hold them."""
     if (inode := tree.find_inode(view, ino)) is None:
         return lambda edit: ""
-    right = {"blocks": view.allocated(ino, 0, MAX_BLOCKS)}
+    right = {
+        "blocks": view.allocated(ino, 0, MAX_BLOCKS),
+        "reserved": reserved_holes(view, ino, reserved_ranges(view, inode)),
+    }
     if _is_folder(inode):
         entries, subfolders = yield from _count_entries(view, ino)
         right |= {"entries": entries, "nlink": 2 + subfolders if inode.nlink or entries else 0}
@@ -174,7 +178,7 @@ def recount(view: View, ino: int) -> Survey:
 def retotal(view: View, _: int) -> Survey:
     """The counts are left as they are if they moved meanwhile. The next number can always rise."""
     before, steady = totals_of(view), True
-    highest = inodes = blocks = 0
+    highest = inodes = blocks = reserved = 0
     for key in paged_keys(view, *rows.span(rows.INODES)):
         if key is None:
             yield
@@ -182,10 +186,15 @@ def retotal(view: View, _: int) -> Survey:
         else:
             inode = tree.inode_at(view, rows.number_in(key))
             highest, inodes, blocks = inode.ino, inodes + 1, blocks + inode.blocks
+            reserved += inode.reserved
 
     def fix(edit: Repair) -> str:
         now = totals_of(view)
-        counts = (inodes, blocks) if steady and now == before else (now.inodes, now.blocks)
+        counts = (
+            (inodes, blocks, reserved)
+            if steady and now == before
+            else (now.inodes, now.blocks, now.reserved)
+        )
         right = Totals(max(now.next_ino, highest + 1), *counts)
         if right == now:
             return ""

@@ -316,7 +316,7 @@ def _attributes(inode: Inode) -> EntryAttributes:
     answer.st_rdev = inode.rdev
     answer.st_size = inode.size
     answer.st_blksize = IO_SIZE_BYTES
-    answer.st_blocks = inode.blocks * _SECTORS_PER_BLOCK
+    answer.st_blocks = (inode.blocks + inode.reserved) * _SECTORS_PER_BLOCK
     answer.st_atime_ns = inode.atime
     answer.st_mtime_ns = inode.mtime
     answer.st_ctime_ns = inode.ctime

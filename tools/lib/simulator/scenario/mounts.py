@@ -1,5 +1,6 @@
 """A mount as programs meet it: a caching kernel over a process manager, with each call recorded."""
 
+import errno
 import stat
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -8,6 +9,7 @@ from random import Random
 from goldrush.pm.manager import ProcessManager
 from goldrush.protocol.calls import KEEP_SIZE, PUNCH_HOLE, CallError
 from goldrush.protocol.locks import Lock, LockMode
+from goldrush.protocol.records import BLOCK
 from goldrush.protocol.rows import Inode
 from tools.lib.simulator.checker import ops
 from tools.lib.simulator.checker.history import History, RecordedCall, SessionLoss
@@ -172,6 +174,15 @@ def _attributes(inode: Inode) -> Attributes:
     return Attributes(file, inode.nlink, stat.S_IMODE(inode.mode), 0 if is_folder else inode.size)
 
 
+async def _reserve_around(pm: ProcessManager, ino: int, offset: int, length: int) -> None:
+    """The models cannot see a reservation. The final check of each plex audits its accounts."""
+    try:
+        await pm.fallocate(ino, KEEP_SIZE, offset // 2, 2 * length + 4 * BLOCK)
+    except CallError as error:
+        if error.errno != errno.ENOSPC:
+            raise
+
+
 async def _perform(pm: ProcessManager, op: ops.Op) -> tuple[object, list[Inode]]:
     """The answer in the models' terms, and the inodes that came with it."""
 
@@ -212,6 +223,7 @@ async def _perform(pm: ProcessManager, op: ops.Op) -> tuple[object, list[Inode]]
         case ops.WriteOp(_, offset, data, sync):
             await pm.write(ino, offset, data, sync=sync)
         case ops.Punch(_, offset, length):
+            await _reserve_around(pm, ino, offset, length)
             await pm.fallocate(ino, PUNCH_HOLE | KEEP_SIZE, offset, length)
         case ops.SetXattrOp(_, value, how):
             await pm.setxattr(ino, XATTR, value, int(how))

@@ -18,6 +18,7 @@ from fom.model.service import Service
 from fom.peers.heartbeats import Heartbeats
 from fom.rpc import connection
 from fom.rpc.bulk import BulkSender
+from goldrush.fs import reservations
 from goldrush.om.mirroring import rules as mirroring
 from goldrush.om.scrub.run import ScrubRun
 from goldrush.om.serving import changes, locks, orphans, session_table
@@ -178,6 +179,12 @@ PLANTS = {
     ),
     "orphan-leaked": Plant(
         "keep the unlinked files of a dead mount", orphans.Orphans, "release_all", _nothing
+    ),
+    "reservation-unspent": Plant(
+        "keep a block reserved once it is written",
+        reservations,
+        "consume",
+        lambda _, inode, __: inode,
     ),
     "voids-leaked": Plant("never forget a void", Intents, "settle", lambda *_: []),
     "one-observer": Plant(

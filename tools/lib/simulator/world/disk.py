@@ -291,6 +291,12 @@ class SimFile:
         self._content.punch(offset, length)
         disk.take(self._content.used() - before)
 
+    def allocate(self, size: int) -> None:
+        disk = self._disk()
+        disk.step()
+        disk.take(size - self._content.allocated)
+        self._content.allocated = self._content.size = size
+
     def extents(self) -> list[tuple[int, int]]:
         self._disk().check()
         return self._content.extents()

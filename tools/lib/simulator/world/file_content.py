@@ -12,12 +12,22 @@ ZEROS = bytes(PAGE)
 class Content:
     """One file. Pages are immutable, so copies share them."""
 
-    __slots__ = ("durable_size", "items", "keys", "pages", "size", "stranded", "versions")
+    __slots__ = (
+        "allocated",
+        "durable_size",
+        "items",
+        "keys",
+        "pages",
+        "size",
+        "stranded",
+        "versions",
+    )
 
     def __init__(self) -> None:
         self.pages: dict[int, bytes] = {}
         self.size = 0
         self.durable_size = 0
+        self.allocated = 0  # space that it takes without holding data
         # Of each page that was written since the last sync: what it was before, the durable first.
         self.versions: dict[int, list[bytes | None]] = {}
         # A failed sync leaves its pages readable, but no later sync writes them: as Linux does.
@@ -89,7 +99,7 @@ class Content:
                 self.keys.remove(key)
 
     def used(self) -> int:
-        return PAGE * len(self.pages) + sum(map(len, self.items.values()))
+        return self.allocated + PAGE * len(self.pages) + sum(map(len, self.items.values()))
 
     def flip(self, offset: int) -> None:
         """Change one byte, on the disk and in the cache. A table's values count end to end."""
@@ -125,7 +135,7 @@ class Content:
             last, kept = divmod(after.size, PAGE)
             if last in after.pages:
                 after.pages[last] = after.pages[last][:kept] + ZEROS[kept:]
-        after.durable_size = after.size
+        after.durable_size, after.allocated = after.size, min(self.allocated, after.size)
         return after
 
     def _set(self, number: int, page: bytes | None) -> None:
