@@ -11,6 +11,7 @@ from typing import NamedTuple
 from fom.base.errors import UserError
 
 _MNT_FORCE, _MNT_DETACH, _UMOUNT_NOFOLLOW = 1, 2, 8
+_GOLDRUSH = (b"fuse.goldrush", b"fuseblk.goldrush")
 
 
 class Mount(NamedTuple):
@@ -18,7 +19,7 @@ class Mount(NamedTuple):
     connection: int
 
 
-def under(folder: Path, kind: bytes = b"fuse.goldrush") -> list[Mount]:
+def under(folder: Path, kind: bytes | tuple[bytes, ...] = _GOLDRUSH) -> list[Mount]:
     """Return the mounts of one type at or below a directory, the latest first."""
     found = []
     for line in Path("/proc/self/mountinfo").read_bytes().splitlines():

@@ -52,6 +52,35 @@ def test_a_mount_is_ready_on_return_names_its_volume_and_ends_with_umount(lab, p
     eventually(lambda: not servers_of(place))
 
 
+@needs_root
+def test_with_syncfs_a_sync_of_the_file_system_waits_for_the_servers(lab, place):
+    done = mount(lab, "shared", place, "-o", "syncfs", check=False)
+    if "needs Linux 6.18" in done.stderr:
+        pytest.skip("needs Linux 6.18")
+    assert mount_line(place)[:3] == ["shared", str(place), "fuseblk.goldrush"], done.stderr
+    device = os.minor(place.stat().st_dev)
+    assert "already mounted" in refusal(lab, "shared", place)
+    nodes = [copy["node"] for copy in lab.status()["volumes"][0]["copies"]]
+    source = (
+        "import ctypes, os, sys\nfd = os.open(sys.argv[1], os.O_CREAT | os.O_WRONLY); print()\n"
+        "input(); print(ctypes.CDLL(None).syncfs(fd))"
+    )
+    with program(source, place / "synced") as process:
+        process.stdout.readline()
+        try:
+            for node in nodes:
+                lab.do("freeze", node)
+            print(file=process.stdin, flush=True)
+            eventually(lambda: waits_for_the_mount(process))
+        finally:
+            for node in nodes:
+                lab.do("thaw", node)
+        assert process.stdout.readline() == "0\n"
+    subprocess.run(["umount", place], check=True, timeout=30)
+    eventually(lambda: not Path(f"/sys/block/loop{device}/loop").exists())
+    lab.wait_healthy()
+
+
 def test_a_killed_mount_is_mounted_again_in_place_and_a_stopped_one_leaves(lab, place):
     mount(lab, "shared", place)
     with open(place / "kept", "wb", buffering=0) as file:

@@ -33,7 +33,7 @@ def attach(
       goldrush attach db && mkfs.ext4 /dev/goldrush/db
     """
     from fom.config import load_config
-    from goldrush.pm.block import loop
+    from goldrush.pm import loop
     from goldrush.pm.block.attachment import FIRST_LOOP, Attachment
     from goldrush.pm.fuse.mount.daemon import in_background
     from goldrush.pm.fuse.mount.mountpoint import prepare
@@ -79,7 +79,7 @@ def attach(
 @config_option
 def detach(volume: str, config_path: Path | None) -> None:
     """Remove the block device of the raw volume VOLUME, and give up its claim."""
-    from goldrush.pm.block import loop
+    from goldrush.pm import loop
     from goldrush.pm.block.attachment import Attachment
     from goldrush.pm.fuse.mount.options import check_volume_name
 

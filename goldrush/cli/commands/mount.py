@@ -39,6 +39,8 @@ def mount(
       config=FILE   The cluster's config, for /etc/fstab.
       host=NAME     What the cluster calls this mount. Default: the host name.
       allow_other   Let other users in. Always so when root mounts.
+      syncfs        Make `sync` and `sync -f` wait for the servers' disks.
+                    Needs root and Linux 6.18.
       nosuid, nodev, noexec, sync
 
     \b

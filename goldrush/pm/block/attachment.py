@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from fom.base.errors import UserError
-from goldrush.pm.block import loop
+from goldrush.pm import loop
 from goldrush.pm.fuse.mount import mountpoint
 
 DEVICES = Path("/dev/goldrush")

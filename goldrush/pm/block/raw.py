@@ -9,7 +9,7 @@ import trio
 
 from fom.base.errors import UserError
 from fom.config import Config
-from goldrush.pm.block import loop
+from goldrush.pm import loop
 from goldrush.pm.block.attachment import Attachment
 from goldrush.pm.fuse.mount.options import MountOptions
 from goldrush.pm.fuse.mount.session import serve

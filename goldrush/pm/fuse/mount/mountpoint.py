@@ -8,10 +8,13 @@ import re
 import shutil
 import stat
 import subprocess
+import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 from fom.base.errors import UserError
+from goldrush.pm import loop
 
 SUBTYPE = "goldrush"
 DEVICE = Path("/dev/fuse")
@@ -33,7 +36,7 @@ def mounts() -> list[Mounted]:
     for line in Path("/proc/self/mountinfo").read_bytes().split(b"\n")[:-1]:
         own, _, of_type = line.partition(b" - ")
         fields, (kind, source, _) = own.split(b" "), of_type.split(b" ", 2)
-        if kind.decode(errors="replace") == f"fuse.{SUBTYPE}":
+        if kind.decode(errors="replace") in (f"fuse.{SUBTYPE}", f"fuseblk.{SUBTYPE}"):
             found.append(
                 Mounted(
                     Path(_plain(fields[4])), fields[2].decode(), _plain(source), fields[3] == b"/"
@@ -88,8 +91,36 @@ def unmount(path: Path, *, abort: bool) -> bool:
 
 def widen_read_ahead(mounted: Mounted, size: int) -> None:
     """Raise the mount's read-ahead. Only root may do so; other users keep the kernel's 128 KiB."""
+    block = Path(f"/sys/class/bdi/{mounted.device}-fuseblk")
+    settings = block if block.exists() else Path(f"/sys/class/bdi/{mounted.device}")
     with contextlib.suppress(OSError):
-        Path(f"/sys/class/bdi/{mounted.device}/read_ahead_kb").write_text(str(size >> 10))
+        (settings / "read_ahead_kb").write_text(str(size >> 10))
+
+
+def check_syncfs() -> None:
+    """Refuse `-o syncfs` where the kernel would not pass `sync` on."""
+    release = os.uname().release
+    if tuple(map(int, re.findall(r"\d+", release)[:2])) < (6, 18):
+        raise UserError(
+            f"mount option syncfs needs Linux 6.18 or later, and this is {release}; "
+            "leave it out, and run `sync MOUNTPOINT` or set --durability disk"
+        )
+    if os.geteuid():
+        raise UserError("mount option syncfs needs root; leave it out, or mount with sudo")
+    loop.check_support()
+
+
+@contextlib.contextmanager
+def block_device_named(volume: str) -> Iterator[None]:
+    """Meanwhile the volume's name is the relative path of a block device that holds nothing.
+
+    The kernel passes `sync` on only to a FUSE mount of a block device. With this name as its
+    source, the mount still shows the volume in /proc/mounts, where mount(8) looks for it.
+    """
+    with loop.placeholder() as number, tempfile.TemporaryDirectory() as directory:
+        Path(directory, volume).symlink_to(f"/dev/loop{number}")
+        with contextlib.chdir(directory):
+            yield
 
 
 def check_device() -> None:

@@ -22,7 +22,9 @@ _IGNORED = frozenset(
     "defaults _netdev nofail auto noauto user users nouser owner group comment "  # noqa: SIM905
     "atime noatime relatime norelatime diratime nodiratime".split()
 )
-_KNOWN = "ro, timeout=, wait=, cache=, config=, host=, allow_other, nosuid, nodev, noexec, sync"
+_KNOWN = (
+    "ro, timeout=, wait=, cache=, config=, host=, allow_other, syncfs, nosuid, nodev, noexec, sync"
+)
 
 
 class MountOptions(msgspec.Struct):
@@ -54,7 +56,7 @@ def parse_options(lists: Iterable[str], *, sloppy: bool = False) -> MountOptions
         name, equals, value = option.partition("=")
         if name in _IGNORED or name.lower().startswith("x-"):
             continue
-        if not equals and (name in _OPPOSITE or name == "allow_other"):
+        if not equals and (name in _OPPOSITE or name in ("allow_other", "syncfs")):
             options.flags = options.flags - {_OPPOSITE.get(name, "")} | {name}
         elif name in ("timeout", "wait", "cache", "config", "host"):
             try:

@@ -52,6 +52,8 @@ async def serve(
     A `claim` is for a raw volume. `mounted` runs beside the mount, and is told whether the volume
     has been reached yet.
     """
+    if "syncfs" in options.flags:
+        mountpoint.check_syncfs()
     machine = real_machine(config.credential(Role.MOUNT), encrypt=config.encrypt)
     wanted = Options(
         host=options.host,
@@ -121,9 +123,12 @@ def _mount(
     flags = flags | {f"fsname={volume}", f"subtype={mountpoint.SUBTYPE}", "default_permissions"}
     if os.geteuid() == 0:  # like any other file system
         flags |= {"allow_other"} | {each for each in ("suid", "dev") if f"no{each}" not in flags}
+    source: contextlib.AbstractContextManager[None] = contextlib.nullcontext()
+    if "syncfs" in flags:
+        flags, source = flags - {"syncfs"} | {"blkdev"}, mountpoint.block_device_named(volume)
     before = _fuse_descriptors()
     # libfuse and fusermount3 give their reasons only on standard error.
-    with tempfile.TemporaryFile() as complaints:
+    with source, tempfile.TemporaryFile() as complaints:
         standard_error = os.dup(2)
         os.dup2(complaints.fileno(), 2)
         try:

@@ -16,7 +16,7 @@ SECTOR_BYTES = 512
 _CONTROL = "/dev/loop-control"
 _CLR_FD, _SET_CAPACITY, _CONFIGURE = 0x4C01, 0x4C07, 0x4C0A
 _CTL_ADD, _CTL_REMOVE, _CTL_GET_FREE = 0x4C80, 0x4C81, 0x4C82
-_DIRECT_IO = 16
+_AUTOCLEAR, _DIRECT_IO = 4, 16
 _CONFIG = Struct("=II52xI240x")  # backing descriptor, block size, flags
 
 
@@ -44,6 +44,28 @@ def bind(file: Path, wanted: int) -> int:
                 if error.errno != errno.EBUSY:
                     raise
             number = fcntl.ioctl(control, _CTL_GET_FREE)
+
+
+@contextlib.contextmanager
+def placeholder() -> Iterator[int]:
+    """Make an empty loop device, and give its number. It goes when nothing uses it any more."""
+    with (
+        open(os.memfd_create("goldrush"), "r+b") as backing,
+        _opened(_CONTROL, os.O_RDWR) as control,
+    ):
+        backing.truncate(8 * SECTOR_BYTES)
+        config = _CONFIG.pack(backing.fileno(), SECTOR_BYTES, _AUTOCLEAR)
+        while True:
+            number = fcntl.ioctl(control, _CTL_GET_FREE)
+            with _device(number, os.O_RDWR) as device:
+                try:
+                    fcntl.ioctl(device, _CONFIGURE, config)
+                except OSError as error:
+                    if error.errno != errno.EBUSY:  # which means that another program took it first
+                        raise
+                else:
+                    yield number
+                    return
 
 
 def unbind(number: int) -> None:
