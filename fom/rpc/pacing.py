@@ -17,12 +17,13 @@ MAX_WINDOW = 16 << 20
 MIN_PIECE = 1 << 10  # Data of up to this size is not paced at all.
 NEVER_CUT = 8 << 10  # Data of up to this size goes whole, as soon as the window is open.
 
-QUEUE_SECONDS = 0.25
 MAX_ROUND_TRIP = 0.2  # A longer one may be another sender's queue, which we must not add to.
 # The window is the larger of two estimates. The cautious one goes by the rate of the last second,
 # so the burst that a traffic shaper lets through at first does not deceive it. The quick one
 # doubles with each round trip, but begins only beyond such a burst.
+# Each allows a queue of its own length: slow links have short buffers, which must not overflow.
 CAUTIOUS_SECONDS = 1.0
+CAUTIOUS_QUEUE_SECONDS, QUICK_QUEUE_SECONDS = 0.1, 0.25
 SHAPER_BURST = 64 << 10
 TIMELY_SECONDS = 0.5  # An acknowledgement that takes longer counts for less.
 
@@ -113,10 +114,13 @@ class Pacer:
 
     def _update(self, acknowledged: float, now: float) -> None:
         age, self._updated_at = now - self._updated_at, now
-        target = self._round_trip + QUEUE_SECONDS
+        quick_seconds = self._round_trip + QUICK_QUEUE_SECONDS
         self._cautious = self._cautious * math.exp(-age / CAUTIOUS_SECONDS) + acknowledged
-        self._quick = self._quick * math.exp(-age / target) + acknowledged
-        estimate = max(self._cautious * target / CAUTIOUS_SECONDS, self._quick - SHAPER_BURST)
+        self._quick = self._quick * math.exp(-age / quick_seconds) + acknowledged
+        rate = self._cautious / CAUTIOUS_SECONDS
+        estimate = max(
+            rate * (self._round_trip + CAUTIOUS_QUEUE_SECONDS), self._quick - SHAPER_BURST
+        )
         self._window = min(MIN_WINDOW + int(estimate), MAX_WINDOW)
         # Old bytes have surely arrived, and acknowledging them now would overstate the rate.
         if now - self._unrequested_since > CAUTIOUS_SECONDS:
