@@ -2,7 +2,7 @@
 
 Whatever is sent and has not arrived stands in some queue: the socket's, a switch's or a modem's.
 Everything else on that link waits behind it, other connections and heartbeats too. So a sender
-keeps only a round trip and a quarter of a second of data in flight, at the rate at which the peer
+keeps only a round trip and a fraction of a second of data in flight, at the rate at which the peer
 has lately acknowledged it. A window that is measured like this needs no setting, grows by itself
 while the link has room, and shrinks by itself when the link slows or the sender rests.
 """

@@ -3,7 +3,6 @@
 import json
 import os
 import subprocess
-import sys
 import time
 
 from tests.lab.driver import goldrush

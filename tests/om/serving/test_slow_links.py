@@ -9,7 +9,7 @@ from tests.om.serving.stage import FOLDER, make, play
 
 SLOWEST = 256_000 / 8
 DATA = bytes(range(256)) * (MAX_IO // 256)
-# A mkdir takes up to two round trips, each behind a quarter of a second of data or a little more.
+# A mkdir takes up to two round trips, each behind a fraction of a second of data.
 LONGEST_SMALL_CALL = 1.5
 
 

@@ -1,6 +1,8 @@
 """The stages of one upgrade check, in order."""
 
+import os
 import subprocess
+import tempfile
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -52,6 +54,9 @@ class UpgradeCheck:
             self._crash_and_start(new)
         with self._stage("Crash everything, and open the new data with the old code"):
             self._crash_and_start(old)
+        if not old.has_module("goldrush.protocol.features"):
+            with self._stage("Upgrade again, turn a feature on, and try to go back"):
+                self._use_a_feature()
 
     def _fill(self) -> None:
         self._cluster.command(self._old, "volume", "create", *SECOND_VOLUME)
@@ -79,7 +84,28 @@ class UpgradeCheck:
             for copies in (1, 3):
                 cluster.command(version, "volume", "set", VOLUME, "--copies", copies)
                 cluster.wait_until_healthy(version)
+            self._reserve_space()  # While a node is old, this must turn no feature on.
             self._scrub(version)
+
+    def _use_a_feature(self) -> None:
+        """The old mount works on, and an old node refuses its copy with the advice to upgrade."""
+        cluster = self._cluster
+        for node in cluster.lab.nodes:
+            self._restart(node, self._new)
+        self._reserve_space()
+        node = cluster.lab.nodes[-1]
+        cluster.restart(node, self._old)
+        deadline = time.monotonic() + CALL_TIMEOUT
+        while "upgrade Goldrush" not in cluster.lab.log(node).read_text(errors="replace"):
+            if time.monotonic() > deadline:
+                raise UserError(f"{node} does not refuse a copy that uses a feature")
+            time.sleep(0.2)
+        self._write_tree("a")
+        self._restart(node, self._new)
+
+    def _reserve_space(self) -> None:
+        with tempfile.TemporaryFile(dir=self._cluster.mount("b")) as file:
+            os.posix_fallocate(file.fileno(), 0, 1 << 20)
 
     def _restart(self, node: str, version: Installation) -> None:
         self._say(f"  {node} restarts with {version.name}")

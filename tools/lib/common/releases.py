@@ -32,6 +32,10 @@ class Installation:
         words = list(map(str, arguments))
         return _run([self.python, "-m", "goldrush", *words], COMMAND_TIMEOUT, self._environment())
 
+    def has_module(self, name: str) -> bool:
+        code = "import importlib.util, sys; print(bool(importlib.util.find_spec(sys.argv[1])))"
+        return "True" in _run([self.python, "-c", code, name], COMMAND_TIMEOUT, self._environment())
+
     def _environment(self) -> dict[str, str]:
         # The tools' launchers put the working tree on PYTHONPATH, where it would hide a release.
         environment = {key: value for key, value in os.environ.items() if key != "PYTHONPATH"}
