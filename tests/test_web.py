@@ -1,3 +1,7 @@
+import socket
+from fom.config import Config, Member
+from fom.machine.network import Address
+from goldrush.metrics import serving_metrics
 import pytest
 import trio
 
@@ -54,3 +58,11 @@ async def test_idle_connections_lock_nobody_out(address):
 async def test_a_busy_port_is_named(address):
     with pytest.raises(UserError, match=f"cannot serve metrics on {address}: Address already"):
         await web.listen(address, "metrics")
+
+
+async def test_a_node_that_is_known_by_name_serves_metrics_on_every_address():
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        port = free.getsockname()[1]
+    config = Config("c", (Member("n1", Address("alpha", 7440), metrics_port=port),))
+    async with serving_metrics(config, "n1", None):
+        await (await trio.open_tcp_stream("127.9.9.9", port)).aclose()

@@ -7,6 +7,6 @@ The master runs one loop (`master.py`). It builds a `ClusterView` from heartbeat
 gathers changes in a `Transaction`, commits that in one write, and only then tells the nodes.
 
 The decisions are plain functions of the view and the records: `failover.py` picks primaries,
-`copies.py` and `placement.py` place plexes, `asks.py` answers primaries, and `commands.py` and
-`nodes.py` carry out operators' orders. Start with `failover.py`, then read `master.py`.
+`copies.py` and `placement.py` place plexes, `asks.py` answers primaries, and `commands/`
+carries out operators' orders. Start with `failover.py`, then read `master.py`.
 """

@@ -11,9 +11,10 @@ from msgspec.structs import replace
 from fom.base.wakeup import Wakeup
 from fom.config import Config
 from fom.machine import Machine
-from fom.master import commands, copies, eviction, nodes, notices, trash
+from fom.master import copies, eviction, notices
 from fom.master.asks import grant
 from fom.master.cluster_record import current_record
+from fom.master.commands import nodes, services, trash
 from fom.master.failover import decide_primary
 from fom.master.observer import Observer
 from fom.master.record_store import FencedStore
@@ -208,11 +209,11 @@ class Master:
             case orders.Accusation(key) if key in txn.live:
                 _log_accusation(txn, order)
             case orders.CreateService():
-                commands.create(txn, order)
+                services.create(txn, order)
             case orders.Configure():
-                commands.configure(txn, order)
+                services.configure(txn, order)
             case orders.Move():
-                commands.move(txn, order)
+                services.move(txn, order)
             case orders.Delete():
                 trash.delete(txn, order)
             case orders.Undelete():
@@ -220,9 +221,9 @@ class Master:
             case orders.Erase():
                 trash.erase(txn, order)
             case orders.ForcePromote():
-                commands.force_promote(txn, order)
+                services.force_promote(txn, order)
             case orders.Restore():
-                commands.restore(txn, order)
+                services.restore(txn, order)
             case orders.Drain():
                 nodes.drain(txn, order)
             case orders.AddNode():

@@ -7,5 +7,5 @@ through its `PlexHost`.
 In the other direction, `MasterLink` carries the node's reports and orders to the master, and
 `NodeHandlers` answers other nodes and operators. `overview.py` computes `goldrush status`.
 
-Start with `node.py`.
+`recovery.py` is the node's part in a recovery from a disaster. Start with `node.py`.
 """

@@ -233,6 +233,7 @@ async def write(cluster, data):
         await mount.pm.setattr(inode.ino, size=0)
         await mount.pm.write(inode.ino, 0, data, sync=True)
         await mount.unmount()
+    return inode.ino
 
 
 async def read(cluster, volume="shared"):

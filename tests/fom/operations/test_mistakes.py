@@ -12,6 +12,8 @@ from fom.model import orders
 from fom.model.events import EventKind, Operator
 from fom.operations import questions
 from fom.operations.rebuild import rebuild
+from goldrush.protocol.calls import CallError
+from goldrush.volume.ondisk.objects import object_name, offset_of
 from tests.fom.operations.rig import Agree, Declined, decline, member, read, scenario, write
 from tests.fom.operations.test_recovery import lose_etcd
 
@@ -184,3 +186,29 @@ async def test_a_client_finds_the_cluster_after_every_node_of_its_config_has_gon
     assert await cluster.add("total", 1, linger=1) == 1
     cluster.world.network.block("client", "n1")
     assert await cluster.add("total", 1) == 2
+
+
+@pytest.mark.parametrize("mirror_is_down", [False, True])
+@scenario()
+async def test_damage_is_given_up_on_only_if_every_copy_was_asked(cluster, mirror_is_down):
+    service = await cluster.create_volume()
+    ino = await write(cluster, bytes(range(256)) * 16)
+    for node in service.plexes:  # so that the block is in its file, and no longer in memory
+        await trio.sleep(3)
+        await cluster.stop_node(node)
+        await cluster.start(node)
+        await cluster.wait_healthy()
+    primary, (mirror,) = cluster.primary_of(), cluster.mirrors_of()
+    if mirror_is_down:
+        cluster.kill(mirror)
+        await trio.sleep(2)
+    for node in [primary] if mirror_is_down else service.plexes:
+        files = cluster.world.host(node).disk.files
+        (stored,) = (each for name, each in files.items() if name.endswith(object_name(ino)))
+        stored.flip(offset_of(0) + 7)
+    with pytest.raises(CallError):
+        await read(cluster)
+    await trio.sleep(0.5)
+    told = " ".join(event.text for event in await cluster.admin.events())
+    assert ("overwrite or delete it" in told) != mirror_is_down
+    assert (f"{mirror} may still have the data" in told) == mirror_is_down

@@ -1,3 +1,4 @@
+from fom.machine.linux.tls import Contexts
 import ssl
 from contextlib import suppress
 
@@ -87,3 +88,13 @@ def test_a_key_that_all_users_can_read_is_refused(issuer, tmp_path):
 def test_a_certificate_with_no_role_gives_no_identity(peercert):
     with pytest.raises(ValueError, match="names no node"):
         identity_of(peercert)
+
+
+@pytest.mark.parametrize("role", [Role.MOUNT, Role.ADMIN])
+def test_a_process_reads_its_own_certificate_again_after_a_renewal(issuer, tmp_path, role):
+    identity = new_identity("laptop", role, days=3)
+    issuer.write_bundle(CONFIG, identity, tmp_path / "m")
+    contexts = Contexts(load_config(tmp_path / "m").credential(role))
+    assert contexts.identity() == identity
+    issuer.renew(tmp_path / "m", days=30)
+    assert contexts.identity().expires > identity.expires + 26 * 86400

@@ -4,7 +4,7 @@ from msgspec.structs import replace
 
 from fom.base.errors import UserError
 from fom.config.rules import check_members
-from fom.master.commands import known_node
+from fom.master.commands.services import known_node
 from fom.master.transaction import Transaction
 from fom.model.events import Cause, Event, EventKind
 from fom.model.orders import AddNode, Drain, RemoveNode, Revoke
@@ -19,6 +19,8 @@ def note_presence(txn: Transaction) -> None:
         before = txn.cluster.presence.get(name)
         if txn.is_full:
             return
+        if name in txn.cluster.removed:  # by this very transaction
+            continue
         if node.report is not None:
             now = Presence(node.report.boot_id, node.report.incarnation, up=True)
             event = replace(_arrival(name, before, now), clean=node.report.clean_start)
