@@ -76,3 +76,19 @@ def test_filling_gives_enospc_and_loses_nothing_and_deleting_makes_room(small_la
     written["new"] = Random(2).randbytes(MIB)
     (lab.a / "new").write_bytes(written["new"])
     assert contents(lab.b) == written
+
+
+@needs_root
+def test_reserved_space_can_be_written_after_another_program_has_filled_every_disk(small_lab):
+    lab, data = small_lab, Random(3).randbytes(8 * MIB)
+    with open(lab.a / "reserved", "w+b", buffering=0) as file:
+        os.posix_fallocate(file.fileno(), 0, len(data))
+        for node in DISKS:
+            with pytest.raises(OSError) as refusal, open(lab.folder / node / "filler", "wb") as own:
+                while True:
+                    os.posix_fallocate(own.fileno(), os.fstat(own.fileno()).st_size, PIECE)
+            assert refusal.value.errno == errno.ENOSPC
+        assert file.write(data) == len(data)
+        os.fsync(file.fileno())
+    lab.do("kill", "primary")
+    assert (lab.b / "reserved").read_bytes() == data

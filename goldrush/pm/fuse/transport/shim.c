@@ -29,7 +29,7 @@
 #define MAX_TRIVIAL 4 /* requests in a row, so that they cannot starve the event loop */
 
 int goldrush_may_spin; /* set while the event loop has no other request to look after */
-int goldrush_has_locks;  /* set while any open file has been used for a lock */
+int goldrush_has_locks;  /* set while a FLUSH may have work: a lock to end, or a write to await */
 
 static uint32_t *request;
 static size_t capacity;
