@@ -83,7 +83,7 @@ def test_a_primary_that_cannot_talk_to_its_mirror_serves_alone_and_events_say_wh
     simulate(scenario)
 
 
-def test_a_mount_that_reaches_only_the_mirror_waits_and_events_say_why():
+def test_a_mount_that_reaches_only_the_mirror_goes_through_it_and_events_say_why():
     async def scenario(world):
         cluster, a, b, ino = await start(world)
         before = cluster.service()
@@ -92,7 +92,8 @@ def test_a_mount_that_reaches_only_the_mirror_waits_and_events_say_why():
             nursery.start_soon(a.append, ino, b"late")
             await b.append(ino, b"early ")
             await trio.sleep(5)
-            assert nursery.child_tasks and cluster.service() == before
+            assert not nursery.child_tasks and cluster.service() == before
+            assert [relay.via for relay in (await cluster.admin.status()).relays] == ["n3"]
             (kept,) = await reasons(cluster, EventKind.KEPT)
             assert "a cannot reach the primary n2" in kept
             await cluster.admin.execute(Move("shared", "n3"))

@@ -76,7 +76,8 @@ class SimDisk:
 
     def rot(self, under: Path | str = "/") -> str | None:
         """Flip one stored byte of a file at or under a path, and return the file's name."""
-        names = [name for name in self.under(str(under)) if self.files[name].used()]
+        found = ((name, self.files[name]) for name in self.under(str(under)))
+        names = [name for name, content in found if content.pages or content.items]
         if not names:
             return None
         name = self.random.choice(names)
