@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from fom.base.errors import UserError, first_error
+from goldrush.pm.fuse.mount.scope import enter_own_scope
 
 log = logging.getLogger(__name__)
 
@@ -45,6 +46,7 @@ def _run(work: Work, name: str, writer: int) -> NoReturn:
     status = 1
     try:
         _leave_the_terminal(name, writer)
+        enter_own_scope(name)
         work(lambda text: report(_READY, text))
         status = 0
     except BaseException as raised:
