@@ -10,12 +10,18 @@ from pathlib import Path
 import click
 
 from tools.lib.check_packages.image import make_image
-from tools.lib.check_packages.installs import check_deb, check_pip
+from tools.lib.check_packages.installs import check_conda, check_deb, check_pip
 from tools.lib.check_packages.manual import check_manual
 from tools.lib.check_packages.shell import TOP, Failed, run
 from tools.lib.check_packages.vagrant import check_vagrant
 
-CHECKS = {"pip": check_pip, "deb": check_deb, "manual": check_manual, "vagrant": check_vagrant}
+CHECKS = {
+    "pip": check_pip,
+    "conda": check_conda,
+    "deb": check_deb,
+    "manual": check_manual,
+    "vagrant": check_vagrant,
+}
 NEEDED = {
     "debootstrap": "debootstrap",
     "systemd-nspawn": "systemd-container",

@@ -1,5 +1,6 @@
 """Tries each way of installing in a clean place, away from the checkout."""
 
+import shutil
 import zipfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -7,6 +8,7 @@ from pathlib import Path
 from tools.lib.check_packages.hosts import fresh_hosts
 from tools.lib.check_packages.shell import TOP, expect, passed, run
 
+CONDA_PYTHON = "3.14"
 TRY_LAB = Path(__file__).with_name("try-lab")
 
 
@@ -32,8 +34,18 @@ def check_pip(_package: Path, _image: Path, work: Path) -> None:
         passed(f"the install from {name}")
 
 
-def _environment(folder: Path, requirement: object) -> Path:
-    run("/usr/bin/python3", "-m", "venv", folder)
+def check_conda(_package: Path, _image: Path, work: Path) -> None:
+    """conda-forge builds Python against an old C library, so parts of `os` are missing from it."""
+    expect(shutil.which("micromamba"), "micromamba is installed, for this check alone")
+    python = work / "python"
+    run("micromamba", "create", "-qy", "-p", python, "-c", "conda-forge", f"python={CONDA_PYTHON}")
+    programs = _environment(work / "environment", f"git+file://{TOP}", python / "bin/python")
+    run("env", "-i", f"PATH={programs}:/usr/bin:/bin", TRY_LAB)
+    passed(f"the install under conda-forge's Python {CONDA_PYTHON}")
+
+
+def _environment(folder: Path, requirement: object, python: object = "/usr/bin/python3") -> Path:
+    run(python, "-m", "venv", folder)
     run(folder / "bin/pip", "install", requirement, cwd=folder)
     return folder / "bin"
 
