@@ -49,7 +49,9 @@ def diagnose(
         elif node in vitals and (diagnosis := _slow_disk(node, vitals, services, timings)):
             sick[node] = diagnosis
     sick = sick or _bad_pair(beats, findings, services)
-    return sick if is_minority(len(sick), len(members)) else {}
+    # Suspicions outlast their node by a while, and one that has died must not hide another.
+    heard = sum(node in beats for node in sick)
+    return sick if is_minority(heard, len(members)) else {}
 
 
 def observers_agree(accusers: int, observers: int) -> bool:

@@ -20,6 +20,8 @@ from fom.model.service import Service
 FIRST_PROBATION_TIMEOUTS = 50  # It doubles with each eviction of the same host,
 LONGEST_PROBATION_TIMEOUTS = 6000
 FORGIVEN_TIMEOUTS = 6000  # unless the host has been in service for this long since the last.
+# A host that has been well or down for this long gives its place to one that is sick now.
+GIVES_WAY_TIMEOUTS = 8
 
 
 def probation(eviction: Eviction, view: ClusterView) -> float:
@@ -36,12 +38,11 @@ def decide_evictions(txn: Transaction) -> None:
             return
         if eviction is not None and not eviction.ended_ns:
             if has_recovered(node.well_for, probation(eviction, view)):
-                _readmit(txn, name, eviction)
+                why = f"has been well for {probation(eviction, view):,.0f} s, and takes work again"
+                _readmit(txn, name, why)
         # A witness holds no copies, and the nodes already keep a sick one from being the master.
-        elif node.diagnosis is not None and not node.member.witness:
-            out = sum(each in view.nodes for each in txn.cluster.sick)
-            if is_minority(out + 1, len(view.nodes)):
-                _evict(txn, name, node.diagnosis, eviction)
+        elif node.diagnosis is not None and not node.member.witness and _make_room_for(txn, name):
+            _evict(txn, name, node.diagnosis, eviction)
 
 
 def has_recovered(well_for: float, probation_seconds: float) -> bool:
@@ -64,6 +65,29 @@ def distrusts_drop(service: Service, mirror: str, view: ClusterView) -> bool:
     )
 
 
+def _make_room_for(txn: Transaction, name: str) -> bool:
+    """Whether one more host may be kept out. If need be, this ends another's probation early.
+
+    Otherwise a host that is mended, or one that has died, would protect a sick one for an hour or
+    for ever.
+    """
+    view = txn.view
+    out = [each for each in txn.cluster.sick if each in view.nodes]
+    if is_minority(len(out) + 1, len(view.nodes)):
+        return True
+    if not is_minority(len(out), len(view.nodes)):
+        return False
+    long_enough = GIVES_WAY_TIMEOUTS * view.timings.failure
+    for other in out:
+        node = view.nodes[other]
+        is_down = node.loss is not None and view.now - node.loss.noticed_at >= long_enough
+        if is_down or node.well_for >= long_enough:
+            state = "is down" if is_down else "is well"
+            _readmit(txn, other, f"{state}, and its probation ends so that {name} can be kept out")
+            return True
+    return False
+
+
 def _evict(txn: Transaction, name: str, diagnosis: Sickness, last: Eviction | None) -> None:
     view = txn.view
     memory_ns = FORGIVEN_TIMEOUTS * view.timings.failure * 1e9
@@ -76,10 +100,9 @@ def _evict(txn: Transaction, name: str, diagnosis: Sickness, last: Eviction | No
     _record(txn, {name: eviction}, Event(EventKind.MEMBERSHIP, text, node=name))
 
 
-def _readmit(txn: Transaction, name: str, eviction: Eviction) -> None:
-    text = f"{name} has been well for {probation(eviction, txn.view):,.0f} s, and takes work again"
-    ended = replace(eviction, ended_ns=txn.view.wall_ns)
-    _record(txn, {name: ended}, Event(EventKind.MEMBERSHIP, text, node=name))
+def _readmit(txn: Transaction, name: str, why: str) -> None:
+    ended = replace(txn.cluster.evictions[name], ended_ns=txn.view.wall_ns)
+    _record(txn, {name: ended}, Event(EventKind.MEMBERSHIP, f"{name} {why}", node=name))
 
 
 def _record(txn: Transaction, change: Mapping[str, Eviction], event: Event) -> None:

@@ -3,7 +3,8 @@
 from fom.config import Config
 from fom.machine import Machine
 from fom.master.view import ClusterView, NodeView
-from fom.model.records import ClusterRecord
+from fom.model.events import Cause
+from fom.model.records import ClusterRecord, Sickness
 from fom.model.service import Condition
 from fom.peers.heartbeats import Heartbeats
 from fom.protocol.messages import NodeReport
@@ -43,7 +44,7 @@ class Observer:
             loss, report = self._heartbeats.loss(name), self._direct_report(name)
             if loss is not None and (report := self._relayed_report(name)) is not None:
                 loss = None
-            if report is None or name in suspected or name not in sick:
+            if report is None or name not in sick or self._is_unwell(name, sick[name], suspected):
                 self._well_since.pop(name, None)
             else:
                 self._well_since.setdefault(name, now)
@@ -62,11 +63,17 @@ class Observer:
         timings, wall_ns = self._config.timings, self._clock.wall_ns()
         return ClusterView(nodes, timings, self._term, now, wall_ns, self._failed_since)
 
+    def _is_unwell(self, name: str, sickness: Sickness, suspected: set[str]) -> bool:
+        """One observer's suspicion prolongs an eviction for a bad link, but not for a bad disk."""
+        return name in self._heartbeats.diagnoses or (
+            name in suspected and sickness.cause is not Cause.DISK
+        )
+
     def _findings(self) -> tuple[dict[str, list[str]], set[str]]:
-        """Who doubts or suspects each node, and the nodes that are suspected or look sick."""
+        """Who doubts or suspects each node, and the nodes that are suspected."""
         heartbeats = self._heartbeats
         doubts: dict[str, list[str]] = {}
-        suspected = set(heartbeats.diagnoses)
+        suspected: set[str] = set()
         for observer, beat in (heartbeats.heard() | {heartbeats.name: heartbeats.own}).items():
             suspects = [each.node for each in beat.suspicions]
             suspected.update(suspects)

@@ -1,6 +1,6 @@
 """Works out the cluster's status from the records and from what the nodes have just answered."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 from fom.config import Config
 from fom.model.records import ServiceEntry, Viability, holders
@@ -50,7 +50,7 @@ def overview(
     entries = sorted(records.entries.values(), key=lambda entry: entry.service.number)
     orphans = sorted({name for answer in answers.values() for name in answer.orphans})
     services = tuple(
-        _service(config, entry, answers, records.viability, has_master=master is not None)
+        _service(config, entry, answers, records.viability, sick, has_master=master is not None)
         for entry in entries
         if not entry.deleted
     )
@@ -80,6 +80,7 @@ def _service(
     entry: ServiceEntry,
     answers: Mapping[str, Inspection],
     viability: Viability,
+    sick: Collection[str],
     *,
     has_master: bool,
 ) -> ServiceStatus:
@@ -119,7 +120,7 @@ def _service(
     elif service.id in viability.unrecorded:
         state, reason, needs = ServiceState.DEGRADED, "it cannot fail over without its record", ()
     else:
-        state, reason, needs = _serving(entry, plexes, answers)
+        state, reason, needs = _serving(entry, plexes, answers, sick)
     return ServiceStatus(
         service=service,
         state=state,
@@ -218,21 +219,28 @@ def _way_back(
 
 
 def _serving(
-    entry: ServiceEntry, plexes: Mapping[str, PlexDetail], up: Mapping[str, object]
+    entry: ServiceEntry,
+    plexes: Mapping[str, PlexDetail],
+    up: Mapping[str, object],
+    sick: Collection[str],
 ) -> tuple[ServiceState, str, tuple[str, ...]]:
     service = entry.service
+    # A primary does not resync a sick host, unless it is sick itself.
+    kept_out = () if service.primary in sick else sick
     behind = [node for node in service.plexes if not _is_current(service, node, plexes)]
     broken = tuple(
         node
         for node in behind
-        if node not in up or (node in plexes and plexes[node].status.condition is Condition.FAILED)
+        if node not in up
+        or node in kept_out
+        or (node in plexes and plexes[node].status.condition is Condition.FAILED)
     )
     if catching_up := [node for node in behind if node not in broken]:
         return ServiceState.RECOVERING, f"{' and '.join(catching_up)} catching up", ()
     if broken:
         return (
             ServiceState.DEGRADED,
-            "; ".join(_trouble(node, plexes, up) for node in broken),
+            "; ".join(_trouble(node, plexes, up) or f"{node} is sick" for node in broken),
             broken,
         )
     dropping = plexes[service.primary].status.dropping

@@ -5,6 +5,7 @@ from random import Random
 import pytest
 import trio
 
+from fom.model.status import ServiceState
 from tools.lib.simulator.scenario import sickness
 from tools.lib.simulator.scenario.cluster import start_cluster
 from tools.lib.simulator.scenario.run import TIMINGS
@@ -103,5 +104,69 @@ def test_a_host_that_is_away_for_a_while_is_not_taken_for_sick(fault):
             host.thaw()
             await trio.sleep(5)
         assert await evictions(cluster) == []
+
+    run(scenario)
+
+
+def test_a_sick_master_that_cannot_be_replaced_is_still_followed():
+    async def scenario(cluster):
+        mount, master = await cluster.mount(), cluster.master()
+        assert master == cluster.primary_of()
+        (spare,) = set(cluster.nodes) - set(cluster.service().plexes)
+        cluster.world.network.cut(spare)
+        await trio.sleep(3)
+        cluster.world.host(master).disk.latency = 1.0
+        await trio.sleep(20)
+        with trio.fail_after(1):
+            await mount.pm.create(1, b"file", FILE, 0, 0)
+        assert master not in cluster.service().in_sync
+        status = await cluster.new_admin().status()
+        assert status.master == master
+
+    run(scenario)
+
+
+@pytest.mark.parametrize(("nodes", "fate"), [(3, "mended"), (4, "dead")])
+def test_a_host_that_no_longer_looks_sick_does_not_shield_one_that_does(nodes, fate):
+    async def scenario(cluster):
+        first, second = f"n{nodes}", cluster.primary_of()
+        slow_down(cluster, first)
+        await trio.sleep(6)
+        assert await sick_nodes(cluster) == [first]
+        cluster.world.network.heal()
+        if fate == "dead":
+            cluster.world.network.cut(first)
+        await trio.sleep(5)
+        slow_down(cluster, second)
+        await cluster.until(lambda: not duties_of(cluster, second), seconds=10)
+        assert await sick_nodes(cluster) == [second]
+
+    run(scenario, nodes)
+
+
+def test_one_slow_path_does_not_keep_out_a_host_whose_disk_is_mended():
+    async def scenario(cluster):
+        cluster.world.network.delay("n3", "n1", 0.1)
+        disk = cluster.world.host("n3").disk
+        disk.latency = 1.0
+        await trio.sleep(10)
+        assert await sick_nodes(cluster) == ["n3"]
+        disk.latency = 0.002
+        await trio.sleep(45)
+        assert await sick_nodes(cluster) == []
+
+    run(scenario)
+
+
+def test_with_no_node_to_spare_the_volume_is_degraded_until_the_host_returns():
+    async def scenario(cluster):
+        await cluster.create_volume("three", copies=3)
+        slow_down(cluster, "n3")
+        await trio.sleep(15)
+        found = await cluster.new_admin().service("three")
+        assert (found.state, found.reason) == (ServiceState.DEGRADED, "n3 is sick")
+        cluster.world.network.heal()
+        await trio.sleep(40)
+        assert (await cluster.new_admin().service("three")).state is ServiceState.HEALTHY
 
     run(scenario)
