@@ -42,11 +42,11 @@ class Dial(Message[int]):
 PROBE = Endpoint("probe", frozenset(Role), (Where, Fail, AskForEpoch, Dial))
 
 
-def config_in(folder, port):
+def config_in(folder, port, disk_timeout):
     return Config(
         "probes",
         (Member("n1", Address("127.0.0.1", port)),),
-        Timings(disk=1.0),
+        Timings(disk=disk_timeout),
         data=folder / "data",
         store=folder / "store.sqlite",
         folder=folder,
@@ -114,7 +114,7 @@ async def serve(machine, config, spawner):
 
 
 if __name__ == "__main__":
-    config = config_in(Path(sys.argv[1]), int(sys.argv[2]))
+    config = config_in(Path(sys.argv[1]), int(sys.argv[2]), float(sys.argv[3]))
     machine = real_machine(config.credential(Role.NODE, "n1"), encrypt=True)
     with fork_spawner(machine, [ProbeKind()]) as spawner:
         trio.run(serve, machine, config, spawner)

@@ -17,6 +17,7 @@ from fom.client.admin import Admin
 from fom.machine.linux.machine import real_machine
 from fom.model.orders import Delete, Revoke
 from fom.model.service import Condition
+from fom.model.status import ServiceState
 from fom.pki.authority import Authority
 from fom.rpc.dialer import Dialer
 from fom.rpc.message import ConnectionLost, Refused
@@ -31,7 +32,7 @@ MOUNT_SERIAL = 3
 class Node:
     """A real node process, in a process group of its own."""
 
-    def __init__(self, folder, nursery):
+    def __init__(self, folder, nursery, disk_timeout):
         authority, expires = Authority.create("probes"), time.time() + 3600
         (folder / bundle_files.CA).write_bytes(authority.certificate_pem())
         for name, identity in (
@@ -47,9 +48,9 @@ class Node:
         self.reserved.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         self.reserved.bind(("127.0.0.1", 0))
         port = self.reserved.getsockname()[1]
-        self.config, self.nursery = config_in(folder, port), nursery
+        self.config, self.nursery = config_in(folder, port, disk_timeout), nursery
         self.process = subprocess.Popen(
-            [sys.executable, "-m", "tests.fom.workers.probe", folder, str(port)],
+            [sys.executable, "-m", "tests.fom.workers.probe", folder, str(port), str(disk_timeout)],
             cwd=Path(__file__).parents[3],
             stdout=subprocess.PIPE,
             text=True,
@@ -80,8 +81,8 @@ class Node:
 
 
 @pytest.fixture
-async def node(tmp_path, nursery):
-    node = Node(tmp_path, nursery)
+async def node(request, tmp_path, nursery):
+    node = Node(tmp_path, nursery, disk_timeout=getattr(request, "param", 1.0))
     with node.reserved, node.process:
         try:
             assert node.process.stdout.readline() == "ready\n"
@@ -150,6 +151,23 @@ async def test_a_dead_or_stuck_worker_fails_its_plexes_until_they_restart(node, 
     assert detail in (await node.copy_when("a", Condition.FAILED)).detail
     await until_gone(pid)
     assert await (await node.dial("a")).call(Where()) != pid
+
+
+@pytest.mark.parametrize("node", [60.0], indirect=True)
+async def test_a_hung_worker_is_an_outage_until_it_runs_again(node):
+    async def status_when(state):
+        with trio.fail_after(30):
+            while (status := await node.admin.service("a")).state is not state:
+                await trio.sleep(0.1)
+        return status
+
+    probe = await node.create("a")
+    pid = await probe.call(Where())
+    os.kill(pid, signal.SIGSTOP)
+    assert "a worker process on n1" in (await status_when(ServiceState.UNAVAILABLE)).reason
+    os.kill(pid, signal.SIGCONT)
+    await status_when(ServiceState.HEALTHY)
+    assert await probe.call(Where()) == pid
 
 
 async def test_workers_die_with_their_node_even_if_stopped(node):

@@ -7,6 +7,9 @@ from fom.ledger.records import Blame
 from fom.model import orders
 from fom.model.events import EventKind
 from fom.model.status import ServiceState
+from goldrush.om.mirroring import watchdog
+from goldrush.om.mirroring.log import MirroredLog
+from goldrush.om.mirroring.status import LocalStatus
 from goldrush.protocol.records import Record
 from goldrush.protocol.settings import Settings
 from tests.om.mirroring.rig import DATA, NAME, Flag, key, run
@@ -84,6 +87,35 @@ def test_steady_work_and_the_ordinary_loss_of_a_mirror_are_no_stall():
         assert not [event for event in await rig.cluster.admin.events() if event.stall]
 
     run(scenario)
+
+
+def _show_only_beginnings(status, stall, show=LocalStatus.show_stall):
+    if stall is not None:
+        show(status, stall)
+
+
+PLANTS = {
+    "no wait is seen": (
+        (MirroredLog, "oldest_waits", lambda log: ()),
+        test_a_hung_disk_of_the_only_copy_is_downtime_while_it_lasts,
+    ),
+    "a stall never ends": (
+        (LocalStatus, "show_stall", _show_only_beginnings),
+        test_a_hung_disk_of_the_only_copy_is_downtime_while_it_lasts,
+    ),
+    "any wait is a stall": (
+        (watchdog, "STALL_TIMEOUTS", 0),
+        test_steady_work_and_the_ordinary_loss_of_a_mirror_are_no_stall,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", PLANTS)
+def test_a_planted_bug_in_the_reporting_of_stalls_is_found(name, monkeypatch):
+    plant, test = PLANTS[name]
+    monkeypatch.setattr(*plant)
+    with pytest.raises((AssertionError, trio.TooSlowError)):
+        test()
 
 
 def test_a_volume_near_its_size_limit_is_told_of_once_and_again_when_it_has_room():
