@@ -43,7 +43,7 @@ from goldrush.protocol.calls import (
 from goldrush.protocol.locks import Lock, LockMode, covers, stronger_than
 from goldrush.protocol.records import MAX_IO
 from goldrush.protocol.rows import MAX_NAME, Inode, cookie_of
-from goldrush.protocol.sessions import Detach, Follow
+from goldrush.protocol.sessions import Detach, FollowSize
 
 __all__ = ["Options", "ProcessManager", "open_manager"]
 
@@ -151,9 +151,9 @@ class ProcessManager:
         It lasts until the next `Kernel.attached`.
         """
         connection = self._session.binding.calls.connection
-        if connection is not None and connection.knows(Follow):
-            self._session.counts["Follow"] += 1
-            connection.send(Follow(ino, size))
+        if connection is not None and connection.knows(FollowSize):
+            self._session.counts["FollowSize"] += 1
+            connection.send(FollowSize(ino, size))
 
     async def locate(self, inos: list[int]) -> list[Named]:
         """The names of up to MAX_LOCATED directories, and of those above them.

@@ -102,7 +102,7 @@ class Orphaned(Message[None]):
     inos: list[int]
 
 
-class Follow(Message[None]):
+class FollowSize(Message[None]):
     """Ask for a `Grown` whenever another mount makes this open file longer. It has no reply.
 
     The request lasts as long as the connection, or until one with no size ends it.
@@ -156,7 +156,7 @@ FILES = Endpoint(
         calls.TestLock,
         calls.CancelLock,
         calls.Locate,
-        Follow,
+        FollowSize,
     ),
     to_client=(Offer, Recall, Orphaned, Grown, DirectoriesMoved),
     capabilities=(*features.KNOWN, DROPS_PRIVILEGES),

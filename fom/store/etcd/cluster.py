@@ -12,13 +12,13 @@ from fom.store.etcd.gateway import Gateway
 from fom.store.etcd.http import Http, NoAnswer, Rejected
 from fom.store.etcd.messages import (
     AddMember,
+    EtcdReply,
     ListedMember,
     MembersReply,
     MoveLeader,
     OneMember,
     Peer,
     Range,
-    Reply,
     Sent,
     StatusReply,
 )
@@ -43,7 +43,7 @@ async def listed(gateway: Gateway) -> list[ListedMember]:
     etcd 3.4 answers from one member's memory, so that member must first complete a quorum read.
     """
     while True:
-        read = await gateway.call("/v3/kv/range", Range(b"/goldrush/"), Reply)
+        read = await gateway.call("/v3/kv/range", Range(b"/goldrush/"), EtcdReply)
         reply = await gateway.call("/v3/cluster/member/list", Sent(), MembersReply)
         if reply.header.member_id == read.header.member_id:
             return reply.members
@@ -100,7 +100,7 @@ async def move_leader(gateway: Gateway, members: Sequence[Member], target: Membe
             while (now := await leader(gateway, members)) != target:
                 path = "/v3/maintenance/transfer-leadership"
                 with suppress(NoAnswer, Rejected), trio.move_on_after(gateway.timeout):
-                    await gateway.http.call(now.etcd_client, path, MoveLeader(peer.id), Reply)
+                    await gateway.http.call(now.etcd_client, path, MoveLeader(peer.id), EtcdReply)
                 await trio.sleep(0.05)
             return
     raise StoreUnavailable(f"etcd's leader was not moved: {cause}")
@@ -116,7 +116,7 @@ async def _change(gateway: Gateway, member: Member, verb: str) -> None:
                 request = _request(verb, member, peer)
                 if request is None:
                     return
-                await gateway.call(f"/v3/cluster/member/{verb}", request, Reply)
+                await gateway.call(f"/v3/cluster/member/{verb}", request, EtcdReply)
             except (Rejected, StoreUnavailable) as error:
                 cause = str(error)
                 await trio.sleep(0.1)

@@ -60,7 +60,7 @@ class Header(msgspec.Struct):
     member_id: str = ""
 
 
-class Reply(msgspec.Struct):
+class EtcdReply(msgspec.Struct):
     header: Header = msgspec.field(default_factory=Header)
 
 
@@ -70,7 +70,7 @@ class KeyValue(msgspec.Struct):
     value: bytes = b""
 
 
-class RangeReply(Reply):
+class RangeReply(EtcdReply):
     kvs: list[KeyValue] = []
     more: bool = False
 
@@ -80,7 +80,7 @@ class OperationReply(msgspec.Struct):
     response_txn: "TransactionReply | None" = None
 
 
-class TransactionReply(Reply):
+class TransactionReply(EtcdReply):
     succeeded: bool = False
     responses: list[OperationReply] = []
 
@@ -100,11 +100,11 @@ class ListedMember(Peer):
     id: str = msgspec.field(name="ID", default="")
 
 
-class MembersReply(Reply):
+class MembersReply(EtcdReply):
     members: list[ListedMember] = []
 
 
-class StatusReply(Reply):
+class StatusReply(EtcdReply):
     leader: str = ""
 
 

@@ -14,7 +14,7 @@ from goldrush.om.serving.inode_barriers import InodeBarriers
 from goldrush.om.serving.session import Session
 from goldrush.om.serving.timers import CoalescedTimer, Timers
 from goldrush.protocol.rows import Inode
-from goldrush.protocol.sessions import DirectoriesMoved, Follow, Grown, Recall
+from goldrush.protocol.sessions import DirectoriesMoved, FollowSize, Grown, Recall
 
 QUIET_SECONDS = 0.25  # seconds without a change, after which others may cache an inode again
 # How long to wait for a mount that has no lease, but whose kernel uses something without a check.
@@ -105,7 +105,7 @@ class CacheLeases:
             self._notify(holder, Recall(list(holder.watched)), 0.0, lambda: None)
             holder.watched.clear()
 
-    def follow(self, session: Session, message: Follow, inode: Inode | None) -> None:
+    def follow(self, session: Session, message: FollowSize, inode: Inode | None) -> None:
         holder = self._holders[session.id]
         if message.size is None or inode is None:
             holder.followed.discard(message.ino)

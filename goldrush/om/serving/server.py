@@ -21,7 +21,7 @@ from goldrush.om.serving.session_table import SessionTable
 from goldrush.om.serving.state import EpochState
 from goldrush.protocol import calls, rows
 from goldrush.protocol.calls import Answer
-from goldrush.protocol.sessions import FILES, Attach, Detach, Follow, Renew
+from goldrush.protocol.sessions import FILES, Attach, Detach, FollowSize, Renew
 from goldrush.protocol.settings import Settings
 from goldrush.protocol.view import CacheMiss, PlexFailure, Unreadable
 
@@ -182,7 +182,7 @@ class _MountConnection:
             state.locks.lower(session, request, message)
         elif isinstance(message, calls.CancelLock):
             state.locks.cancel(session, message)
-        elif isinstance(message, Follow):
+        elif isinstance(message, FollowSize):
             state.leases.follow(session, message, tree.find_inode(state.log.view, message.ino))
         elif isinstance(message, Renew):
             session_table.renew(session, request, message)

@@ -18,7 +18,7 @@ from fom.config import ExistingEtcd
 from fom.pki.bundles import Issuer, new_identity
 from fom.store import membership
 from fom.store.etcd import cluster
-from fom.store.etcd.messages import Put, Reply, Sent
+from fom.store.etcd.messages import EtcdReply, Put, Sent
 from fom.store.etcd.revoked import write_revoked
 from fom.store.etcd.store import PAGE
 from fom.store.interface import Stored, StoreUnavailable
@@ -122,7 +122,7 @@ async def test_copies_of_one_swap_give_its_true_result(etcd):
 
 
 async def test_reads_go_through_the_log_and_change_nothing(etcd):
-    class Status(Reply):
+    class Status(EtcdReply):
         index: int = msgspec.field(name="raftIndex", default=0)
 
     with etcd.store() as store:
@@ -144,8 +144,8 @@ async def test_a_list_whose_revision_is_compacted_midway_fails_rather_than_mixes
 
         async def then_compact(*request):
             reply = await call(*request)
-            now = await call("/v3/kv/put", Put(b"other", b""), Reply)
-            await call("/v3/kv/compaction", {"revision": now.header.revision}, Reply)
+            now = await call("/v3/kv/put", Put(b"other", b""), EtcdReply)
+            await call("/v3/kv/compaction", {"revision": now.header.revision}, EtcdReply)
             return reply
 
         store.gateway.call = then_compact

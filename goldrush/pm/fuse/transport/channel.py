@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 from fom.base.errors import UserError
 from goldrush.pm.fuse.transport import wire
 from goldrush.pm.fuse.transport.requests import FuseRequest, InitRequest
-from goldrush.pm.fuse.transport.wire import Feature, Opcode
+from goldrush.pm.fuse.transport.wire import InitFlag, Opcode
 
 log = logging.getLogger(__name__)
 
@@ -157,12 +157,12 @@ class Channel:
     def _negotiate(self, request: InitRequest) -> None:
         """Answer INIT before libfuse does, since libfuse 3.14 cannot ask for all that we need."""
         self.minor, offered = request.minor, request.features
-        if offered & Feature.INIT_EXT:
+        if offered & InitFlag.INIT_EXT:
             offered |= request.more_features << 32
-        features = offered & sum(Feature)
-        self.expires_names = bool(features & Feature.HAS_EXPIRE_ONLY)
+        features = offered & sum(InitFlag)
+        self.expires_names = bool(features & InitFlag.HAS_EXPIRE_ONLY)
         # Linux 6.6 began to drop them in order to offer this feature.
-        self.drops_pages_on_direct_write = bool(features & Feature.DIRECT_IO_ALLOW_MMAP)
+        self.drops_pages_on_direct_write = bool(features & InitFlag.DIRECT_IO_ALLOW_MMAP)
         answer = wire.INIT_OUT.pack(
             wire.MAJOR,
             min(self.minor, wire.MINOR),

@@ -23,7 +23,7 @@ class Opcode(enum.IntEnum):
     SYNCFS = 50
 
 
-class Feature(enum.IntFlag):
+class InitFlag(enum.IntFlag):
     ASYNC_READ = 1 << 0
     POSIX_LOCKS = 1 << 1
     ATOMIC_O_TRUNC = 1 << 3

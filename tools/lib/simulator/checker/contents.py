@@ -4,7 +4,7 @@ import errno
 from typing import NamedTuple
 
 from tools.lib.simulator.checker import ops
-from tools.lib.simulator.checker.ops import Refusal, XattrMode
+from tools.lib.simulator.checker.ops import ErrorAnswer, XattrMode
 
 
 class Contents(NamedTuple):
@@ -36,11 +36,11 @@ def apply(state: Contents, op: ops.Op) -> tuple[object, Contents]:
         case ops.Chmod(_, mode):
             return None, state._replace(mode=mode)
         case ops.SetXattrOp(mode=XattrMode.CREATE) if state.xattr is not None:
-            return Refusal(errno.EEXIST), state
+            return ErrorAnswer(errno.EEXIST), state
         case ops.GetXattr() | ops.RemoveXattr() | ops.SetXattrOp(mode=XattrMode.REPLACE) if (
             state.xattr is None
         ):
-            return Refusal(errno.ENODATA), state
+            return ErrorAnswer(errno.ENODATA), state
         case ops.GetXattr():
             return state.xattr, state
         case ops.SetXattrOp(_, value):

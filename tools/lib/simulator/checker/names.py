@@ -4,7 +4,7 @@ import errno
 from typing import NamedTuple
 
 from tools.lib.simulator.checker import ops
-from tools.lib.simulator.checker.ops import ROOT, FileId, Refusal, RenameMode
+from tools.lib.simulator.checker.ops import ROOT, ErrorAnswer, FileId, RenameMode
 
 
 class NameState(NamedTuple):
@@ -49,7 +49,7 @@ def apply(tree: Tree, op: ops.Op) -> tuple[object, Tree]:
         case ops.CountLinks(file):
             return tree.links(file), tree
     if errors := [code for code, applies in _possible_errors(tree, op) if applies]:
-        return Refusal(*errors), tree
+        return ErrorAnswer(*errors), tree
     match op:
         case ops.CreateOp(folder, name, new):
             if new.ino in tree.used_inos:

@@ -30,7 +30,7 @@ class Attributes(NamedTuple):
     size: int
 
 
-class Refusal:
+class ErrorAnswer:
     """An answer that is an error. Where several apply, POSIX allows any of them."""
 
     def __init__(self, *codes: int) -> None:

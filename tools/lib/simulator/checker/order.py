@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from tools.lib.simulator.checker.history import NEVER, Blackout, RecordedCall
-from tools.lib.simulator.checker.ops import ChangeOp, Op, Refusal
+from tools.lib.simulator.checker.ops import ChangeOp, ErrorAnswer, Op
 
 # In steps of progress. Calls with no answer can be permuted without end, so the search goes back
 # this far to try another order before it supposes that one more of them has happened.
@@ -41,7 +41,7 @@ class SearchStep:
         return isinstance(self.op, ChangeOp) and not self.error
 
     def accepts(self, answer: object) -> bool:
-        if isinstance(answer, Refusal):
+        if isinstance(answer, ErrorAnswer):
             return self.error in answer.codes
         return self.end == NEVER or (not self.error and answer == self.result)
 

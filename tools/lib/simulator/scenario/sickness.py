@@ -13,7 +13,7 @@ from fom.model.events import EventKind
 from tools.lib.simulator.scenario.broken import BrokenPromise
 from tools.lib.simulator.scenario.cluster import SimCluster
 from tools.lib.simulator.scenario.faults import Fault, FaultContext, FaultSteps, Target
-from tools.lib.simulator.world.cables import PACKET, Direction
+from tools.lib.simulator.world.cables import PACKET, Lane
 from tools.lib.simulator.world.world import World
 
 EVICTED_WITHIN = 10.0
@@ -168,7 +168,7 @@ def _harm_cable(
 ) -> FaultSteps:
     cable = world.network.cable(host)
     ways = random.choice([["outgoing"], ["incoming"], ["outgoing", "incoming"]])
-    directions: Iterable[Direction] = [getattr(cable, way) for way in ways]
+    directions: Iterable[Lane] = [getattr(cable, way) for way in ways]
     world.trace.note(f"on the cable of {host}, {' and '.join(ways)}, {field} = {value:g}")
     for direction in directions:
         setattr(direction, field, value)

@@ -10,7 +10,7 @@ FAST_RETRANSMISSION = 0.001  # A loss is repaired this fast while more packets f
 
 
 @dataclass
-class Direction:
+class Lane:
     """One direction of a cable. Set the first four fields at any time."""
 
     loss: float = 0.0  # the share of packets
@@ -41,5 +41,5 @@ class Direction:
 
 @dataclass
 class Cable:
-    outgoing: Direction = field(default_factory=Direction)
-    incoming: Direction = field(default_factory=Direction)
+    outgoing: Lane = field(default_factory=Lane)
+    incoming: Lane = field(default_factory=Lane)

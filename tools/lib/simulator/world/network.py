@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable
 
 from fom.base.identity import Identity
 from fom.machine.network import Address
-from tools.lib.simulator.world.cables import Cable, Direction
+from tools.lib.simulator.world.cables import Cable, Lane
 from tools.lib.simulator.world.clock import EventQueue
 from tools.lib.simulator.world.processes import SimHost, SimProcess
 from tools.lib.simulator.world.stream import Hook, SimStream, Sleeper
@@ -166,7 +166,7 @@ class Fabric:
             for direction in self._path(source, destination):
                 direction.withdraw(size)
 
-    def _path(self, source: SimHost, destination: SimHost) -> tuple[Direction, ...]:
+    def _path(self, source: SimHost, destination: SimHost) -> tuple[Lane, ...]:
         return self._cables[source.name].outgoing, self._cables[destination.name].incoming
 
     def retransmit(self) -> None:
