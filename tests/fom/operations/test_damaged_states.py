@@ -33,18 +33,18 @@ async def remove(cluster, admin, node, replacing=False):
         await cluster.start(node)
 
 
-def on_each_node(make_order):
-    async def run(cluster, admin):
-        for node in reversed(NODES):
-            with suppress(UserError):
-                await admin.execute(make_order(node))
-                await trio.sleep(0.3)
-
-    return run
-
-
-def order(command):
-    return lambda cluster, admin: admin.execute(command)
+async def planned_work(cluster, admin):
+    """The orders that never ask. They share a run, in which each meets what the last has left."""
+    for command in (
+        *(orders.Move("payroll", node) for node in reversed(NODES)),
+        *(orders.Drain(node, draining) for node in NODES for draining in (True, False)),
+        orders.Configure("payroll", copies=1),
+        orders.CreateService("f" * 16, "other", "total", b"", 1, False),
+        orders.AddNode(member("n4", voter=False)),
+    ):
+        with suppress(UserError):
+            await admin.execute(command)
+            await trio.sleep(0.1)
 
 
 def procedure(function, *arguments, **options):
@@ -58,11 +58,7 @@ COMMANDS = {
     "recover": procedure(recover.recover, revoked=None, node_serials={}),
     "delete": procedure(questions.delete, "payroll", now=False),
     "delete --now": procedure(questions.delete, "payroll", now=True),
-    "create": order(orders.CreateService("f" * 16, "payroll", "total", b"", 1, False)),
-    "set --copies 1": order(orders.Configure("payroll", copies=1)),
-    "move": on_each_node(lambda node: orders.Move("payroll", node)),
-    "drain": on_each_node(lambda node: orders.Drain(node, True)),
-    "add": order(orders.AddNode(member("n4", voter=False))),
+    "planned work": planned_work,
 }
 for node in NODES:
     COMMANDS |= {
@@ -108,8 +104,9 @@ async def run_until_one_acts(world, state, stale, names):
         nonlocal acted
         try:
             with trio.move_on_after(12):
-                await COMMANDS[name](cluster, cluster.new_admin())
-                acted = name
+                result = await COMMANDS[name](cluster, cluster.new_admin())
+                if result != {"payroll": "the store has its record"}:
+                    acted = name
         except Declined as question:
             assert any(word in str(question) for word in ("payroll", "every volume", "revoked"))
         except UserError:
@@ -124,10 +121,7 @@ async def run_until_one_acts(world, state, stale, names):
                 await attempt(names.pop(0))
     await trio.sleep(1)
     blame = f"after {acted}, in {state}"
-    is_new_service = acted == "create"  # which has nothing of the old one to read
-    assert is_new_service or not await cluster.add("payroll", 0, THIEF, 0.4), (
-        f"a thief reads {blame}"
-    )
+    assert not await cluster.add("payroll", 0, THIEF, 0.4), f"a thief reads {blame}"
     if down := [node for node in NODES if not cluster.nodes[node].alive]:
         await cluster.start(*down)
         await trio.sleep(2)
