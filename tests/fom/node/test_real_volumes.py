@@ -94,8 +94,8 @@ def test_a_mount_that_reaches_only_the_mirror_goes_through_it_and_events_say_why
             await trio.sleep(5)
             assert not nursery.child_tasks and cluster.service() == before
             assert [relay.via for relay in (await cluster.admin.status()).relays] == ["n3"]
-            (kept,) = await reasons(cluster, EventKind.KEPT)
-            assert "a cannot reach the primary n2" in kept
+            notes = await reasons(cluster, EventKind.NOTE)
+            assert any("the mount on a reaches the primary n2 through n3" in each for each in notes)
             await cluster.admin.execute(Move("shared", "n3"))
         assert await b.read(ino, 0, 100) == await a.read(ino, 0, 100) == b"early late"
 
