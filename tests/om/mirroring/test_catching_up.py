@@ -116,6 +116,7 @@ def test_an_interrupted_copy_is_unusable_shows_its_progress_and_resumes():
         release = rig.hold(FinishCopy)
         await rig.start(mirror)
         await rig.until(lambda: release.held)
+        rig.network.delay(rig.primary, mirror, 0.0)  # A link that stays slow gets its host evicted.
         await trio.sleep(1.1)
         copies = (await rig.cluster.admin.service(NAME)).copies
         (progress,) = [copy.catch_up for copy in copies if copy.catch_up]
