@@ -1,11 +1,13 @@
 """Probes this node's neighbours in rounds, all alike and at the same moment."""
 
+import math
 from collections import deque
 from contextlib import suppress
 from typing import Any
 
 import trio
 
+from fom.base.backoff import Backoff
 from fom.base.timings import Timings
 from fom.base.wakeup import Wakeup
 from fom.config import Member
@@ -21,8 +23,9 @@ from fom.rpc.message import ConnectionLost, Refused
 
 # A light probe is one echo, just large enough to fill a packet. A full probe is several larger
 # ones in a row, so that delay, loss and a low rate add up in it as they do in real work.
-LIGHT_PROBE = (bytes(2 << 10),)
-FULL_PROBE = (bytes(16 << 10),) * 8
+# They begin small, so that a very slow link runs out of time before it is sent much.
+LIGHT_PROBE = (bytes(1500),)
+FULL_PROBE = tuple(bytes(kib << 10) for kib in (2, 4, 8, 16, 16, 16, 32, 32))
 ACTIVE_LINK_RATE = 50_000  # A link that carries this many bytes a second gets full probes.
 IDLE_SHARE = 30  # A round is followed by a pause of this many times its fastest probe.
 # In failure timeouts:
@@ -32,6 +35,8 @@ LIGHT_GAP_TIMEOUTS = 1 / 150  # Light probes that differ by this much call for o
 ALERT_PERIOD_TIMEOUTS = 2 / 3
 LONGEST_PAUSE_TIMEOUTS = 16
 SLOW_NETWORK_TIMEOUTS = 1 / 10  # If even the fastest echo takes this long, probes stay light.
+# After a full round that no node finished, probes stay light for this long, growing each time.
+LIGHT_ONLY_TIMEOUTS = (2, 100)
 REDIAL_TIMEOUTS = 5  # A connection on which an echo is this late is replaced.
 
 
@@ -119,6 +124,8 @@ class Prober:
         self._records = records
         self._history = LinkHistory(timings)
         self._links: dict[str, _ProbeLink] = {}
+        self._light_only = Backoff(*(n * timings.failure for n in LIGHT_ONLY_TIMEOUTS), factor=6)
+        self._light_until = -math.inf
         self._alert_rounds = 0  # how many more rounds are full and frequent, whatever they find
         self._fastest: deque[tuple[float, float]] = deque(maxlen=3)  # a probe, and one echo of it
 
@@ -178,6 +185,7 @@ class Prober:
         elif self._alert_rounds:
             self._alert_rounds -= 1
         if probe is FULL_PROBE:
+            self._spare_slow_links(all_failed=len(unfinished) == len(samples))
             latest = ProbeRound(self._clock.now(), sum(map(len, probe)), samples)
             self._history.add(latest, self._distant())
         return tuple(sorted(unfinished)) if len(unfinished) < len(samples) else ()
@@ -204,13 +212,21 @@ class Prober:
         if echoes < len(probe):
             unfinished.append(name)
 
+    def _spare_slow_links(self, *, all_failed: bool) -> None:
+        """A traffic shaper passes light probes at once, so only a full round shows a slow link."""
+        if all_failed:
+            self._light_until = self._clock.now() + self._light_only.next_pause()
+        else:
+            self._light_only.reset()
+
     def _is_alert(self) -> bool:
         watched = (*self._history.suspicions, *self._records.cluster.sick)
         return self._alert_rounds > 0 or any(name in self._links for name in watched)
 
     def _wants_full_round(self) -> bool:
         fastest_echo = min((echo for _, echo in self._fastest), default=0.0)
-        if fastest_echo >= SLOW_NETWORK_TIMEOUTS * self._timings.failure:
+        is_slow = fastest_echo >= SLOW_NETWORK_TIMEOUTS * self._timings.failure
+        if is_slow or self._clock.now() < self._light_until:
             return False
         beats = (self._heartbeats.beat_of(name) for name in self._links)
         rates = (beat.vitals.link_rate for beat in beats if beat and beat.vitals)
@@ -219,6 +235,8 @@ class Prober:
     def _period(self) -> float:
         """Where every link is slow, probes must not take much of what there is."""
         failure = self._timings.failure
+        if (left := self._light_until - self._clock.now()) > 0:
+            return min(max(left, failure), LONGEST_PAUSE_TIMEOUTS * failure)
         shortest = failure * (ALERT_PERIOD_TIMEOUTS if self._is_alert() else 1)
         fastest = min((probe for probe, _ in self._fastest), default=0.0)
         return max(shortest, min(IDLE_SHARE * fastest, LONGEST_PAUSE_TIMEOUTS * failure))
