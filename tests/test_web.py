@@ -1,13 +1,13 @@
 import socket
-from fom.config import Config, Member
-from fom.machine.network import Address
-from goldrush.metrics import serving_metrics
+
 import pytest
 import trio
 
 from fom.base.errors import UserError
+from fom.config import Config, Member
 from fom.machine.network import Address
 from goldrush import web
+from goldrush.metrics import serving_metrics
 
 GET = b"GET /page?x HTTP/1.1\r\nHost: [::1]:80\r\nConnection: close\r\n\r\n"
 

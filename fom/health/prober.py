@@ -31,7 +31,7 @@ IDLE_SHARE = 30  # A round is followed by a pause of this many times its fastest
 # In failure timeouts:
 ROUND_TIMEOUTS = 1 / 2
 ALERT_TIMEOUTS = 1 / 16  # A probe that stands out and takes this long begins an alert.
-LIGHT_GAP_TIMEOUTS = 1 / 150  # Light probes that differ by this much call for one full round.
+LIGHT_GAP_TIMEOUTS = 1 / 150  # Light probes that twice differ by this much call for a full round.
 ALERT_PERIOD_TIMEOUTS = 2 / 3
 LONGEST_PAUSE_TIMEOUTS = 16
 SLOW_NETWORK_TIMEOUTS = 1 / 10  # If even the fastest echo takes this long, probes stay light.
@@ -126,6 +126,7 @@ class Prober:
         self._links: dict[str, _ProbeLink] = {}
         self._light_only = Backoff(*(n * timings.failure for n in LIGHT_ONLY_TIMEOUTS), factor=6)
         self._light_until = -math.inf
+        self._lagging = False  # whether the last light probes were far apart
         self._alert_rounds = 0  # how many more rounds are full and frequent, whatever they find
         self._fastest: deque[tuple[float, float]] = deque(maxlen=3)  # a probe, and one echo of it
 
@@ -178,9 +179,13 @@ class Prober:
         self._fastest.append((min(seconds), min(seconds) / len(probe)))
         failure = self._timings.failure
         stands_out = is_far_worse(max(seconds), min(seconds))
+        lagging = (
+            probe is LIGHT_PROBE and max(seconds) - min(seconds) >= LIGHT_GAP_TIMEOUTS * failure
+        )
+        lagged_before, self._lagging = self._lagging, lagging
         if stands_out and max(seconds) >= ALERT_TIMEOUTS * failure:
             self._alert_rounds = WINDOW
-        elif probe is LIGHT_PROBE and max(seconds) - min(seconds) >= LIGHT_GAP_TIMEOUTS * failure:
+        elif lagging and lagged_before:
             self._alert_rounds = 1
         elif self._alert_rounds:
             self._alert_rounds -= 1

@@ -1,4 +1,3 @@
-from fom.machine.linux.tls import Contexts
 import ssl
 from contextlib import suppress
 
@@ -10,6 +9,7 @@ from fom.base.errors import UserError
 from fom.base.identity import Role
 from fom.config import Config, load_config
 from fom.config.layout import lay_out
+from fom.machine.linux.tls import Contexts
 from fom.pki.bundles import Issuer, new_identity
 
 CONFIG = Config("c1", lay_out(["n1=10.0.0.1"], [], {}))
