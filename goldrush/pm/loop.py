@@ -4,6 +4,7 @@ import contextlib
 import errno
 import fcntl
 import os
+import tempfile
 import stat
 from collections.abc import Iterator
 from pathlib import Path
@@ -50,7 +51,7 @@ def bind(file: Path, wanted: int) -> int:
 def placeholder() -> Iterator[int]:
     """Make an empty loop device, and give its number. It goes when nothing uses it any more."""
     with (
-        open(os.memfd_create("goldrush"), "r+b") as backing,
+        tempfile.TemporaryFile(dir="/dev/shm") as backing,
         _opened(_CONTROL, os.O_RDWR) as control,
     ):
         backing.truncate(8 * SECTOR_BYTES)
