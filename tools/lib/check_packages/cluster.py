@@ -3,24 +3,34 @@
 import json
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from typing import Protocol
 
-from tools.lib.check_packages.hosts import PackageHost
 from tools.lib.check_packages.shell import expect, passed, wait_until
 
 MOUNT = "/mnt/shared"
 
 
-def healthy(server: PackageHost) -> str:
+class DeployedHost(Protocol):
+    """A container or a virtual machine, on which scripts are run as root."""
+
+    name: str
+
+    def run(self, script: str) -> str: ...
+
+    def succeeds(self, script: str) -> bool: ...
+
+
+def healthy(server: DeployedHost) -> str:
     """Waits until it is, and returns the primary's name."""
     (volume,) = json.loads(server.run("goldrush status --wait 120 --json"))["volumes"]
     return str(volume["primary"])
 
 
-def mount_line(client: PackageHost) -> str:
+def mount_line(client: DeployedHost) -> str:
     return client.run(f"grep '^shared {MOUNT} fuse.goldrush ' /proc/mounts")
 
 
-def survives(client: PackageHost, what: str, fault: Callable[[], object]) -> None:
+def survives(client: DeployedHost, what: str, fault: Callable[[], object]) -> None:
     """A drill runs from before the fault until after it, and must find nothing lost or failed."""
     line = mount_line(client)
     client.run("rm -f /run/flowing /run/done")
@@ -39,7 +49,7 @@ def survives(client: PackageHost, what: str, fault: Callable[[], object]) -> Non
     passed(f"{what}. {report.splitlines()[-1]}")
 
 
-def check_locks(holder: PackageHost, other: PackageHost) -> None:
+def check_locks(holder: DeployedHost, other: DeployedHost) -> None:
     lock = f"{MOUNT}/lock"
     holder.run(f"systemd-run --unit=holder flock {lock} sh -c 'touch /run/held; sleep infinity'")
     wait_until(lambda: holder.succeeds("rm /run/held"), "the lock is taken")
@@ -50,7 +60,7 @@ def check_locks(holder: PackageHost, other: PackageHost) -> None:
     passed(f"a lock on {holder.name} holds on {other.name}")
 
 
-def check_health(hosts: Sequence[PackageHost]) -> None:
+def check_health(hosts: Sequence[DeployedHost]) -> None:
     for host in hosts:
         host.run("goldrush doctor")
         log = host.run("journalctl --no-pager -t goldrush")

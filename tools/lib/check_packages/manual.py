@@ -21,9 +21,13 @@ NAMES = (*SERVERS, "delta", "workstation")
 REBOOTS = (("delta", "gamma", "alpha", "beta"), ("alpha", "beta", "delta", "gamma"))
 
 
-def commands_in(page: str, heading: str) -> str:
+def blocks_in(page: str, heading: str) -> list[str]:
     section = (TOP / "docs" / page).read_text().split(f"\n## {heading}\n")[1].split("\n## ")[0]
-    return "".join(re.findall(r"```sh\n(.*?)```", section, re.DOTALL))
+    return re.findall(r"```sh\n(.*?)```", section, re.DOTALL)
+
+
+def commands_in(page: str, heading: str) -> str:
+    return "".join(blocks_in(page, heading))
 
 
 def check_manual(package: Path, image: Path, work: Path) -> None:

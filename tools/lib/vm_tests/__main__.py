@@ -1,0 +1,83 @@
+"""The command behind tools/vm-tests."""
+
+import os
+import shutil
+import signal
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import click
+
+from tools.lib.check_packages.shell import Failed
+from tools.lib.common.releases import RELEASES
+from tools.lib.vm_tests import stages
+from tools.lib.vm_tests.deployment import CLIENTS, SERVERS, Deployment
+from tools.lib.vm_tests.image import build_package, make_image
+from tools.lib.vm_tests.machines import fresh_guests
+from tools.lib.vm_tests.posix import posix
+
+STAGES = {
+    "logins": stages.logins,
+    "cable": stages.cable,
+    "pause": stages.pause,
+    "power-cut": stages.power_cut,
+    "blackout": stages.blackout,
+    "reboot-in-turn": stages.reboot_in_turn,
+    "reboot-all": stages.reboot_all,
+    "posix": posix,
+    "health": stages.health,
+    "lone-shutdown": stages.lone_shutdown,
+}
+# The newest release's package cannot be installed on any other release of Debian.
+SUITE_OF_RELEASE = "bookworm"
+
+
+@click.command()
+@click.argument("chosen", nargs=-1, type=click.Choice(["upgrade", *STAGES]), metavar="[STAGE]...")
+@click.option("--suite", type=click.Choice(["bookworm", "trixie"]), default="bookworm")
+@click.option(
+    "--cache",
+    type=click.Path(file_okay=False, resolve_path=True, path_type=Path),
+    default="/var/cache/goldrush-vm",
+    show_default=True,
+    help="Where images are kept between runs, and the consoles of a run that failed.",
+)
+def main(chosen: tuple[str, ...], suite: str, cache: Path) -> None:
+    """Install Goldrush on five virtual machines, and break them under checked load.
+
+    With no stage named, all are run: upgrade, logins, cable, pause, power-cut, blackout,
+    reboot-in-turn, reboot-all, posix, health and lone-shutdown.
+    """
+    os.environ.pop("PYTHONPATH", None)  # or pip would take the checkout for an install
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))  # so that the guests are removed
+    began = time.monotonic()
+    cache.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=cache, prefix="run-") as work:
+        try:
+            _run(chosen or ("upgrade", *STAGES), suite, cache, Path(work))
+        except Failed as error:
+            for console in Path(work).glob("*.console"):
+                shutil.copy(console, cache)
+            raise click.ClickException(f"{error}\nThe guests' consoles are in {cache}") from None
+    click.echo(f"All passed, in {(time.monotonic() - began) / 60:.0f} minutes.")
+
+
+def _run(chosen: tuple[str, ...], suite: str, cache: Path, work: Path) -> None:
+    image = make_image(cache, suite)
+    first = package = build_package(cache, suite, None, work / "dist")
+    if "upgrade" in chosen and suite == SUITE_OF_RELEASE:
+        first = build_package(cache, suite, RELEASES[-1], work / "released")
+    with fresh_guests(image, work, (*SERVERS, *CLIENTS)) as guests:
+        cluster = Deployment(guests)
+        cluster.install(first)
+        if "upgrade" in chosen:
+            stages.upgrade(cluster, package)
+        for name, stage in STAGES.items():
+            if name in chosen:
+                stage(cluster)
+
+
+if __name__ == "__main__":
+    main(prog_name="tools/vm-tests")
