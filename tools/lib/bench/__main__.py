@@ -185,7 +185,7 @@ def sick(
     if as_json:
         print_json(rows)
         return
-    numbers = ["Before, files/s", "Half speed after, s", "Speed after 10 s"]
+    numbers = ["Before, rounds/s", "Half speed after, s", "Speed after 10 s"]
     lines = [
         [
             *(row.fault, row.role, f"{row.before:,.0f}"),

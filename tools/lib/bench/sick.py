@@ -30,6 +30,8 @@ ROLES = ("primary", "mirror", "everyone")
 BEFORE_SECONDS = 3.0
 JUDGED_FROM, JUDGED_UNTIL = 10.0, 15.0  # seconds after the fault began
 STEP_SECONDS, SPAN_SECONDS = 0.1, 1.0
+# With few files at a time, checkpoints stay small, and the speed is steady enough to compare.
+FILES_KEPT = 20
 STUCK_SECONDS = 60.0
 
 
@@ -44,7 +46,7 @@ class Recovery(msgspec.Struct):
 
 
 class _CheckedWork(threading.Thread):
-    """Each round makes a file of 4 KiB, and appends a numbered line to a log."""
+    """Each round makes a file of 4 KiB, removes an older one, and appends a line to a log."""
 
     def __init__(self, directory: Path) -> None:
         super().__init__(daemon=True)
@@ -60,6 +62,8 @@ class _CheckedWork(threading.Thread):
                     number = len(self.finished_at)
                     with (self._directory / str(number)).open("xb") as file:
                         file.write(_content(number))
+                    if number >= FILES_KEPT:
+                        (self._directory / str(number - FILES_KEPT)).unlink()
                     log.write(b"%d\n" % number)
                     self.finished_at.append(time.monotonic())
         except OSError as error:
@@ -116,8 +120,9 @@ def _check(work: _CheckedWork, directory: Path) -> None:
     numbers = range(len(work.finished_at))
     if (directory / "log").read_bytes() != b"".join(b"%d\n" % number for number in numbers):
         raise UserError("an append was lost or doubled")
-    if any((directory / str(number)).read_bytes() != _content(number) for number in numbers):
-        raise UserError("a file has the wrong contents")
+    files = {path.name: path.read_bytes() for path in directory.iterdir() if path.name != "log"}
+    if files != {str(number): _content(number) for number in numbers[-FILES_KEPT:]}:
+        raise UserError("a file is missing, is left over, or has the wrong contents")
 
 
 def _back_after(work: _CheckedWork, began: float, before: float) -> float | None:
