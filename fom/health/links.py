@@ -68,9 +68,11 @@ class LinkHistory:
         return sum(is_outlier(each, node, floor / 2) for each in self._window(node))
 
     def _examine(self, node: str, floor: float) -> Suspicion | None:
-        if self._count_bad(node, floor) < ENOUGH_BAD:
-            return None
         window = self._window(node)
+        # If its peers have had slow rounds too, it takes more to rule out plain bad luck.
+        peers_bad = sum((_peers_seconds(each, node) or 0) >= floor for each in window)
+        if self._count_bad(node, floor) < min(ENOUGH_BAD + 3 * peers_bad, WINDOW - 1):
+            return None
         own = fmean(each.samples[node].seconds for each in window)
         peers = max(_mean_of_peers(window, node), _mean_of_peers(self._rounds, node))
         if own < floor or not is_far_worse(own, peers):

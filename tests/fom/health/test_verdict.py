@@ -45,6 +45,11 @@ def test_a_peer_that_is_only_lucky_for_a_while_condemns_nobody():
     assert suspected([(SLOW, SLOW)] * 10 + [(SLOW, FAST)] * 8) == []
 
 
+def test_it_takes_more_rounds_if_a_peer_has_been_slow_too():
+    assert suspected([(FAST, 0.2)] + [(2.4, FAST)] * 6) == []
+    assert suspected([(FAST, 0.2)] + [(2.4, FAST)] * 7) == ["x"]
+
+
 def test_a_link_that_is_full_of_work_is_not_sick():
     peers_rate = SIZE / FAST
     assert suspected([(ProbeResult(SLOW, peers_rate), FAST)] * 8) == []
