@@ -4,8 +4,8 @@ import contextlib
 import errno
 import fcntl
 import os
-import tempfile
 import stat
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from struct import Struct

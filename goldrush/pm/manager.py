@@ -10,7 +10,6 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 
 import trio
-from msgspec.structs import replace
 
 from fom.base.buffer import Buffer
 from fom.base.errors import UserError
@@ -26,7 +25,7 @@ from goldrush.pm.options import Options
 from goldrush.pm.prefetch.read_ahead import ReadAhead
 from goldrush.pm.prefetch.small_files import ReadSmallCall, SmallFilePrefetch
 from goldrush.pm.session.calls import ChangeCall, LookupCall, QueryCall, ReadCall, ask
-from goldrush.pm.session.locks import LowerLockCall, SetLockCall, key_of
+from goldrush.pm.session.locking import set_lock
 from goldrush.pm.session.session import MountSession
 from goldrush.protocol import calls
 from goldrush.protocol.calls import (
@@ -40,7 +39,7 @@ from goldrush.protocol.calls import (
     Usage,
     Writer,
 )
-from goldrush.protocol.locks import Lock, LockMode, covers, stronger_than
+from goldrush.protocol.locks import Lock
 from goldrush.protocol.records import MAX_IO
 from goldrush.protocol.rows import MAX_NAME, Inode, cookie_of
 from goldrush.protocol.sessions import Detach, FollowSize
@@ -59,7 +58,7 @@ async def open_manager(
         session = MountSession(machine, config.timings, locator, dialer, kernel, options)
         nursery.start_soon(locator.run)
         nursery.start_soon(session.run)
-        nursery.start_soon(_relay, locator, session)
+        nursery.start_soon(_pass_on_changes, locator, session)
         yield ProcessManager(locator, session, options)
         if connection := session.binding.calls.connection:
             session.stop()
@@ -69,7 +68,7 @@ async def open_manager(
         nursery.cancel_scope.cancel()
 
 
-async def _relay(locator: ServiceLocator, session: MountSession) -> None:
+async def _pass_on_changes(locator: ServiceLocator, session: MountSession) -> None:
     """Wake whoever waits on the session each time that the locator learns something."""
     while True:
         session.changed.notify()
@@ -347,24 +346,7 @@ class ProcessManager:
     # Locks
 
     async def lock(self, lock: Lock, wait: bool) -> None:
-        """Set a lock.
-
-        It takes what it lacks before it gives anything up, so a refusal changes nothing.
-        """
-        session, locks, key = self._session, self._session.locks, key_of(lock)
-        held = locks.held.get(key, [])
-        if lock.flock and held and held[0].mode < lock.mode:
-            # Linux also unlocks before it upgrades an flock. Otherwise two holders that both
-            # upgrade would wait for each other for ever.
-            await self.lock(replace(lock, mode=LockMode.NONE), False)
-        elif lock.mode == LockMode.NONE or (stronger_than(held, lock) and covers(held, lock)):
-            await ask(session, LowerLockCall(locks, lock, session.apply_answer))
-            return
-        await ask(
-            session, SetLockCall(locks, session.binding.calls, lock, wait, session.apply_answer)
-        )
-        if stronger_than(locks.held.get(key, []), lock):
-            await ask(session, LowerLockCall(locks, lock, session.apply_answer))
+        await set_lock(self._session, lock, wait)
 
     async def test_lock(self, lock: Lock) -> Lock | None:
         return (await self._ask(calls.TestLock(lock))).lock
