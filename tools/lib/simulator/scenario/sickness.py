@@ -122,7 +122,7 @@ async def try_all_alike(context: FaultContext) -> None:
     network, hosts = cluster.world.network, context.hosts()
     context.exemptions.out_of_touch(hosts, CALM_FOR + 5, from_all=True)
     spare = [node for node in cluster.nodes if node not in cluster.service().plexes]
-    field, value = random.choice([("loss", 0.03), ("loss", 0.1), ("delay", 0.02), ("rate", 1e6)])
+    field, value = random.choice([("loss", 0.03), ("loss", 0.1), ("delay", 0.006), ("rate", 1e6)])
     if spare and random.random() < 0.3:
         network.delay(spare[0], cluster.primary_of(), 0.1)
     else:
