@@ -23,7 +23,7 @@ def grant(entry: ServiceEntry, asker: str, ask: Ask, view: ClusterView) -> Servi
         case DropPlex():
             return _drop(entry, ask, view)
         case AdmitPlex():
-            return _admit(entry, ask)
+            return _admit(entry, ask, view)
         case NewEpoch():
             why = f"the primary {asker} began again: {ask.reason}"
             return promote(entry, asker, Loss(Cause.RESTART, why, view.now), why, view)
@@ -55,7 +55,7 @@ def _drop(entry: ServiceEntry, ask: DropPlex, view: ClusterView) -> ServiceChang
     return ServiceChange(replace(entry, service=service), event)
 
 
-def _admit(entry: ServiceEntry, ask: AdmitPlex) -> ServiceChange:
+def _admit(entry: ServiceEntry, ask: AdmitPlex, view: ClusterView) -> ServiceChange:
     service = entry.service
     if ask.version != service.version:
         raise Refused(f"the record of {service.name} has changed since version {ask.version}")
@@ -63,6 +63,10 @@ def _admit(entry: ServiceEntry, ask: AdmitPlex) -> ServiceChange:
         raise Refused(f"{ask.node} should hold no copy of {service.name}")
     if ask.node in service.in_sync:
         return ServiceChange(entry, None)
+    # The request may have crossed the news of the eviction. A sick primary needs any mirror.
+    sick = {name for name, node in view.nodes.items() if node.sickness is not None}
+    if ask.node in sick and service.primary not in sick:
+        raise Refused(f"{ask.node} is sick, and is kept out")
     deposed = None if service.deposed == ask.node else service.deposed
     service = replace(service, in_sync=(*service.in_sync, ask.node), deposed=deposed)
     event = about(service, EventKind.IN_SYNC, f"the copy on {ask.node} has caught up", ask.node)
