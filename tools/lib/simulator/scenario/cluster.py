@@ -206,6 +206,8 @@ class _FailOnBug:
         self._process = process
 
     async def run(self, host: Host) -> None:
+        if self._process.host.first_release:  # That release could never turn a feature on.
+            vars(host)["nodes_lacking"] = lambda capability: [host.node]
         try:
             await self._kind.run(host)
         except Exception as error:
