@@ -10,11 +10,13 @@ from pathlib import Path
 
 from tools.lib.check_packages.shell import TOP, Failed, run
 
-# Raise this whenever the image's recipe changes, so that cached images are built again.
-RECIPE = 1
+# Raise one of these whenever its recipe changes, so that what is cached is built again.
+RECIPE = 2
+BUILD_RECIPE = 1
 GUEST_PACKAGES = (
     *("linux-image-amd64", "systemd-sysv", "udev", "dbus", "libpam-systemd", "kmod", "procps"),
     *("openssh-server", "sudo", "iproute2", "python3", "fuse3", "libstdc++6", "diod"),
+    "nfs-kernel-server",
 )
 BUILD_PACKAGES = (
     *("python3-venv", "python3-dev", "gcc", "libc6-dev", "pkg-config", "fuse3", "libfuse3-dev"),
@@ -22,6 +24,11 @@ BUILD_PACKAGES = (
 )
 DISK_SIZE = "6G"
 BUILD_SECONDS = 1800
+# The second line turns off what only slows an emulated guest down.
+KERNEL_OPTIONS = (
+    "root=/dev/vda rw console=ttyS0 net.ifnames=0 loglevel=4 systemd.default_device_timeout_sec=900 "
+    "mitigations=off init_on_alloc=0 cryptomgr.notests no_timer_check tsc=reliable nowatchdog"
+)
 
 # A small initial RAM disk saves most of a boot's time under emulation.
 _PREPARE = r"""
@@ -41,10 +48,16 @@ echo '/dev/vda / ext4 defaults 0 0' >etc/fstab
 printf '[Match]\nName=eth0\n[Network]\nDHCP=ipv4\n' >etc/systemd/network/90-eth0.network
 chroot . systemctl enable systemd-networkd
 chroot . systemctl mask apt-daily.timer apt-daily-upgrade.timer e2scrub_all.timer diod.service
+chroot . systemctl mask fstrim.timer dpkg-db-backup.timer
+chroot . systemctl disable nfs-server nfs-client.target nfs-blkmap rpcbind rpcbind.socket
 mkdir -p var/lib/systemd/linger root/.ssh
 touch var/lib/systemd/linger/root
 ssh-keygen -q -t ed25519 -N '' -C '' -f root/.ssh/id_ed25519
 cp root/.ssh/id_ed25519.pub root/.ssh/authorized_keys
+chroot . useradd --create-home --shell /bin/bash vagrant
+chroot . install -d -o vagrant -g vagrant home/vagrant/.ssh
+chroot . install -m600 -o vagrant root/.ssh/authorized_keys home/vagrant/.ssh
+echo 'vagrant ALL=(ALL) NOPASSWD: ALL' >etc/sudoers.d/vagrant
 """
 # The guests share their keys, and can be reached only from the namespace of the test.
 SSH_OPTIONS = {
@@ -120,7 +133,7 @@ def _export(commit: str | None, source: Path) -> None:
 
 
 def _build_root(cache: Path, suite: str) -> Path:
-    root = cache / f"{suite}-build-{RECIPE}"
+    root = cache / f"{suite}-build-{BUILD_RECIPE}"
     if not (root / "complete").exists():
         shutil.rmtree(root, ignore_errors=True)
         _bootstrap(suite, root, BUILD_PACKAGES)

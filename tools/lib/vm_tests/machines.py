@@ -10,7 +10,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from tools.lib.check_packages.shell import Failed, run, wait_until
-from tools.lib.vm_tests.image import SSH_OPTIONS, Image
+from tools.lib.vm_tests.image import KERNEL_OPTIONS, SSH_OPTIONS, Image
 
 SUBNET = "10.74.41"
 MEMORY_MIB = 1024
@@ -33,6 +33,7 @@ class Guest:
         self._number = number
         self._image = image
         self._monitor = work / f"{name}.monitor"
+        self._login = work / f"{name}.login"
         self._inside = ("ip", "netns", "exec", switch)
         self._qemu: subprocess.Popen[bytes] | None = None
 
@@ -40,10 +41,7 @@ class Guest:
         """Switch it on. `wait_booted` waits."""
         files = self._image.directory
         processor = ("-accel", "kvm", "-cpu", "host") if has_kvm() else ("-cpu", "Westmere")
-        options = (
-            f"root=/dev/vda rw console=ttyS0 net.ifnames=0 mitigations=off loglevel=4 "
-            f"systemd.hostname={self.name} systemd.default_device_timeout_sec={BOOT_SECONDS}"
-        )
+        options = f"{KERNEL_OPTIONS} systemd.hostname={self.name}"
         command = [
             *(*self._inside, "qemu-system-x86_64", "-nodefaults", "-display", "none", *processor),
             *("-m", str(MEMORY_MIB), "-device", "virtio-rng-pci", "-append", options),
@@ -96,15 +94,24 @@ class Guest:
     def shut_down(self, within: float = BOOT_SECONDS) -> None:
         self.succeeds("systemctl poweroff")  # The connection may end before the command does.
         wait_until(lambda: not self.is_on, f"{self.name} shuts down", within)
+        self.log_out()
 
     def power_off(self) -> None:
         """Kill QEMU, so that the guest's page cache is lost, and no peer hears anything."""
         if self._qemu is not None:
             self._qemu.kill()
             self._qemu.wait()
+        self.log_out()
+
+    def log_out(self) -> None:
+        """Commands share one login until this is called, since each login takes seconds."""
+        with suppress(Failed):  # There may be none.
+            run(*self._secure("ssh"), "-Oexit", f"root@{self.address}")
 
     def _secure(self, program: str) -> list[str]:
         options = SSH_OPTIONS | {"ConnectTimeout": "60", "BatchMode": "yes"}
+        options |= {"ControlMaster": "auto", "ControlPath": str(self._login)}
+        options |= {"ControlPersist": "1h"}
         flags = [f"-o{name}={value}" for name, value in options.items()]
         return [*self._inside, program, "-F/dev/null", f"-i{self._image.key}", *flags]
 
