@@ -18,7 +18,7 @@ from typing import Any
 import trio
 from trio.lowlevel import Abort
 
-_MOST_EVENTS = 64
+from fom.machine.linux.busy_poll import BusyPoll
 
 
 class ReadinessWatch:
@@ -67,6 +67,7 @@ class _Poller:
         self._inner_fd = self._inner.fileno()
         self._epoll = select.epoll()
         self._epoll.register(self._inner_fd, select.EPOLLIN)
+        self._wait = BusyPoll(self._epoll).wait
         self._watches: dict[int, ReadinessWatch] = {}
         self.register, self.modify = self._inner.register, self._inner.modify
         self.unregister = self._inner.unregister
@@ -83,7 +84,7 @@ class _Poller:
         deadline, end = self._next_deadline(), monotonic() + timeout
         while True:
             for_trio = False
-            for fd, _ in self._epoll.poll(timeout, _MOST_EVENTS):
+            for fd, _ in self._wait(timeout):
                 if fd == self._inner_fd:
                     for_trio = True
                 elif (watch := self._watches.get(fd)) is not None:
