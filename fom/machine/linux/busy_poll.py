@@ -15,7 +15,7 @@ MOST_EVENTS = 64
 POLL_SECONDS = 0.0007
 SHORT_WAITS = 6
 # Each poll first yields the core. A yield that takes this long has cost us another program's whole
-# time slice, where a sleeper would have been woken at once. Polling then rests, for longer each time.
+# time slice, where a sleeper would have been woken at once. Polling then rests, longer each time.
 LONG_YIELD_SECONDS = 0.001
 MIN_REST_SECONDS, MAX_REST_SECONDS = 0.02, 1.28
 

@@ -24,9 +24,10 @@ BUILD_PACKAGES = (
 )
 DISK_SIZE = "6G"
 BUILD_SECONDS = 1800
-# The second line turns off what only slows an emulated guest down.
+# The last line turns off what only slows an emulated guest down.
 KERNEL_OPTIONS = (
-    "root=/dev/vda rw console=ttyS0 net.ifnames=0 loglevel=4 systemd.default_device_timeout_sec=900 "
+    "root=/dev/vda rw console=ttyS0 net.ifnames=0 loglevel=4 "
+    "systemd.default_device_timeout_sec=900 "
     "mitigations=off init_on_alloc=0 cryptomgr.notests no_timer_check tsc=reliable nowatchdog"
 )
 
