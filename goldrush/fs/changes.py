@@ -3,6 +3,8 @@
 import errno
 import stat
 
+from msgspec.structs import replace
+
 from fom.base.buffer import Buffer
 from goldrush.fs import attributes, contents, names, tree
 from goldrush.fs.edit import Edit
@@ -48,7 +50,8 @@ def make_root(edit: Edit, settings: Settings) -> None:
     times = edit.now, edit.now, edit.now
     raw = settings.raw_size is not None
     mode = stat.S_IFDIR | 0o755
-    edit.add(Inode(rows.ROOT, mode, uid, gid, 2, *times, parent=rows.ROOT, entries=int(raw)))
+    root = Inode(rows.ROOT, mode, uid, gid, 2, *times, parent=rows.ROOT, entries=int(raw))
+    edit.add(replace(root, btime=edit.now))
     if settings.raw_size is not None:
         mode = stat.S_IFREG | 0o600
         edit.add(Inode(rows.RAW_DISK, mode, uid, gid, 1, *times, size=settings.raw_size))

@@ -52,6 +52,7 @@ def create(edit: Edit, call: Create, ino: int) -> None:
         rdev=call.rdev if kind in (stat.S_IFCHR, stat.S_IFBLK) else 0,
         parent=directory.ino if is_directory else 0,
         target=call.target,
+        btime=edit.now,
     )
     _add_entry(edit, directory, call.name, inode)
     edit.add(inode)

@@ -51,6 +51,9 @@ class Inode(msgspec.Struct, array_like=True, frozen=True, gc=False):
     xattrs: int = 0  # the bytes that its extended attributes take, names included
     target: bytes = b""  # a symlink's target
     reserved: int = 0  # how many of its holes have space set aside
+    btime: int = 0  # when it was made; 0 if that is unknown, as the first release does not keep it
+    acl: bytes = b""  # its access ACL, as Linux's extended attribute; empty if the mode says it all
+    default_acl: bytes = b""  # for a directory, the ACL that new inodes in it inherit
 
 
 class Entry(msgspec.Struct, array_like=True, frozen=True, gc=False):
