@@ -58,5 +58,5 @@ def _check_libraries() -> None:
         import goldrush.pm.fuse.mount.session  # noqa: F401
     except (ImportError, OSError) as error:
         raise UserError(
-            f"the FUSE libraries do not load: {error}; install fuse3, then goldrush again"
+            f"the FUSE libraries do not load: {error}; install goldrush again"
         ) from None

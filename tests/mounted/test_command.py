@@ -136,14 +136,6 @@ def test_bad_input_gets_one_line_and_mounts_nothing(lab, place):
     assert mount_line(place) is None
 
 
-def test_a_mount_refuses_to_start_if_the_shim_does_not_take_hold(lab, place):
-    source = "import pyfuse3; from goldrush.cli.main import main; main()"
-    command = [sys.executable, "-c", source, "mount", "shared", place, "--config", lab.config]
-    done = subprocess.run(command, capture_output=True, text=True)
-    assert done.returncode == 1 and "shim did not take hold" in done.stderr
-    assert mount_line(place) is None
-
-
 @needs_root
 def test_a_missing_fuse_device_is_named(lab, place):
     script = 'mount -t tmpfs none /dev && exec "$@"'

@@ -5,7 +5,6 @@ import os
 import stat
 
 import trio
-from pyfuse3 import FileInfo, FUSEError
 
 from goldrush.pm.fuse.handlers.permissions import may_open, without_setuid
 from goldrush.pm.fuse.kernel_cache.cache import KernelCache
@@ -27,7 +26,7 @@ class Opener:
         # By thread, the directory and name of its last create, if another mount made that first.
         self._lost_races: dict[int, tuple[int, bytes]] = {}
 
-    async def open(self, request: OpenRequest, node: Node, flags: int) -> FileInfo:
+    async def open(self, request: OpenRequest, node: Node, flags: int) -> bytes:
         if flags & _FOR_EXECVE:
             return await self._open_program(node, flags)
         if flags & os.O_TRUNC:
@@ -55,24 +54,22 @@ class Opener:
                 if len(self._lost_races) > _MAX_LOST_RACES:
                     del self._lost_races[next(iter(self._lost_races))]
                 self._lost_races[request.pid] = (parent, name)
-                raise FUSEError(errno.ESTALE)
+                raise CallError(errno.ESTALE)
             if inode := await self._open_existing(parent, name, flags, request):
                 return inode
 
-    async def _open_program(self, node: Node, flags: int) -> FileInfo:
+    async def _open_program(self, node: Node, flags: int) -> bytes:
         """The kernel keeps this handle while the program runs, and other mounts get ETXTBSY."""
         owner = self._cache.handles.new_number()
         await self._pm.lock(Lock(execution_ino(node.ino), owner, LockMode.SHARED), False)
-        info = self._cache.open(node, flags)
-        self._cache.handles.open[info.fh].execution_owner = owner
-        return info
+        return self._cache.open(node, flags, execution_owner=owner)
 
     async def _check_not_running(self, ino: int) -> None:
         """The primary would refuse each write anyway, but a local disk refuses the open."""
         give_up_at = trio.current_time() + PROGRAM_END_SECONDS
         while await self._pm.test_lock(Lock(execution_ino(ino), 0, LockMode.EXCLUSIVE)):
             if trio.current_time() > give_up_at:
-                raise FUSEError(errno.ETXTBSY)
+                raise CallError(errno.ETXTBSY)
             await trio.sleep(_PROGRAM_POLL_SECONDS)
 
     async def _truncate(self, ino: int, request: FuseRequest, *, drop_setuid: bool) -> Inode:
@@ -92,9 +89,9 @@ class Opener:
         if inode is None:
             return None
         if not stat.S_ISREG(inode.mode):
-            raise FUSEError(errno.EISDIR if stat.S_ISDIR(inode.mode) else errno.ESTALE)
+            raise CallError(errno.EISDIR if stat.S_ISDIR(inode.mode) else errno.ESTALE)
         if not may_open(inode, flags, request):
-            raise FUSEError(errno.EACCES)
+            raise CallError(errno.EACCES)
         if not flags & os.O_TRUNC:
             return inode
         try:

@@ -1,53 +1,31 @@
-"""The requests that pyfuse3 decodes: names, attributes, listings and data."""
+"""The requests about names, attributes, listings and data."""
 
 import errno
+import os
 import stat
-from collections.abc import Sequence
 
-import pyfuse3
-from pyfuse3 import (
-    EntryAttributes,
-    FileInfo,
-    FUSEError,
-    ReaddirToken,
-    SetattrFields,
-    StatvfsData,
-)
-
-from goldrush.pm.fuse.handlers.interrupts import Interrupts, handler
 from goldrush.pm.fuse.handlers.opening import Opener
 from goldrush.pm.fuse.handlers.permissions import without_setuid
 from goldrush.pm.fuse.handlers.writes import Writes
 from goldrush.pm.fuse.kernel_cache.cache import KernelCache
 from goldrush.pm.fuse.kernel_cache.nodes import bind
+from goldrush.pm.fuse.transport import replies, requests, wire
 from goldrush.pm.fuse.transport.callers import is_renaming
-from goldrush.pm.fuse.transport.requests import (
-    FuseRequest,
-    GetAttrRequest,
-    OpenRequest,
-    SetAttrRequest,
-    TransferRequest,
-)
-from goldrush.protocol.calls import LISTING_PAGE, NOW, CallError
-from goldrush.protocol.records import BLOCK
-from goldrush.protocol.rows import MAX_NAME, ROOT
-
-_DIRENT_BYTES = 152  # the bytes of a listed entry, without its name
-
-Context = pyfuse3.RequestContext  # unused, since the parsed request names the caller too
+from goldrush.pm.fuse.transport.dispatcher import Handler
+from goldrush.pm.fuse.transport.replies import DIRENT_BYTES
+from goldrush.pm.fuse.transport.wire import Opcode
+from goldrush.protocol.calls import LISTING_PAGE, RENAME_EXCHANGE, RENAME_NOREPLACE, CallError
+from goldrush.protocol.rows import ROOT
 
 
-class Operations(pyfuse3.Operations):
-    """The handlers that pyfuse3 calls.
+class Operations:
+    """Each method handles one kind of request, and returns the body of its reply.
 
     No await may come between getting a result and noting it in the kernel cache. A recall could
     pass in between, and the kernel would then cache stale state.
     """
 
-    supports_dot_lookup = False
-
-    def __init__(self, cache: KernelCache, interrupts: Interrupts, writes: Writes) -> None:
-        self.interrupts = interrupts
+    def __init__(self, cache: KernelCache, writes: Writes) -> None:
         self._cache = cache
         self._pm = cache.pm
         self._nodes = cache.nodes
@@ -55,28 +33,62 @@ class Operations(pyfuse3.Operations):
         self._opener = Opener(cache)
         self._writes = writes
 
-    @handler(FuseRequest)
-    async def lookup(
-        self, request: FuseRequest, parent: int, name: bytes, _: Context
-    ) -> EntryAttributes:
-        directory = self._nodes.directory(parent)
-        inode = await self._pm.lookup(parent, name)
+    def handlers(self) -> dict[int, Handler]:
+        return {
+            Opcode.LOOKUP: Handler(requests.NameRequest, self.lookup),
+            Opcode.FORGET: Handler(requests.ForgetRequest, self.forget, waits=False, replies=False),
+            Opcode.BATCH_FORGET: Handler(
+                requests.BatchForgetRequest, self.forget_many, waits=False, replies=False
+            ),
+            Opcode.GETATTR: Handler(requests.GetAttrRequest, self.getattr),
+            Opcode.SETATTR: Handler(requests.SetAttrRequest, self.setattr),
+            Opcode.READLINK: Handler(requests.FuseRequest, self.readlink),
+            Opcode.MKNOD: Handler(requests.MknodRequest, self.mknod),
+            Opcode.MKDIR: Handler(requests.MkdirRequest, self.mkdir),
+            Opcode.SYMLINK: Handler(requests.SymlinkRequest, self.symlink),
+            Opcode.LINK: Handler(requests.LinkRequest, self.link),
+            Opcode.UNLINK: Handler(requests.NameRequest, self.unlink),
+            Opcode.RMDIR: Handler(requests.NameRequest, self.rmdir),
+            Opcode.RENAME: Handler(requests.RenameRequest, self.rename),
+            Opcode.RENAME2: Handler(requests.Rename2Request, self.rename),
+            Opcode.CREATE: Handler(requests.CreateRequest, self.create),
+            Opcode.OPEN: Handler(requests.OpenRequest, self.open),
+            Opcode.READ: Handler(requests.TransferRequest, self.read),
+            Opcode.WRITE: Handler(requests.WriteRequest, self.write),
+            Opcode.FALLOCATE: Handler(requests.FallocateRequest, self.fallocate),
+            Opcode.LSEEK: Handler(requests.SeekRequest, self.seek),
+            Opcode.FSYNC: Handler(requests.HandleRequest, self.fsync),
+            Opcode.FSYNCDIR: Handler(requests.FuseRequest, self.sync_all),
+            Opcode.SYNCFS: Handler(requests.FuseRequest, self.sync_all),
+            Opcode.READDIRPLUS: Handler(requests.TransferRequest, self.readdir),
+            Opcode.STATFS: Handler(requests.FuseRequest, self.statfs),
+            Opcode.GETXATTR: Handler(requests.GetXattrRequest, self.getxattr),
+            Opcode.LISTXATTR: Handler(requests.ListXattrRequest, self.listxattr),
+            Opcode.SETXATTR: Handler(requests.SetXattrRequest, self.setxattr),
+            Opcode.REMOVEXATTR: Handler(requests.NameRequest, self.removexattr),
+        }
+
+    async def lookup(self, request: requests.NameRequest) -> bytes:
+        directory, name = self._nodes.directory(request.ino), request.name
+        inode = await self._pm.lookup(request.ino, name)
         if inode is None:
             return self._cache.missing(directory, name)
         if self._cache.has_moved(directory, name, inode) and is_renaming(request.pid):
             return self._cache.alias_entry(directory, name, inode)
         return self._cache.entry(directory, name, inode, request.pid)
 
-    async def forget(self, inode_list: Sequence[tuple[int, int]]) -> None:
-        for ino, lookups in inode_list:
+    async def forget(self, request: requests.ForgetRequest) -> None:
+        self._cache.forget(request.ino, request.lookups)
+
+    async def forget_many(self, request: requests.BatchForgetRequest) -> None:
+        for ino, lookups in request.forgotten:
             self._cache.forget(ino, lookups)
 
-    @handler(GetAttrRequest)
-    async def getattr(self, request: GetAttrRequest, ino: int, _: Context) -> EntryAttributes:
+    async def getattr(self, request: requests.GetAttrRequest) -> bytes:
         reading = request.is_for_read
-        node = self._handles.use(request.handle).node if reading else self._nodes[ino]
+        node = self._handles.use(request.handle).node if reading else self._nodes[request.ino]
         node.short_reads.pop(request.pid, None)
-        inode = await self._pm.getattr(ino)
+        inode = await self._pm.getattr(request.ino)
         coherence = self._cache.coherence
         if coherence.is_behind(node, inode, reading):
             await coherence.catch_up(node, inode, reading, request.pid, self._pm.read)
@@ -84,149 +96,113 @@ class Operations(pyfuse3.Operations):
                 inode = node.kernel_attrs
         return self._cache.attributes(node, inode)
 
-    @handler(SetAttrRequest)
-    async def setattr(
-        self,
-        request: SetAttrRequest,
-        ino: int,
-        attr: EntryAttributes,
-        fields: SetattrFields,
-        fh: int | None,
-        _: Context,
-    ) -> EntryAttributes:
-        node = self._nodes[ino] if fh is None else self._handles.use(fh).node
-        mode = stat.S_IMODE(attr.st_mode) if fields.update_mode else None
+    async def setattr(self, request: requests.SetAttrRequest) -> bytes:
+        ino, handle, mode, size = request.ino, request.handle, request.mode, request.size
+        node = self._nodes[ino] if handle is None else self._handles.use(handle).node
         if mode is None and request.drops_setuid:
             mode = without_setuid(await self._pm.getattr(ino), request)
-        atime = _time(attr.st_atime_ns, request.atime_is_now) if fields.update_atime else None
-        mtime = _time(attr.st_mtime_ns, request.mtime_is_now) if fields.update_mtime else None
         inode = await self._pm.setattr(
             ino,
             mode=mode,
-            uid=attr.st_uid if fields.update_uid else None,
-            gid=attr.st_gid if fields.update_gid else None,
-            size=attr.st_size if fields.update_size else None,
-            atime=atime,
-            mtime=mtime,
+            uid=request.new_uid,
+            gid=request.new_gid,
+            size=size,
+            atime=request.atime,
+            mtime=request.mtime,
         )
-        if fields.update_size:
+        if size is not None:
             self._cache.note_truncated(node, inode.size)
         return self._cache.attributes(node, inode)
 
-    @handler(FuseRequest)
-    async def readlink(self, request: FuseRequest, ino: int, _: Context) -> bytes:
-        return self._nodes[ino].kernel_attrs.target
+    async def readlink(self, request: requests.FuseRequest) -> bytes:
+        return self._nodes[request.ino].kernel_attrs.target
 
-    @handler(FuseRequest)
-    async def mknod(
-        self, request: FuseRequest, parent: int, name: bytes, mode: int, rdev: int, _: Context
-    ) -> EntryAttributes:
+    async def mknod(self, request: requests.MknodRequest) -> bytes:
+        parent, name, mode, rdev = request.ino, request.name, request.mode, request.rdev
         inode = await self._pm.create(parent, name, mode, request.uid, request.gid, rdev=rdev)
         return self._cache.entry(self._nodes.directory(parent), name, inode)
 
-    @handler(FuseRequest)
-    async def mkdir(
-        self, request: FuseRequest, parent: int, name: bytes, mode: int, _: Context
-    ) -> EntryAttributes:
+    async def mkdir(self, request: requests.MkdirRequest) -> bytes:
+        parent, name, mode = request.ino, request.name, stat.S_IFDIR | stat.S_IMODE(request.mode)
         inode = await self._pm.create(parent, name, mode, request.uid, request.gid)
         return self._cache.entry(self._nodes.directory(parent), name, inode)
 
-    @handler(FuseRequest)
-    async def symlink(
-        self, request: FuseRequest, parent: int, name: bytes, target: bytes, _: Context
-    ) -> EntryAttributes:
-        mode = stat.S_IFLNK | 0o777
+    async def symlink(self, request: requests.SymlinkRequest) -> bytes:
+        parent, name, mode, target = request.ino, request.name, stat.S_IFLNK | 0o777, request.target
         inode = await self._pm.create(parent, name, mode, request.uid, request.gid, target=target)
         return self._cache.entry(self._nodes.directory(parent), name, inode)
 
-    @handler(FuseRequest)
-    async def link(
-        self, request: FuseRequest, ino: int, parent: int, name: bytes, _: Context
-    ) -> EntryAttributes:
+    async def link(self, request: requests.LinkRequest) -> bytes:
+        ino, parent, name = request.source, request.ino, request.name
         try:
             inode = await self._pm.link(ino, parent, name)
         except CallError as error:
             if error.errno == errno.ENOENT:  # perhaps replaced since the kernel looked it up
-                raise FUSEError(errno.ESTALE if self._nodes[ino].names else errno.ENOENT) from None
+                raise CallError(errno.ESTALE if self._nodes[ino].names else errno.ENOENT) from None
             raise
         return self._cache.entry(self._nodes.directory(parent), name, inode)
 
-    @handler(FuseRequest)
-    async def unlink(self, request: FuseRequest, parent: int, name: bytes, _: Context) -> None:
-        await self._pm.unlink(parent, name)
-        bind(self._nodes.directory(parent), name, None)
+    async def unlink(self, request: requests.NameRequest) -> None:
+        await self._pm.unlink(request.ino, request.name)
+        bind(self._nodes.directory(request.ino), request.name, None)
 
-    @handler(FuseRequest)
-    async def rmdir(self, request: FuseRequest, parent: int, name: bytes, _: Context) -> None:
-        await self._pm.rmdir(parent, name)
-        bind(self._nodes.directory(parent), name, None)
+    async def rmdir(self, request: requests.NameRequest) -> None:
+        await self._pm.rmdir(request.ino, request.name)
+        bind(self._nodes.directory(request.ino), request.name, None)
 
-    @handler(FuseRequest)
-    async def rename(
-        self,
-        request: FuseRequest,
-        parent: int,
-        name: bytes,
-        new_parent: int,
-        new: bytes,
-        flags: int,
-        _: Context,
-    ) -> None:
-        if flags & ~(pyfuse3.RENAME_EXCHANGE | pyfuse3.RENAME_NOREPLACE):
-            raise FUSEError(errno.EINVAL)
+    async def rename(self, request: requests.RenameRequest | requests.Rename2Request) -> None:
+        parent, name, flags = request.ino, request.name, request.flags
+        new_parent, new = request.new_directory, request.new_name
+        if flags & ~(RENAME_EXCHANGE | RENAME_NOREPLACE):
+            raise CallError(errno.EINVAL)
         self._cache.moves.own_renames += 1
         try:
             await self._pm.rename(parent, name, new_parent, new, flags)
         finally:
             self._cache.moves.own_renames -= 1
         source, target = self._nodes.directory(parent), self._nodes.directory(new_parent)
-        self._cache.moved(source, name, target, new, bool(flags & pyfuse3.RENAME_EXCHANGE))
+        self._cache.moved(source, name, target, new, bool(flags & RENAME_EXCHANGE))
 
-    @handler(FuseRequest)
-    async def create(
-        self, request: FuseRequest, parent: int, name: bytes, mode: int, flags: int, _: Context
-    ) -> tuple[FileInfo, EntryAttributes]:
-        inode = await self._opener.create(request, parent, name, mode, flags)
+    async def create(self, request: requests.CreateRequest) -> bytes:
+        parent, name, flags = request.ino, request.name, request.flags
+        inode = await self._opener.create(request, parent, name, request.mode, flags)
         entry = self._cache.entry(self._nodes.directory(parent), name, inode)
-        return self._cache.open(self._nodes[inode.ino], flags), entry
+        return entry + self._cache.open(self._nodes[inode.ino], flags)
 
-    @handler(OpenRequest)
-    async def open(self, request: OpenRequest, ino: int, flags: int, _: Context) -> FileInfo:
-        return await self._opener.open(request, self._nodes[ino], flags)
+    async def open(self, request: requests.OpenRequest) -> bytes:
+        return await self._opener.open(request, self._nodes[request.ino], request.flags)
 
-    @handler(TransferRequest)
-    async def read(self, request: TransferRequest, fh: int, off: int, size: int) -> bytes:
-        node = self._handles.use(fh).node
+    async def read(self, request: requests.TransferRequest) -> bytes:
+        node = self._handles.use(request.handle).node
         if request.is_direct:
-            return await self._pm.read(node.ino, off, size, direct=True)
-        return await self._cache.read_pages(node, off, size, request.pid)
+            return await self._pm.read(node.ino, request.offset, request.size, direct=True)
+        return await self._cache.read_pages(node, request.offset, request.size, request.pid)
 
-    @handler(TransferRequest)
-    async def write(self, request: TransferRequest, fh: int, off: int, buf: bytes) -> int:
-        await self._writes.write(request, self._handles.use(fh), off, buf)
-        return len(buf)
+    async def write(self, request: requests.WriteRequest) -> bytes:
+        handle = self._handles.use(request.handle)
+        await self._writes.write(request, handle, request.offset, request.data)
+        return replies.size(request.size)
 
-    @handler(FuseRequest)
-    async def fsync(self, request: FuseRequest, fh: int, datasync: bool) -> None:
-        self._handles.use(fh).report_write_error()
+    async def fallocate(self, request: requests.FallocateRequest) -> None:
+        await self._writes.fallocate(request, self._handles.use(request.handle).node)
+
+    async def seek(self, request: requests.SeekRequest) -> bytes:
+        ino = self._handles.use(request.handle).node.ino
+        found = await self._pm.seek(ino, request.offset, request.whence == os.SEEK_DATA)
+        return wire.LSEEK_OUT.pack(found)
+
+    async def fsync(self, request: requests.HandleRequest) -> None:
+        self._handles.use(request.handle).report_write_error()
         await self._pm.fsync()
 
-    @handler(FuseRequest)
-    async def fsyncdir(self, request: FuseRequest, fh: int, datasync: bool) -> None:
+    async def sync_all(self, request: requests.FuseRequest) -> None:
         await self._pm.fsync()
 
-    async def opendir(self, inode: int, _: Context) -> int:
-        """Refuse, after which the kernel opens directories without asking, and caches listings."""
-        raise FUSEError(errno.ENOSYS)
-
-    @handler(TransferRequest)
-    async def readdir(
-        self, request: TransferRequest, fh: int, after: int, token: ReaddirToken
-    ) -> None:
+    async def readdir(self, request: requests.TransferRequest) -> bytes:
         directory = self._nodes.directory(request.ino)
-        room = request.size
+        room, after = request.size, request.offset
         directory.has_pages = True
-        offsets, limit = self._cache.offsets, room // _DIRENT_BYTES
+        offsets, limit = self._cache.offsets, room // DIRENT_BYTES
         page = await self._pm.listing(directory.ino, offsets.cookie_at(after), limit)
         # An entry's offset depends on the next entry. So the last of a full page is left for later.
         following: list[int | None] = [listed.cookie for listed in page[1:]]
@@ -235,53 +211,42 @@ class Operations(pyfuse3.Operations):
         up = (
             directory.names[-1][0].ino if directory.names else directory.kernel_attrs.parent or ROOT
         )
-        for cookie, name, ino in ((1, b".", directory.ino), (2, b"..", up))[after:]:
-            dots = EntryAttributes()
-            dots.st_ino, dots.st_mode = ino, stat.S_IFDIR
-            pyfuse3.readdir_reply(token, name, dots, cookie)
-            room -= _DIRENT_BYTES + 8
+        parts = []
+        for offset, name, ino in ((1, b".", directory.ino), (2, b"..", up))[after:]:
+            parts.append(replies.listed(replies.NO_ENTRY, name, ino, stat.S_IFDIR, offset))
+            room -= DIRENT_BYTES + 8
         for listed, next_cookie in zip(page, following, strict=False):
-            room -= (_DIRENT_BYTES + len(listed.name) + 7) & ~7
+            name, inode = listed.name, listed.inode
+            room -= (DIRENT_BYTES + len(name) + 7) & ~7
             if room < 0:
                 break
-            entry = self._cache.entry(directory, listed.name, listed.inode)
-            pyfuse3.readdir_reply(
-                token, listed.name, entry, offsets.offset_of(listed.cookie, next_cookie)
-            )
+            entry = self._cache.entry(directory, name, inode)
+            offset = offsets.offset_of(listed.cookie, next_cookie)
+            parts.append(replies.listed(entry, name, inode.ino, inode.mode, offset))
+        return b"".join(parts)
 
-    @handler(FuseRequest)
-    async def statfs(self, request: FuseRequest, _: Context) -> StatvfsData:
-        usage = await self._pm.statfs()
-        answer = StatvfsData()
-        answer.f_bsize = answer.f_frsize = BLOCK
-        answer.f_blocks = usage.total_bytes // BLOCK
-        answer.f_bfree = answer.f_bavail = usage.free_bytes // BLOCK
-        answer.f_ffree = answer.f_favail = usage.free_bytes // BLOCK  # an inode takes a block
-        answer.f_files = usage.inodes + answer.f_ffree
-        answer.f_namemax = MAX_NAME
-        return answer
+    async def statfs(self, request: requests.FuseRequest) -> bytes:
+        return replies.statfs(await self._pm.statfs())
 
-    @handler(FuseRequest)
-    async def getxattr(self, request: FuseRequest, ino: int, name: bytes, _: Context) -> bytes:
-        check_xattr_name(name)
-        return await self._pm.getxattr(ino, name)
+    async def getxattr(self, request: requests.GetXattrRequest) -> bytes:
+        check_xattr_name(request.name)
+        return replies.sized(await self._pm.getxattr(request.ino, request.name), request.room)
 
-    @handler(FuseRequest)
-    async def listxattr(self, request: FuseRequest, ino: int, _: Context) -> Sequence[bytes]:
-        names = await self._pm.listxattr(ino)
-        return [name for name in names if request.uid == 0 or not name.startswith(b"trusted.")]
+    async def listxattr(self, request: requests.ListXattrRequest) -> bytes:
+        names = await self._pm.listxattr(request.ino)
+        shown = (name for name in names if request.uid == 0 or not name.startswith(b"trusted."))
+        return replies.sized(b"".join(name + b"\0" for name in shown), request.room)
 
-    @handler(FuseRequest)
-    async def removexattr(self, request: FuseRequest, ino: int, name: bytes, _: Context) -> None:
-        check_xattr_name(name)
-        await self._pm.removexattr(ino, name)
+    async def setxattr(self, request: requests.SetXattrRequest) -> None:
+        check_xattr_name(request.name)
+        await self._pm.setxattr(request.ino, request.name, request.value, request.flags)
+
+    async def removexattr(self, request: requests.NameRequest) -> None:
+        check_xattr_name(request.name)
+        await self._pm.removexattr(request.ino, request.name)
 
 
 def check_xattr_name(name: bytes) -> None:
     """Access control lists would be stored but not obeyed, so they are refused."""
     if not name.startswith((b"user.", b"trusted.", b"security.")):
-        raise FUSEError(errno.EOPNOTSUPP)
-
-
-def _time(nanoseconds: int, now: bool) -> int:
-    return NOW if now else max(nanoseconds, NOW + 1)
+        raise CallError(errno.EOPNOTSUPP)

@@ -8,7 +8,6 @@ from functools import partial
 from time import monotonic
 
 import trio
-from pyfuse3 import EntryAttributes, FileInfo
 
 from goldrush.pm.fuse.kernel_cache.coherence import Coherence
 from goldrush.pm.fuse.kernel_cache.handles import Handle, Handles
@@ -17,16 +16,12 @@ from goldrush.pm.fuse.kernel_cache.nodes import DirectoryNode, Node, Nodes, bind
 from goldrush.pm.fuse.kernel_cache.offsets import ListingOffsets
 from goldrush.pm.fuse.kernel_cache.originals import OriginalPages
 from goldrush.pm.fuse.kernel_cache.purges import Purges
-from goldrush.pm.fuse.transport import wire
+from goldrush.pm.fuse.transport import replies, wire
 from goldrush.pm.fuse.transport.channel import Channel
 from goldrush.pm.manager import ProcessManager
 from goldrush.protocol.calls import CallError
 from goldrush.protocol.locks import Lock, LockMode, execution_ino
-from goldrush.protocol.records import BLOCK
 from goldrush.protocol.rows import ROOT, Inode
-
-IO_SIZE_BYTES = 1 << 16  # st_blksize, by which programs size their buffers
-_SECTORS_PER_BLOCK = BLOCK // 512
 
 
 class KernelCache:
@@ -57,14 +52,14 @@ class KernelCache:
         self._to_revalidate: set[Node] = set()
         self._unlinked: list[Node] = []
 
-    def attributes(self, node: Node, inode: Inode) -> EntryAttributes:
-        answer = _attributes(inode)
-        answer.attr_timeout = self.coherence.note_attributes(node, inode, self.pm.attr_lease(inode))
-        return answer
+    def attributes(self, node: Node, inode: Inode) -> bytes:
+        """The reply that gives the kernel an inode's attributes."""
+        timeout = self.coherence.note_attributes(node, inode, self.pm.attr_lease(inode))
+        return replies.attributes(inode, timeout)
 
     def entry(
         self, directory: DirectoryNode, name: bytes, inode: Inode, pid: int | None = None
-    ) -> EntryAttributes:
+    ) -> bytes:
         """The reply that gives the kernel a name. It counts as one lookup of the inode."""
         node = self.nodes.get(inode.ino)
         if node is None:
@@ -75,18 +70,16 @@ class KernelCache:
                 self._nursery.start_soon(self._shrink)
         node.lookups += 1
         bind(directory, name, node)
-        answer = self.attributes(node, inode)
+        attr_timeout = self.coherence.note_attributes(node, inode, self.pm.attr_lease(inode))
         lease = self.pm.name_lease(directory.ino, name, inode.ino)
-        answer.entry_timeout = self.coherence.note_name(directory, name, lease, pid)
-        return answer
+        name_timeout = self.coherence.note_name(directory, name, lease, pid)
+        return replies.entry(inode.ino, inode, name_timeout, attr_timeout)
 
-    def missing(self, directory: DirectoryNode, name: bytes) -> EntryAttributes:
+    def missing(self, directory: DirectoryNode, name: bytes) -> bytes:
         """The reply that tells the kernel that a name does not exist."""
         bind(directory, name, None)
-        answer = EntryAttributes()
         lease = self.pm.name_lease(directory.ino, name, None)
-        answer.entry_timeout = self.coherence.note_name(directory, name, lease)
-        return answer
+        return replies.missing(self.coherence.note_name(directory, name, lease))
 
     def has_moved(self, directory: DirectoryNode, name: bytes, inode: Inode) -> bool:
         """Whether the kernel knows the inode by a name that it has lost."""
@@ -96,17 +89,14 @@ class KernelCache:
         others = len(node.names) - (directory.children.get(name) is node)
         return others >= (1 if isinstance(node, DirectoryNode) else max(inode.nlink, 1))
 
-    def alias_entry(self, directory: DirectoryNode, name: bytes, inode: Inode) -> EntryAttributes:
+    def alias_entry(self, directory: DirectoryNode, name: bytes, inode: Inode) -> bytes:
         """A reply that shows an inode under a made-up number, for the duration of one rename.
 
         If both names of a rename lead to one inode, the kernel reports success without asking us.
         They do when another mount moves the file between the kernel's two lookups.
         """
         bind(directory, name, None)
-        answer = _attributes(inode)
-        answer.st_ino = next(self._alias_numbers)
-        answer.attr_timeout, answer.entry_timeout = 60.0, 0.0
-        return answer
+        return replies.entry(next(self._alias_numbers), inode, 0.0, 60.0)
 
     def moved(
         self, source: DirectoryNode, name: bytes, target: DirectoryNode, new: bytes, swap: bool
@@ -130,8 +120,10 @@ class KernelCache:
 
     # Open files
 
-    def open(self, node: Node, flags: int) -> FileInfo:
+    def open(self, node: Node, flags: int, execution_owner: int = 0) -> bytes:
+        """The reply that gives the kernel a new handle."""
         handle = Handle(node, flags)
+        handle.execution_owner = execution_owner
         keep_pages = not node.pages_stale
         may_map = flags & os.O_ACCMODE == os.O_RDWR
         if may_map and node.has_unnoted_pages and node.min_size <= self.originals.max_bytes:
@@ -143,7 +135,7 @@ class KernelCache:
             size = self.pm.leased_size(node.ino)
             if size is None or size > node.min_size:
                 self._follow_size(node)
-        return FileInfo(fh=number, direct_io=handle.direct_io, keep_cache=keep_pages)
+        return replies.opened(number, direct_io=handle.direct_io, keep_pages=keep_pages)
 
     def close(self, number: int) -> Handle:
         handle = self.handles.remove(number)
@@ -304,20 +296,3 @@ class KernelCache:
     def _drop_names(self, node: Node) -> None:
         for directory, name in node.names:
             self._channel.drop_name(directory.ino, name)
-
-
-def _attributes(inode: Inode) -> EntryAttributes:
-    answer = EntryAttributes()
-    answer.st_ino = inode.ino
-    answer.st_mode = inode.mode
-    answer.st_nlink = inode.nlink
-    answer.st_uid = inode.uid
-    answer.st_gid = inode.gid
-    answer.st_rdev = inode.rdev
-    answer.st_size = inode.size
-    answer.st_blksize = IO_SIZE_BYTES
-    answer.st_blocks = (inode.blocks + inode.reserved) * _SECTORS_PER_BLOCK
-    answer.st_atime_ns = inode.atime
-    answer.st_mtime_ns = inode.mtime
-    answer.st_ctime_ns = inode.ctime
-    return answer

@@ -4,9 +4,12 @@ import errno
 import itertools
 import os
 
-from pyfuse3 import FUSEError
-
 from goldrush.pm.fuse.kernel_cache.nodes import Node
+from goldrush.protocol.calls import CallError
+
+
+class HandleError(CallError):
+    """An open file's own error. No call was made, so none is in doubt."""
 
 
 class Handle:
@@ -51,7 +54,7 @@ class Handle:
     def report_write_error(self) -> None:
         code, self.write_error = self.write_error, 0
         if code:
-            raise FUSEError(code)
+            raise HandleError(code)
 
 
 class Handles:
@@ -69,7 +72,7 @@ class Handles:
         """The handle, for a request that needs it to work. A broken one gives EIO."""
         handle = self.open[number]
         if handle.broken:
-            raise FUSEError(errno.EIO)
+            raise HandleError(errno.EIO)
         return handle
 
     def remove(self, number: int) -> Handle:

@@ -1,29 +1,57 @@
-"""Schedules pyfuse3's request loops, so that a request switches tasks only to wait for a server.
+"""Reads requests and runs their handlers, and switches tasks only to wait for a server.
 
-pyfuse3 reaches trio through one module attribute, which is meant to be replaced: that is how it
-runs on asyncio. `Dispatcher.run` replaces it with an object whose `wait_readable` and nursery are
-ours. Left to itself, pyfuse3 wakes another task for each request. Here a loop that has just
-answered reads the next request itself, and an idle loop is woken only when a request is waiting.
+Waking a task costs more than most handlers do. So a loop that has just answered reads the next
+request itself, and an idle loop is woken only when a request is waiting.
 """
 
-import contextlib
-import types
-from collections.abc import AsyncIterator, Callable, Coroutine
-from functools import partial
-from typing import Any
+import errno
+from collections.abc import Awaitable, Callable, Mapping
+from typing import Any, NamedTuple, Protocol
 
-import pyfuse3
 import trio
 from trio.lowlevel import Abort, Task, current_task
 
 from fom.machine.linux.readiness import ReadinessWatch
-from goldrush.pm.fuse.transport.channel import last_read_found_request, may_spin
+from goldrush.pm.fuse.transport._shim import read_request
+from goldrush.pm.fuse.transport.channel import Channel
+from goldrush.pm.fuse.transport.requests import FuseRequest
+from goldrush.pm.fuse.transport.slots import Slot, Slots
+from goldrush.protocol.calls import CallError
 
 MAX_IDLE_LOOPS = 32
 MAX_REQUESTS_IN_A_ROW = 16  # then other tasks get their turn
-_NEVER = (1 << 31) - 1
 
-Work = Coroutine[Any, Any, None]
+
+class Handler(NamedTuple):
+    """How the requests of one opcode are parsed and handled.
+
+    `work` returns the body of the reply, or raises CallError. No await may come between its noting
+    what the reply will tell the kernel, and its return.
+    """
+
+    kind: type[FuseRequest]
+    work: Callable[[Any], Awaitable[bytes | None]]
+    waits: bool = True  # whether it starts only after the late writes
+    replies: bool = True  # False if no reply is owed, or `work` sends it
+
+
+class Hooks(Protocol):
+    """What the dispatcher asks the handlers' side about any request."""
+
+    @property
+    def late(self) -> Mapping[Any, int]:
+        """The late writes. It is always the same object."""
+
+    async def wait_for_late(self) -> None: ...
+
+    def errno_of(self, error: Exception) -> int: ...
+
+
+async def _unknown(request: FuseRequest) -> None:
+    raise CallError(errno.ENOSYS)
+
+
+_UNKNOWN = Handler(FuseRequest, _unknown, waits=False)
 
 
 class Dispatcher:
@@ -34,49 +62,21 @@ class Dispatcher:
     """
 
     _nursery: trio.Nursery
-    # The cancel scope of the loop that read the current request. Cancelling it gives up that
-    # request, and ends the loop once it has answered. A new scope for each request would cost more
-    # than most requests do.
-    scope: trio.CancelScope
+    _handlers: Mapping[int, Handler]
+    _hooks: Hooks
 
-    def __init__(self) -> None:
-        self._loop: Callable[[], Work] | None = None
-        self._scopes: dict[Task, trio.CancelScope] = {}
+    def __init__(self, channel: Channel, slots: Slots) -> None:
+        self.running: dict[int, Slot] = {}  # the requests that are being handled, by number
+        self._channel = channel
+        self._slots = slots
         self._idle: list[Task] = []
-        self._last_reader: Task | None = None
         self._in_a_row = 0
-        self._deferred: Work | None = None
 
-    async def run(self, fd: int) -> None:
+    async def run(self, handlers: Mapping[int, Handler], hooks: Hooks) -> None:
         """Handle requests until the volume is unmounted."""
-        pyfuse3.trio = types.SimpleNamespace(  # type: ignore[attr-defined]
-            ClosedResourceError=trio.ClosedResourceError,
-            Lock=contextlib.nullcontext,
-            open_nursery=partial(self._open_nursery, fd),
-            lowlevel=types.SimpleNamespace(
-                current_task=current_task,
-                current_trio_token=trio.lowlevel.current_trio_token,
-                wait_readable=self._next_request,
-            ),
-        )
-        await pyfuse3.main(min_tasks=_NEVER, max_tasks=0)
-
-    def defer(self, work: Work) -> None:
-        """For a raw handler, which cannot await: start `work` before the next request is read."""
-        self._deferred = work
-
-    def start_soon(self, loop: Callable[..., Work], *args: object, name: str) -> None:
-        """Stand in for pyfuse3's nursery.
-
-        Only note its loop, since `_readable` decides when one starts.
-        """
-        self._loop = self._loop or partial(loop, *args)
-
-    @contextlib.asynccontextmanager
-    async def _open_nursery(self, fd: int) -> AsyncIterator["Dispatcher"]:
+        self._handlers, self._hooks = handlers, hooks
         async with trio.open_nursery() as self._nursery:
-            self._nursery.start_soon(ReadinessWatch(fd, self._readable).run)
-            yield self
+            await ReadinessWatch(self._channel.fd, self._readable).run()
 
     def _readable(self) -> None:
         self._in_a_row = 0
@@ -86,36 +86,54 @@ class Dispatcher:
             self._nursery.start_soon(self._run_loop)
 
     async def _run_loop(self) -> None:
-        assert self._loop is not None
-        task = current_task()
+        """Handle one request after another.
+
+        Cancelling the loop's scope gives up its present request, and ends the loop once it has
+        answered. A new scope for each request would cost more than most requests do.
+        """
+        channel, slots = self._channel, self._slots
         with trio.CancelScope() as scope:
-            self._scopes[task] = scope
-            await self._loop()
-        del self._scopes[task]
-        if not scope.cancel_called:  # it saw that the mount has ended
-            self._nursery.cancel_scope.cancel()
+            while not scope.cancel_called:
+                opcode = 0
+                if self._in_a_row < MAX_REQUESTS_IN_A_ROW:
+                    self._in_a_row += 1
+                    slot = slots.take(channel.number)
+                    is_alone = slots.in_use == 1
+                    opcode = read_request(channel.fd, slot.request, is_alone, channel.wants_flush)
+                    if opcode > 0:
+                        await self._handle(slot, opcode, scope)
+                        continue
+                    slots.release(slot)
+                if opcode < 0:
+                    self._nursery.cancel_scope.cancel()
+                if opcode < 0 or len(self._idle) >= MAX_IDLE_LOOPS:
+                    return
+                await self._sleep()
 
-    async def _next_request(self, fd: int) -> None:
-        """Stand in for `wait_readable`, which each of pyfuse3's loops awaits before it reads."""
-        if self._deferred is not None:
-            work, self._deferred = self._deferred, None
-            await work
+    async def _handle(self, slot: Slot, opcode: int, scope: trio.CancelScope) -> None:
+        kind, work, waits, replies = self._handlers.get(opcode, _UNKNOWN)
+        request = kind.parse(slot.request)
+        unique, body, code = request.unique, None, 0
+        slot.scope, self.running[unique] = scope, slot
+        try:
+            if self._hooks.late and waits and not request.is_write_back:
+                await self._hooks.wait_for_late()
+            body = await work(request)
+        except trio.Cancelled:
+            if not scope.cancel_called:
+                self._slots.release(slot)
+                raise
+            code = errno.EINTR
+        except Exception as error:
+            code = self._hooks.errno_of(error)
+        finally:
+            del self.running[unique]
+        if replies:
+            self._channel.reply(unique, body or b"", code)
+        self._slots.release(slot)
+
+    async def _sleep(self) -> None:
         task = current_task()
-        scope = self._scopes[task]
-        if scope.cancel_called:
-            raise trio.ClosedResourceError  # ends this loop
-        has_answered = last_read_found_request() or self._last_reader is not task
-        if has_answered and self._in_a_row < MAX_REQUESTS_IN_A_ROW:
-            self._in_a_row += 1
-        else:
-            await self._sleep(task, scope)
-        self._last_reader, self.scope = task, scope
-        may_spin.value = len(self._scopes) - len(self._idle) == 1
-
-    async def _sleep(self, task: Task, scope: trio.CancelScope) -> None:
-        if len(self._idle) >= MAX_IDLE_LOOPS:
-            scope.cancel()
-            raise trio.ClosedResourceError
 
         def abort(_: object) -> Abort:
             self._idle.remove(task)

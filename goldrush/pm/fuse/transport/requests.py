@@ -1,20 +1,23 @@
 """The kernel's requests as typed values (see <linux/fuse.h>).
 
-Each class has the fields that a handler needs and that pyfuse3 does not pass on. Its `LAYOUT`
-picks those fields out of the raw request, in order, and skips the other bytes. A request is parsed
-once, before its handler starts, and the value stays good however long the handler waits.
+Each class has the fields that a handler needs. Its `LAYOUT` picks those fields out of the raw
+request, in order, and skips the other bytes. The names that follow them become its last fields.
 """
 
-from mmap import mmap
+import fcntl
 from struct import Struct
 from typing import ClassVar, Self
 
 import msgspec
 
+from goldrush.protocol.calls import NOW
+
 _HEADER = "=8xQQIII4x"  # struct fuse_in_header, without its length and opcode
 _LENGTH = Struct("=I")
+_FORGOTTEN = Struct("=QQ")
 
 _GETATTR_FH = 1
+_SET_MODE, _SET_UID, _SET_GID, _SET_SIZE, _SET_ATIME, _SET_MTIME = (1 << bit for bit in range(6))
 _SET_HANDLE = 1 << 6
 _SET_ATIME_NOW = 1 << 7
 _SET_MTIME_NOW = 1 << 8
@@ -38,7 +41,7 @@ class FuseRequest(msgspec.Struct, frozen=True, gc=False):
     pid: int
 
     @classmethod
-    def parse(cls, buffer: mmap) -> Self:
+    def parse(cls, buffer: memoryview) -> Self:
         return cls(*cls.LAYOUT.unpack_from(buffer))
 
     @property
@@ -55,6 +58,96 @@ class InitRequest(FuseRequest, frozen=True):
     more_features: int  # meaningful only if `features` has INIT_EXT
 
 
+class NamesRequest(FuseRequest, frozen=True):
+    """A request that ends in names, each of which ends in a NUL."""
+
+    @classmethod
+    def parse(cls, buffer: memoryview) -> Self:
+        layout = cls.LAYOUT
+        names = bytes(buffer[layout.size : _LENGTH.unpack_from(buffer)[0] - 1])
+        return cls(*layout.unpack_from(buffer), *names.split(b"\0"))
+
+
+class NameRequest(NamesRequest, frozen=True):
+    """A LOOKUP, UNLINK or RMDIR in the directory `ino`, or a REMOVEXATTR."""
+
+    name: bytes
+
+
+class ForgetRequest(FuseRequest, frozen=True):
+    LAYOUT = Struct(_HEADER + "Q")
+
+    lookups: int
+
+
+class BatchForgetRequest(FuseRequest, frozen=True):
+    LAYOUT = Struct(_HEADER + "I4x")
+
+    forgotten: list[tuple[int, int]]  # inodes, and how many lookups of each
+
+    @classmethod
+    def parse(cls, buffer: memoryview) -> Self:
+        unique, ino, uid, gid, pid, count = cls.LAYOUT.unpack_from(buffer)
+        pairs = buffer[cls.LAYOUT.size : cls.LAYOUT.size + count * _FORGOTTEN.size]
+        return cls(unique, ino, uid, gid, pid, list(_FORGOTTEN.iter_unpack(pairs)))
+
+
+class MknodRequest(NamesRequest, frozen=True):
+    LAYOUT = Struct(_HEADER + "III4x")
+
+    mode: int
+    rdev: int
+    umask: int
+    name: bytes
+
+
+class MkdirRequest(NamesRequest, frozen=True):
+    LAYOUT = Struct(_HEADER + "II")
+
+    mode: int  # without the type
+    umask: int
+    name: bytes
+
+
+class SymlinkRequest(NamesRequest, frozen=True):
+    name: bytes
+    target: bytes
+
+
+class LinkRequest(NamesRequest, frozen=True):
+    LAYOUT = Struct(_HEADER + "Q")
+
+    source: int
+    name: bytes
+
+
+class RenameRequest(NamesRequest, frozen=True):
+    LAYOUT = Struct(_HEADER + "Q")
+
+    new_directory: int
+    name: bytes
+    new_name: bytes
+    flags: int = 0
+
+
+class Rename2Request(NamesRequest, frozen=True):
+    LAYOUT = Struct(_HEADER + "QI4x")
+
+    new_directory: int
+    flags: int
+    name: bytes
+    new_name: bytes
+
+
+class CreateRequest(NamesRequest, frozen=True):
+    LAYOUT = Struct(_HEADER + "III4x")
+
+    flags: int
+    mode: int
+    umask: int
+    name: bytes
+
+
 class GetAttrRequest(FuseRequest, frozen=True):
     LAYOUT = Struct(_HEADER + "I4xQ")
 
@@ -68,17 +161,53 @@ class GetAttrRequest(FuseRequest, frozen=True):
 
 
 class SetAttrRequest(FuseRequest, frozen=True):
-    LAYOUT = Struct(_HEADER + "I")
+    """Its properties give each attribute that is to be set, and None for the others."""
 
-    valid: int  # one bit for each attribute to set
+    LAYOUT = Struct(_HEADER + "I4xQQ8xqq8xII4xI4xII")
+
+    valid: int  # one bit for each of the fields below that counts
+    given_handle: int
+    given_size: int
+    atime_seconds: int
+    mtime_seconds: int
+    atime_nanoseconds: int
+    mtime_nanoseconds: int
+    given_mode: int
+    given_uid: int
+    given_gid: int
 
     @property
-    def atime_is_now(self) -> bool:
-        return bool(self.valid & _SET_ATIME_NOW)
+    def handle(self) -> int | None:
+        return self.given_handle if self.valid & _SET_HANDLE else None
 
     @property
-    def mtime_is_now(self) -> bool:
-        return bool(self.valid & _SET_MTIME_NOW)
+    def size(self) -> int | None:
+        return self.given_size if self.valid & _SET_SIZE else None
+
+    @property
+    def mode(self) -> int | None:
+        return self.given_mode & 0o7777 if self.valid & _SET_MODE else None
+
+    @property
+    def new_uid(self) -> int | None:
+        return self.given_uid if self.valid & _SET_UID else None
+
+    @property
+    def new_gid(self) -> int | None:
+        return self.given_gid if self.valid & _SET_GID else None
+
+    @property
+    def atime(self) -> int | None:
+        return self._time(_SET_ATIME, _SET_ATIME_NOW, self.atime_seconds, self.atime_nanoseconds)
+
+    @property
+    def mtime(self) -> int | None:
+        return self._time(_SET_MTIME, _SET_MTIME_NOW, self.mtime_seconds, self.mtime_nanoseconds)
+
+    def _time(self, is_set: int, is_now: int, seconds: int, nanoseconds: int) -> int | None:
+        if not self.valid & is_set:
+            return None
+        return NOW if self.valid & is_now else max(seconds * 10**9 + nanoseconds, NOW + 1)
 
     @property
     def drops_setuid(self) -> bool:
@@ -87,8 +216,9 @@ class SetAttrRequest(FuseRequest, frozen=True):
 
 
 class OpenRequest(FuseRequest, frozen=True):
-    LAYOUT = Struct(_HEADER + "4xI")
+    LAYOUT = Struct(_HEADER + "II")
 
+    flags: int
     fuse_flags: int
 
     @property
@@ -99,8 +229,10 @@ class OpenRequest(FuseRequest, frozen=True):
 class TransferRequest(FuseRequest, frozen=True):
     """A READ, WRITE or READDIRPLUS, which share one layout."""
 
-    LAYOUT = Struct(_HEADER + "16xII8xI")
+    LAYOUT = Struct(_HEADER + "QQII8xI4x")
 
+    handle: int
+    offset: int
     size: int
     fuse_flags: int
     open_flags: int  # the descriptor's present flags, which fcntl may have changed
@@ -119,6 +251,16 @@ class TransferRequest(FuseRequest, frozen=True):
         return bool(self.fuse_flags & _WRITE_KILL_SUIDGID)
 
 
+class WriteRequest(TransferRequest, frozen=True):
+    data: bytes
+
+    @classmethod
+    def parse(cls, buffer: memoryview) -> Self:
+        layout = cls.LAYOUT
+        data = bytes(buffer[layout.size : _LENGTH.unpack_from(buffer)[0]])
+        return cls(*layout.unpack_from(buffer), data)  # type: ignore[call-arg]
+
+
 class FlushRequest(FuseRequest, frozen=True):
     LAYOUT = Struct(_HEADER + "Q8xQ")
 
@@ -126,7 +268,9 @@ class FlushRequest(FuseRequest, frozen=True):
     lock_owner: int
 
 
-class ReleaseRequest(FuseRequest, frozen=True):
+class HandleRequest(FuseRequest, frozen=True):
+    """A RELEASE or an FSYNC."""
+
     LAYOUT = Struct(_HEADER + "Q")
 
     handle: int
@@ -153,6 +297,10 @@ class LockRequest(FuseRequest, frozen=True):
     def is_flock(self) -> bool:
         return bool(self.flags & _LOCK_FLOCK)
 
+    @property
+    def is_unlock(self) -> bool:
+        return self.type == fcntl.F_UNLCK
+
 
 class FallocateRequest(FuseRequest, frozen=True):
     LAYOUT = Struct(_HEADER + "QQQI")
@@ -171,6 +319,19 @@ class SeekRequest(FuseRequest, frozen=True):
     whence: int
 
 
+class GetXattrRequest(NamesRequest, frozen=True):
+    LAYOUT = Struct(_HEADER + "I4x")
+
+    room: int
+    name: bytes
+
+
+class ListXattrRequest(FuseRequest, frozen=True):
+    LAYOUT = Struct(_HEADER + "I")
+
+    room: int
+
+
 class SetXattrRequest(FuseRequest, frozen=True):
     LAYOUT = Struct(_HEADER + "II")
 
@@ -179,9 +340,9 @@ class SetXattrRequest(FuseRequest, frozen=True):
     value: bytes
 
     @classmethod
-    def parse(cls, buffer: mmap) -> Self:
+    def parse(cls, buffer: memoryview) -> Self:
         """The name, a NUL and the value follow the fixed fields."""
         unique, ino, uid, gid, pid, value_size, flags = cls.LAYOUT.unpack_from(buffer)
         (end,) = _LENGTH.unpack_from(buffer)
         name, value = buffer[cls.LAYOUT.size : end - value_size - 1], buffer[end - value_size : end]
-        return cls(unique, ino, uid, gid, pid, flags, name, value)
+        return cls(unique, ino, uid, gid, pid, flags, bytes(name), bytes(value))

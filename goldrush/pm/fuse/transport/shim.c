@@ -1,23 +1,16 @@
-/* Lets Python see each raw FUSE request before libfuse and pyfuse3 do.
+/* Reads FUSE requests from /dev/fuse. It is in C for the two things that must not cost any Python.
  *
- * This library is loaded with RTLD_GLOBAL before pyfuse3, so its fuse_session_receive_buf and
- * fuse_session_process_buf are called instead of libfuse's. The first reads every request into one
- * buffer, from which Python parses the fields that pyfuse3 drops. The second passes the requests of
- * chosen opcodes to a callback, which may keep them from libfuse.
- *
- * Most opened files cause an IOCTL and a FLUSH whose answers are known. Those are answered here,
- * and do not reach Python at all.
+ * It polls briefly for a program's next request before the event loop goes to sleep. And most
+ * opened files cause an IOCTL and a FLUSH whose answers are known, so it answers those by itself.
  */
-#define _GNU_SOURCE
-#define _FILE_OFFSET_BITS 64
-#define FUSE_USE_VERSION 32
+#define PY_SSIZE_T_CLEAN
+#include <Python.h>
 
-#include <dlfcn.h>
 #include <errno.h>
-#include <fuse3/fuse_lowlevel.h>
 #include <linux/fuse.h>
 #include <sched.h>
 #include <stdint.h>
+#include <sys/mman.h>
 #include <time.h>
 #include <unistd.h>
 
@@ -27,26 +20,6 @@
 #define MIN_REST_NS (20000 * MICROSECOND)
 #define MAX_REST_NS (64 * MIN_REST_NS)
 #define MAX_TRIVIAL 4 /* requests in a row, so that they cannot starve the event loop */
-
-int goldrush_may_spin; /* set while the event loop has no other request to look after */
-int goldrush_has_locks;  /* set while a FLUSH may have work: a lock to end, or a write to await */
-
-static uint32_t *request;
-static size_t capacity;
-static uint64_t intercepted;
-static int (*keep)(uint32_t opcode);
-static void (*process)(struct fuse_session *, const struct fuse_buf *);
-
-/* Returns whether libfuse's own function was found behind ours. */
-int goldrush_intercept(void *buffer, size_t size, uint64_t opcodes, int (*callback)(uint32_t))
-{
-    request = buffer;
-    capacity = size;
-    intercepted = opcodes;
-    keep = callback;
-    process = dlsym(RTLD_NEXT, "fuse_session_process_buf");
-    return process != NULL;
-}
 
 static int64_t now(void)
 {
@@ -59,13 +32,13 @@ static int64_t now(void)
 /* Reads a request, and polls briefly if none waits, because sleeping and being woken costs more
  * than most requests do. On a busy machine a yield gives the core away for a whole time slice. Each
  * time that happens, polling is switched off for longer. */
-static ssize_t read_or_spin(int fd)
+static ssize_t read_or_spin(int fd, void *request, size_t capacity, int may_spin)
 {
     static int64_t rests_until, rest = MIN_REST_NS;
     ssize_t length = read(fd, request, capacity);
     int64_t began, before, after;
 
-    if (length >= 0 || errno != EAGAIN || !goldrush_may_spin || (began = now()) < rests_until)
+    if (length >= 0 || errno != EAGAIN || !may_spin || (began = now()) < rests_until)
         return length;
     for (before = began; length < 0 && errno == EAGAIN && before < began + SPIN_NS;
          before = after) {
@@ -79,42 +52,76 @@ static ssize_t read_or_spin(int fd)
     return length;
 }
 
-static int answer_if_trivial(int fd)
+static int answer_if_trivial(int fd, const struct fuse_in_header *in, int wants_flush)
 {
-    const struct fuse_in_header *in = (const void *)request;
     struct fuse_out_header out = {.len = sizeof out, .unique = in->unique};
 
     if (in->opcode == FUSE_IOCTL) /* mostly isatty() */
         out.error = -ENOTTY;
-    else if (in->opcode != FUSE_FLUSH || goldrush_has_locks)
+    else if (in->opcode != FUSE_FLUSH || wants_flush)
         return 0;
     /* It fails only if the request or the whole mount is gone, and then none is owed. */
     return write(fd, &out, sizeof out) >= 0 || errno == ENOENT || errno == ENODEV;
 }
 
-int fuse_session_receive_buf(struct fuse_session *session, struct fuse_buf *unused)
+/* _shim.pyi describes the arguments and the result. */
+static PyObject *read_request(PyObject *module, PyObject *args)
 {
-    int fd = fuse_session_fd(session);
-    ssize_t length = read_or_spin(fd);
+    int fd, may_spin, wants_flush, error;
+    Py_buffer buffer;
+    struct fuse_in_header *in;
+    ssize_t length;
+    long opcode;
 
-    for (int count = 0; length >= 0 && count < MAX_TRIVIAL && answer_if_trivial(fd); count++)
-        length = read_or_spin(fd);
-    if (length >= 0)
-        return length;
-    request[1] = 0; /* no opcode: nothing was waiting */
-    if (errno == ENODEV) { /* unmounted */
-        fuse_session_exit(session);
-        return 0;
+    if (!PyArg_ParseTuple(args, "iw*pp", &fd, &buffer, &may_spin, &wants_flush))
+        return NULL;
+    if (buffer.len < FUSE_MIN_READ_BUFFER) {
+        PyBuffer_Release(&buffer);
+        return PyErr_Format(PyExc_ValueError, "the buffer is too small for a request");
     }
+    in = buffer.buf;
+    Py_BEGIN_ALLOW_THREADS
+    length = read_or_spin(fd, in, buffer.len, may_spin);
+    for (int count = 0;
+         length >= 0 && count < MAX_TRIVIAL && answer_if_trivial(fd, in, wants_flush); count++)
+        length = read_or_spin(fd, in, buffer.len, may_spin);
+    error = errno;
+    Py_END_ALLOW_THREADS
+    if (length < 0)
+        in->opcode = 0;
+    opcode = in->opcode;
+    PyBuffer_Release(&buffer);
     /* A request may be withdrawn between the poll and the read. */
-    return errno == EAGAIN || errno == ENOENT ? -EINTR : -errno;
+    if (length >= 0 || error == EAGAIN || error == ENOENT || error == EINTR)
+        return PyLong_FromLong(opcode);
+    if (error == ENODEV || error == ECONNABORTED)
+        return PyLong_FromLong(-1);
+    errno = error;
+    return PyErr_SetFromErrno(PyExc_OSError);
 }
 
-void fuse_session_process_buf(struct fuse_session *session, const struct fuse_buf *unused)
+/* Some builds of Python lack os.memfd_create. */
+static PyObject *memory_file(PyObject *module, PyObject *args)
 {
-    uint32_t opcode = request[1];
-    struct fuse_buf whole = {.size = request[0], .mem = request};
+    const char *name;
+    int fd;
 
-    if (opcode >= 64 || !(intercepted >> opcode & 1) || !keep(opcode))
-        process(session, &whole);
+    if (!PyArg_ParseTuple(args, "s", &name))
+        return NULL;
+    if ((fd = memfd_create(name, MFD_CLOEXEC)) < 0)
+        return PyErr_SetFromErrno(PyExc_OSError);
+    return PyLong_FromLong(fd);
+}
+
+static PyMethodDef functions[] = {
+    {"read_request", read_request, METH_VARARGS, NULL},
+    {"memory_file", memory_file, METH_VARARGS, NULL},
+    {NULL, NULL, 0, NULL},
+};
+
+static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_shim", NULL, -1, functions};
+
+PyMODINIT_FUNC PyInit__shim(void)
+{
+    return PyModule_Create(&definition);
 }

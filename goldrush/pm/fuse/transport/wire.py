@@ -1,4 +1,4 @@
-"""The parts of the kernel's FUSE protocol that pyfuse3 leaves out (see <linux/fuse.h>)."""
+"""The constants of the kernel's FUSE protocol (see <linux/fuse.h>)."""
 
 import enum
 from struct import Struct
@@ -10,15 +10,46 @@ MAX_TRANSFER_BYTES = 1 << 20
 
 
 class Opcode(enum.IntEnum):
+    """Any other request gets ENOSYS, after which the kernel does not send its like again.
+
+    So does OPENDIR. The kernel then opens directories without asking, and caches their listings.
+    """
+
+    LOOKUP = 1
+    FORGET = 2
+    GETATTR = 3
+    SETATTR = 4
+    READLINK = 5
+    SYMLINK = 6
+    MKNOD = 8
+    MKDIR = 9
+    UNLINK = 10
+    RMDIR = 11
+    RENAME = 12
+    LINK = 13
+    OPEN = 14
+    READ = 15
+    WRITE = 16
+    STATFS = 17
     RELEASE = 18
+    FSYNC = 20
     SETXATTR = 21
+    GETXATTR = 22
+    LISTXATTR = 23
+    REMOVEXATTR = 24
     FLUSH = 25
     INIT = 26
+    FSYNCDIR = 30
     GETLK = 31
     SETLK = 32
     SETLKW = 33
+    CREATE = 35
     INTERRUPT = 36
+    DESTROY = 38
+    BATCH_FORGET = 42
     FALLOCATE = 43
+    READDIRPLUS = 44
+    RENAME2 = 45
     LSEEK = 46
     SYNCFS = 50
 

@@ -1,0 +1,8 @@
+def read_request(fd: int, buffer: memoryview, may_spin: bool, wants_flush: bool, /) -> int:
+    """Read a request into the buffer. Return its opcode, 0 if none waits, or -1 once unmounted.
+
+    With `may_spin` it polls briefly first. Without `wants_flush` it answers each FLUSH by itself.
+    """
+
+def memory_file(name: str, /) -> int:
+    """The descriptor of a new file that has no path, and lives in memory."""
