@@ -30,8 +30,12 @@ HELP = {
     "node_is_master": "Whether this node is the master.",
     "node_hears_master": "Whether this node is, or hears, a master.",
     "node_hears_peer": "Whether this node hears the peer's heartbeats.",
-    "node_disk_size_bytes": "Size of the file system that holds this node's copies.",
-    "node_disk_free_bytes": "Free space on it.",
+    "node_disk_size_bytes": "Size of the file systems that hold this node's copies.",
+    "node_disk_free_bytes": "Free space on them.",
+    "disk_size_bytes": "Size of one of this node's disks.",
+    "disk_free_bytes": "Free space on one of this node's disks.",
+    "disk_failed": "Whether one of this node's disks is sick, failed or missing.",
+    "disk_copies": "Copies on one of this node's disks.",
     "node_etcd_member_down": "Whether this node should have a voting etcd member, and has none.",
     "node_sick": "Whether the peer is kept out for being sick.",
     "certificate_expiry_timestamp_seconds": "When a certificate that is in use expires.",
@@ -126,6 +130,12 @@ def _samples(node: str, readings: MetricsSnapshot) -> Iterator[Sample]:
             yield Sample("node_hears_peer", heard, {"peer": peer})
     yield Sample("node_disk_size_bytes", own.total_bytes)
     yield Sample("node_disk_free_bytes", own.free_bytes)
+    for disk in own.disks:
+        which = {"disk": disk.path}
+        yield Sample("disk_size_bytes", disk.total_bytes, which)
+        yield Sample("disk_free_bytes", disk.free_bytes, which)
+        yield Sample("disk_failed", not disk.state.works, which)
+        yield Sample("disk_copies", len(disk.plexes), which)
     yield Sample("node_etcd_member_down", bool(own.etcd_trouble))
     for use in own.certificates:
         labels = {"holder": use.holder, "host": use.host, "serial": f"{use.serial:x}"}

@@ -21,7 +21,7 @@ from fom.config.model import (
     Limits,
     Member,
 )
-from fom.config.rules import check_limits, check_members, check_timings
+from fom.config.rules import check_disks, check_limits, check_members, check_timings
 from fom.config.table import TomlTable, parse_flag
 from fom.config.values import parse_address, parse_name, parse_port
 from fom.machine.network import Address
@@ -80,6 +80,8 @@ def parse_config(text: str, folder: Path) -> Config:
         raise UserError(f"format {version} is newer than this program's {FORMAT}; upgrade goldrush")
     top = TomlTable(raw, "", _TOP_KEYS + _TABLES)
     nodes = top.table("nodes", None)
+    data, *more_data = top.each("data", parse_path) or (DEFAULT_DATA,)
+    check_disks([data, *more_data])
     config = Config(
         cluster_id=top.require("cluster_id", parse_name),
         members=tuple(_member(nodes, name) for name in nodes.names()),
@@ -87,7 +89,8 @@ def parse_config(text: str, folder: Path) -> Config:
         limits=read_limits(top.table("limits", Limits.__struct_fields__)),
         encrypt=top.get("encrypt", parse_flag, True),
         hook=top.get("hook", str, "") or None,
-        data=top.get("data", parse_path, DEFAULT_DATA),
+        data=data,
+        more_data=tuple(more_data),
         store=_store(top.table("store", _STORE_KEYS), parse_path),
         folder=folder,
     )

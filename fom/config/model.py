@@ -19,6 +19,7 @@ DEFAULT_FOLDER = Path("/etc/goldrush")
 DEFAULT_DATA = Path("/var/lib/goldrush")
 DEFAULT_PORT = 7440
 MAX_NODES = 256
+MAX_DISKS = 64  # of one node
 
 
 class Member(msgspec.Struct, frozen=True):
@@ -70,6 +71,7 @@ class Config:
     # None: the voters run etcd themselves. A path: a SQLite file, for nodes on one machine.
     store: ExistingEtcd | Path | None = None
     folder: Path = DEFAULT_FOLDER  # holds the config and the credentials
+    more_data: tuple[Path, ...] = ()  # further disks, which hold only plexes
 
     def member(self, name: str) -> Member:
         for member in self.members:

@@ -1,16 +1,18 @@
 """The rules that a config's values must keep among themselves."""
 
 from collections.abc import Sequence
+from pathlib import Path
 
 from fom.base.errors import UserError
 from fom.base.timings import Timings
 from fom.base.units import format_size
-from fom.config.model import MAX_NODES, Limits, Member
+from fom.config.model import MAX_DISKS, MAX_NODES, Limits, Member
 from fom.machine.network import Address
 
 MIN_LIMITS = Limits(cache=1 << 20, journal=8 << 20, overlay=4 << 20)
 MAX_LIMIT = 1 << 40
 MAX_WAIT = 60.0
+MAX_DISK_PATH = 1024
 
 
 def check_timings(timings: Timings) -> None:
@@ -45,6 +47,19 @@ def check_limits(limits: Limits) -> None:
                 f"limits.{key} = {format_size(value)} is out of range; "
                 f"give {format_size(least)} to {format_size(MAX_LIMIT)}"
             )
+
+
+def check_disks(paths: Sequence[Path]) -> None:
+    if len(paths) > MAX_DISKS:
+        raise UserError(f"a node would have {len(paths)} disks; the limit is {MAX_DISKS}")
+    for index, path in enumerate(paths[1:], 1):
+        if not path.is_absolute() or len(str(path)) > MAX_DISK_PATH or not str(path).isprintable():
+            raise UserError(
+                f"{str(path)[:100]!r} cannot name a disk; give an absolute path of at most "
+                f"{MAX_DISK_PATH} characters"
+            )
+        if path in paths[:index]:
+            raise UserError(f"{path} is one of the node's disks already; give each disk once")
 
 
 def check_members(members: Sequence[Member], *, own_etcd: bool) -> None:

@@ -30,6 +30,8 @@ def render_config(config: Config) -> str:
     document.update(
         format=FORMAT, cluster_id=config.cluster_id, encrypt=config.encrypt, data=path(config.data)
     )
+    if config.more_data:
+        document["data"] = [path(each) for each in (config.data, *config.more_data)]
     if config.hook is not None:
         document["hook"] = config.hook
     document["timings"] = _settings(config.timings, _duration)

@@ -128,6 +128,22 @@ class Disk(Protocol):
 
     async def remove_tree(self, path: Path) -> None: ...
 
+    async def rename_tree(self, path: Path, new_path: Path) -> None:
+        """Move a folder within its file system, atomically and durably, if it exists."""
+
+    async def copy_tree(self, source: Path, target: Path) -> int:
+        """Make `target` a durable copy of `source`, and return the bytes that had to be copied.
+
+        A second call copies only the files that have changed. The copy is exact if `source` does
+        not change during the last call.
+        """
+
+    async def tree_bytes(self, path: Path) -> int:
+        """The space that the files under a folder take."""
+
+    async def device_of(self, path: Path) -> int:
+        """A number for the file system that holds a folder, which must exist."""
+
     async def sync_scratch_file(self, path: Path) -> None:
         """Overwrite the start of a file that nobody reads, and wait until the disk has it."""
 

@@ -117,7 +117,8 @@ def _hand_over(entry: ServiceEntry, view: ClusterView, load: Load) -> ServiceCha
     if entry.wanted and (entry.wanted == service.primary or entry.wanted not in service.plexes):
         return ServiceChange(replace(entry, wanted=""), None)
     primary = view.nodes[service.primary]
-    if (primary.settled and not entry.wanted) or not view.is_current(service, service.primary):
+    stays = primary.settled and not _is_moving(service, service.primary, view)
+    if (stays and not entry.wanted) or not view.is_current(service, service.primary):
         return None
     ready = [
         node
@@ -125,12 +126,16 @@ def _hand_over(entry: ServiceEntry, view: ClusterView, load: Load) -> ServiceCha
         if node != service.primary
         and view.is_current(service, node)
         and not view.nodes[node].is_leaving
+        and not _is_moving(service, node, view)
         and (view.nodes[node].sickness is None or primary.is_leaving)
     ]
     if ready and primary.sickness is not None:
         return _evict_primary(entry, ready, primary.sickness, view, load)
     if entry.wanted in ready:
         best, why = entry.wanted, f"the primary was to move to {entry.wanted}"
+    elif ready and primary.settled and not stays:
+        best = min(ready, key=lambda node: _fitness(entry, node, view, load))
+        why = f"the primary {service.primary} moves its copy to another disk"
     elif ready and not primary.settled:
         best = min(ready, key=lambda node: _fitness(entry, node, view, load))
         stopping = primary.is_leaving
@@ -141,6 +146,11 @@ def _hand_over(entry: ServiceEntry, view: ClusterView, load: Load) -> ServiceCha
         return None
     entry = replace(entry, wanted="" if best == entry.wanted else entry.wanted)
     return promote(entry, best, Loss(Cause.PLANNED, why, view.now), why, view)
+
+
+def _is_moving(service: Service, node: str, view: ClusterView) -> bool:
+    plex = view.plex(service, node)
+    return plex is not None and plex.moving
 
 
 def _evict_primary(

@@ -237,6 +237,7 @@ class Master:
         """Add the master's own decisions, and return how long it may sleep if nothing happens."""
         view = txn.view
         nodes.note_presence(txn)
+        nodes.note_disks(txn)
         notices.note_node_troubles(txn)
         eviction.decide_evictions(txn)
         for decide in (decide_primary, copies.decide_copies):

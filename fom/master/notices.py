@@ -80,8 +80,10 @@ def note_node_troubles(txn: Transaction) -> None:
             continue
         before = txn.cluster.troubles.get(name, ())
         now = dict.fromkeys(before, "")
-        if is_nearly_full(report.total_bytes, report.free_bytes, _DISK in before):
-            now[_DISK] = f"{name} has under {LOW_SPACE:.0%} of its disk free"
+        spaces = {f"disk {disk.path}": (disk.total_bytes, disk.free_bytes) for disk in report.disks}
+        spaces = spaces or {"disk": (report.total_bytes, report.free_bytes)}
+        if full := [d for d, space in spaces.items() if is_nearly_full(*space, _DISK in before)]:
+            now[_DISK] = f"{name} has under {LOW_SPACE:.0%} of its {full[0]} free"
         else:
             now.pop(_DISK, None)
         if report.etcd_trouble:

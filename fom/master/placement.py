@@ -3,6 +3,7 @@
 from collections.abc import Collection, Sequence
 
 from fom.master.view import ClusterView, Load, NodeView
+from fom.model.disks import DiskState
 from fom.model.events import Cause
 from fom.model.status import is_nearly_full
 from fom.protocol.messages import cause_of
@@ -54,9 +55,14 @@ def zone_clashes(view: ClusterView, node: str, others: Sequence[str]) -> int:
 
 
 def is_unfit(node: NodeView) -> bool:
-    """Whether its disk is nearly full, or failing."""
+    """Whether its disk is nearly full, or failing. With several, whether all of them are."""
     if (report := node.report) is None:
         return False
+    if report.disks:
+        return all(
+            disk.state is not DiskState.OK or is_nearly_full(disk.total_bytes, disk.free_bytes)
+            for disk in report.disks
+        )
     failing = any(cause_of(plex) is Cause.DISK for plex in report.plexes.values())
     return failing or is_nearly_full(report.total_bytes, report.free_bytes)
 

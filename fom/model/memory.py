@@ -31,6 +31,7 @@ class NodeMemory(msgspec.Struct, frozen=True):
     hears_master: bool = False
     prepared: int = 0  # the latest generation that it was asked to help found
     founded: int = 0  # and the latest that it has founded
+    disks: tuple[str, ...] = ()  # the paths of the disks that it knows of, removed ones too
 
 
 def with_lasting(record: ClusterRecord, other: ClusterRecord) -> ClusterRecord:
@@ -63,5 +64,6 @@ def inherit(record: ClusterRecord, known: ClusterRecord) -> ClusterRecord:
             next_number=max(record.next_number, known.next_number),
             secret=known.secret or record.secret,
             inherited=known.stamp,
+            disks={n: p for n, p in known.disks.items() if n not in record.removed} | record.disks,
         )
     return with_lasting(record, known)

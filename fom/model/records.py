@@ -95,6 +95,8 @@ class ClusterRecord(msgspec.Struct, frozen=True):
     origin: int = 0  # random, and new whenever the store had lost this record; see `memory.py`
     inherited: Stamp = Stamp()  # of the newest record of another origin that was merged into it
     secret: bytes = b""  # known to nodes and administrators; see `fom/rpc/generation.py`
+    # By node: the paths of its further disks, in case its first disk is wiped.
+    disks: dict[str, tuple[str, ...]] = {}
 
     @property
     def generation(self) -> int:

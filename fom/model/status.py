@@ -5,6 +5,7 @@ import enum
 import msgspec
 
 from fom.config import Member
+from fom.model.disks import DiskStatus
 from fom.model.service import CatchUp, Condition, Service
 
 LOW_SPACE = 0.1  # A disk or a service with less than this share free is nearly full.
@@ -32,6 +33,7 @@ class NodeStatus(msgspec.Struct, frozen=True, kw_only=True):
     free_bytes: int
     etcd_trouble: str = ""  # why its etcd member does not vote, if the node is up and has one
     sick: str = ""  # what was measured, if it is kept out for being sick
+    disks: tuple[DiskStatus, ...] = ()  # none if it is down, or runs the first release
 
 
 class CopyStatus(msgspec.Struct, frozen=True, kw_only=True):

@@ -7,5 +7,8 @@ through its `PlexHost`.
 In the other direction, `MasterLink` carries the node's reports and orders to the master, and
 `NodeHandlers` answers other nodes and operators. `overview.py` computes `goldrush status`.
 
+`DiskKeeper` gives each plex a directory on one of the node's disks, and watches those. `PlexMover`
+drains a disk, and `DiskOrders` adds and removes them.
+
 `recovery.py` is the node's part in a recovery from a disaster. Start with `node.py`.
 """

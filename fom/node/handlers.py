@@ -10,11 +10,13 @@ from msgspec.structs import replace
 from fom.base.identity import Identity, Role
 from fom.master.ledger_writer import LedgerWriter
 from fom.master.record_store import read_events, read_serials
-from fom.model.events import Operator
+from fom.model.disks import DiskState, DiskStatus
+from fom.model.events import Cause, Operator
 from fom.model.orders import KEEPS_DELETED, Barrier, Note, needs_kept_plexes
 from fom.model.records import ServiceEntry
 from fom.model.status import Status
 from fom.node.certificates import use_of
+from fom.node.disk_orders import DiskOrders
 from fom.node.local_state import LocalState
 from fom.node.overview import overview
 from fom.node.plex_host import NodeContext
@@ -23,7 +25,14 @@ from fom.node.recovery import NodeRecovery
 from fom.node.relay import Relays
 from fom.node.watchers import Watchers
 from fom.protocol import messages
-from fom.protocol.messages import OWN_CERTIFICATE, CertificateUse, Inspection, OrderResult, Survey
+from fom.protocol.messages import (
+    OWN_CERTIFICATE,
+    CertificateUse,
+    Inspection,
+    OrderResult,
+    Survey,
+    cause_of,
+)
 from fom.protocol.metrics_snapshot import MetricsSnapshot
 from fom.rpc.connection import Connection, Request
 from fom.rpc.message import ConnectionLost, Message, Refused
@@ -84,6 +93,7 @@ class NodeHandlers:
         relays: Relays,
         watchers: Watchers,
         recovery: NodeRecovery,
+        disk_orders: DiskOrders,
         nursery: trio.Nursery,
     ) -> None:
         self._context = context
@@ -95,7 +105,8 @@ class NodeHandlers:
         self._nursery = nursery
         self._member_health = membership.health_of(store)
         self._measuring = False
-        self._reported_free = local_state.free_bytes
+        self._reported_free = local_state.disks.space()[1]
+        self._disk_orders = disk_orders
         self._watchers = watchers
         self._recovery = recovery
 
@@ -149,8 +160,11 @@ class NodeHandlers:
                 return await self._ledger.answer(message)
             case messages.CorrectLedger():
                 return await self._correct_ledger(message, caller.peer, operator)
-            case messages.GetMemory():
-                return await self._recovery.memory()
+            case messages.GetMemory(disks):
+                return await self._recovery.memory(disks)
+            case messages.AddDisk() | messages.DrainDisk() | messages.RemoveDisk():
+                await self._disk_orders.carry_out(message, operator)
+                return True
             case messages.PrepareRecovery(generation):
                 await self._recovery.prepare(generation)
                 return None
@@ -206,10 +220,10 @@ class NodeHandlers:
             return
         self._measuring = True
         with suppress(OSError):  # the plexes report a failing disk themselves
-            await self._local_state.measure()
+            await self._local_state.disks.first.measure()  # Further disks have their probes.
         self._measuring = False
-        free = self._local_state.free_bytes
-        if abs(free - self._reported_free) > self._local_state.total_bytes // 1000:
+        total, free = self._local_state.disks.space()
+        if abs(free - self._reported_free) > total // 1000:
             self._reported_free = free
             self._context.on_status()
 
@@ -268,13 +282,21 @@ class NodeHandlers:
             plexes,
             orphans,
             {use.holder: use.expires for use in soonest_last},
-            local_state.total_bytes,
-            local_state.free_bytes,
+            *local_state.disks.space(),
             self._member_health.trouble,
             relays=self._relays.in_use(),
             certificates=certificates,
             clients=self._watchers.clients(),
+            disks=self._disk_statuses(),
         )
+
+    def _disk_statuses(self) -> tuple[DiskStatus, ...]:
+        """A node's only disk is not probed for errors, so it is judged by its plexes."""
+        disks = self._local_state.disks.statuses()
+        reports = [host.report() for host in self._plexes.running.values()]
+        if len(disks) == 1 and reports and all(cause_of(each) is Cause.DISK for each in reports):
+            return (replace(disks[0], state=DiskState.FAILED, detail=reports[0].detail),)
+        return disks
 
     def _saved(self) -> tuple[ServiceEntry, ...]:
         return tuple(self._local_state.all_entries().values())

@@ -3,7 +3,6 @@
 import logging
 from collections.abc import Collection
 from contextlib import suppress
-from pathlib import Path
 
 import msgspec
 import trio
@@ -11,12 +10,19 @@ import trio
 from fom.base.errors import UserError
 from fom.base.formats import decode_stored
 from fom.config import Config
+from fom.disks.data_disk import DataDisk
+from fom.disks.disk_set import DiskSet
 from fom.machine import Machine
+from fom.machine.disk import Disk
+from fom.model.disks import DiskMap
 from fom.model.records import ClusterRecord, ServiceEntry
 
 log = logging.getLogger(__name__)
 
-FORMAT = 1
+FORMAT = 2
+# Records that name no further disk keep the first format. The first release would not look on such
+# a disk, and must refuse the others.
+ONE_DISK_FORMAT = 1
 SAVE_RETRY_SECONDS = 10.0
 MAX_DELETED = 1024  # among `others`
 
@@ -25,16 +31,29 @@ class _Saved(msgspec.Struct, frozen=True):
     cluster_id: str
     cluster: ClusterRecord
     entries: tuple[ServiceEntry, ...]
-    format: int = FORMAT
+    format: int = ONE_DISK_FORMAT
     removing: tuple[str, ...] = ()
     others: tuple[ServiceEntry, ...] = ()
     prepared: int = 0
     founded: int = 0
     superseded_by: int = 0
+    disks: DiskMap = DiskMap()
 
 
 def plex_path(config: Config, node: str, service_id: str) -> str:
+    """Where a plex lies if it is on the node's first disk."""
     return str(config.data_dir(node) / "plexes" / service_id)
+
+
+async def saved_disks(files: Disk, config: Config, node: str) -> list[DataDisk]:
+    """A node's further disks, by its config and its records. It changes nothing."""
+    disks, saved = DiskSet(files, config, node, trio.lowlevel.checkpoint), DiskMap()
+    with suppress(OSError, UserError, msgspec.DecodeError):
+        if content := await files.read_file(config.data_dir(node) / "records"):
+            saved = decode_stored(content, _Saved, FORMAT, "the records").disks
+    with suppress(OSError):
+        await disks.load(saved)
+    return [disk for disk in disks.all.values() if not disk.first]
 
 
 class LocalState:
@@ -53,7 +72,7 @@ class LocalState:
         self.prepared = 0  # the latest generation that this node has promised to help found
         self.founded = 0  # and the latest that it has founded
         self.superseded_by = 0  # a generation that has replaced this node, if it has met one
-        self.total_bytes = self.free_bytes = 0
+        self.disks = DiskSet(machine.disk, config, node, self.save)
         self.clean_start = False  # the last run ended on request
         self._disk = machine.disk
         self._cluster_id = config.cluster_id
@@ -68,7 +87,8 @@ class LocalState:
             content = await self._disk.read_file(self._file)
             if content is None:
                 await self.save()
-            await self.measure()
+            await self.disks.load(DiskMap() if content is None else self._adopt(content))
+            await self.disks.first.measure()
             if await self._disk.read_file(self._stop_marker):
                 self.clean_start = True
                 await self._disk.replace_file(self._stop_marker, b"")
@@ -77,15 +97,13 @@ class LocalState:
                 f"cannot use the data folder {self._folder}: {error.strerror}; "
                 "check its disk and its owner"
             ) from None
-        if content is not None:
-            self._adopt(content)
 
-    def _adopt(self, content: bytes) -> None:
+    def _adopt(self, content: bytes) -> DiskMap:
         try:
             saved = decode_stored(content, _Saved, FORMAT, str(self._file))
         except msgspec.DecodeError as error:
             log.warning("%s is damaged (%s), and will be written anew", self._file, error)
-            return
+            return DiskMap()
         if saved.cluster_id != self._cluster_id:
             raise UserError(
                 f"{self._folder} belongs to the cluster {saved.cluster_id}, not to "
@@ -99,6 +117,7 @@ class LocalState:
         self.superseded_by = saved.superseded_by
         if self.superseded_by:
             raise UserError(self.why_superseded())
+        return saved.disks
 
     def why_superseded(self) -> str:
         return (
@@ -133,12 +152,17 @@ class LocalState:
         if cluster is not None or entries:
             self._unsaved.set()
 
-    async def remove(self, service_id: str, path: Path) -> None:
+    async def remove(self, service_id: str) -> None:
         """Remove a plex's folder. It stays in `removing`, on disk too, until none of it is left."""
         self.removing.add(service_id)
         await self.try_to_save()  # on a full disk, this removal may be what makes room
-        await self._disk.remove_tree(path)
-        await self.measure()
+        disk = self.disks.places.get(service_id, self.disks.first)
+        if disk.state.works:
+            await self._disk.remove_tree(disk.plexes / service_id)
+            await disk.measure()
+        else:  # What is left there is set aside when the disk works again.
+            disk.is_tidy = False
+        self.disks.places.pop(service_id, None)
         self.removing.remove(service_id)
         entry = self.entries.pop(service_id)
         self.keep_others([entry])
@@ -155,9 +179,6 @@ class LocalState:
             await self._disk.replace_file(self._stop_marker, b"on request\n")
         except OSError as error:
             log.error("cannot write %s: %s", self._stop_marker, error.strerror)
-
-    async def measure(self) -> None:
-        self.total_bytes, self.free_bytes = await self._disk.space(self._folder)
 
     async def run(self) -> None:
         """Save in the background: a slow disk must not hold up a failover."""
@@ -178,6 +199,7 @@ class LocalState:
     async def save(self) -> None:
         async with self._saving:
             entries, removing = tuple(self.entries.values()), tuple(sorted(self.removing))
+            disks = self.disks.map
             saved = _Saved(
                 self._cluster_id,
                 self.cluster,
@@ -187,5 +209,8 @@ class LocalState:
                 prepared=self.prepared,
                 founded=self.founded,
                 superseded_by=self.superseded_by,
+                format=FORMAT if disks.disks else ONE_DISK_FORMAT,
+                disks=disks,
             )
             await self._disk.replace_file(self._file, msgspec.msgpack.encode(saved))
+            self.disks.saved = disks

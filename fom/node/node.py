@@ -14,10 +14,13 @@ from fom.master.ledger_writer import LedgerWriter
 from fom.model.host import Kind, capabilities_of
 from fom.model.records import is_short_of_space
 from fom.model.service import Condition, Service
+from fom.node.disk_keeper import DiskKeeper
+from fom.node.disk_orders import DiskOrders
 from fom.node.handlers import NodeHandlers
 from fom.node.local_state import LocalState
 from fom.node.master_link import MasterLink
-from fom.node.plex_host import NodeContext
+from fom.node.plex_host import NodeContext, PlexHost
+from fom.node.plex_mover import PlexMover
 from fom.node.plexes import Plexes
 from fom.node.recovery import NodeRecovery
 from fom.node.relay import Relays
@@ -100,11 +103,14 @@ class _Node:
         context = NodeContext(
             machine, config, beats, records, master_link, dialer, self.server, self._on_status
         )
-        self._plexes = Plexes(context, local_state, store, kinds, nursery)
+        self._plexes = Plexes(context, local_state, store, kinds, self._prepare_plex, nursery)
+        self._disks = disks = local_state.disks
+        self._disk_keeper = keeper = DiskKeeper(context, disks, self._plexes, nursery)
+        self._mover = PlexMover(context, disks, self._plexes, keeper)
         self._watchers = Watchers(machine.clock, timings, records, master_link, nursery)
         self._ledger = LedgerWriter(machine, timings, store, beats, records, self._election)
         relays = Relays(machine.network, name, records, master_link.post)
-        self._recovery = NodeRecovery(context, local_state, self._plexes, store, kinds)
+        self._recovery = NodeRecovery(context, local_state, self._plexes, store, keeper)
         self.handlers = NodeHandlers(
             context,
             self._plexes,
@@ -114,6 +120,7 @@ class _Node:
             relays,
             self._watchers,
             self._recovery,
+            DiskOrders(context, disks, self._plexes, keeper, self._mover),
             nursery,
         )
         self._revoke()
@@ -147,6 +154,7 @@ class _Node:
             self._report_member_health,
             self._run_maintenance,
             self._ledger.run,
+            self._mover.run,
         ):
             self._nursery.start_soon(task)
 
@@ -166,6 +174,9 @@ class _Node:
         with trio.move_on_after(self._timings.disk):
             await self._local_state.note_stop()
         log.info("stopped")
+
+    async def _prepare_plex(self, host: PlexHost) -> None:
+        await self._disk_keeper.prepare(host)
 
     def _can_be_relieved(self) -> bool:
         return self._beats.has_successor() and self._beats.has_quorum()
@@ -207,6 +218,7 @@ class _Node:
 
     def _follow_cluster_record(self) -> None:
         self._beats.set_members(self._records.members, self._nursery)
+        self._disk_keeper.watch_all(self._records.cluster.disks.get(self._beats.name, ()))
         # A master whose store was emptied must move past every term that a node remembers.
         if (term := self._records.cluster.stamp.term) > self._beats.own.term:
             self._beats.announce(term=term)
@@ -244,12 +256,13 @@ class _Node:
             self._beats.lost(),
             {key: host.report() for key, host in self._plexes.running.items()},
             self._plexes.idle_folders(),
-            self._local_state.total_bytes,
-            self._local_state.free_bytes,
+            *self._disks.space(),
             clean_start=self._local_state.clean_start,
             knows=self._peer_endpoint.server_knows,
             etcd_trouble=self._member_health.verdict,
             remembered=self._records.cluster if self._records.remembers_more else None,
+            disks=self._disks.statuses() if self._disks.is_many else (),
+            removed_disks=self._disks.removed_paths(),
         )
 
     async def _send_reports(self) -> None:
@@ -270,12 +283,12 @@ class _Node:
 
     async def _watch_space(self) -> None:
         """Tell the master promptly when the plexes of deleted services are in the way."""
-        local_state = self._local_state
         while True:
             await trio.sleep(SPACE_CHECK_SECONDS)
             if self._plexes.keeps_deleted():
                 await self.handlers.measure_disk()
-                if is_short_of_space(local_state.total_bytes, local_state.free_bytes):
+                disks = self._disks.all.values()
+                if any(is_short_of_space(disk.total_bytes, disk.free_bytes) for disk in disks):
                     self._on_status()
 
     async def _run_maintenance(self) -> None:

@@ -44,6 +44,7 @@ def overview(
             free_bytes=answers[name].free_bytes if name in answers else 0,
             etcd_trouble=answers[name].etcd_trouble if name in answers else "",
             sick=sick[name].reason if name in sick else "",
+            disks=answers[name].disks if name in answers else (),
         )
         for name, member in records.members.items()
     )
@@ -61,6 +62,7 @@ def overview(
         unrecorded=tuple(orphans),
         warnings=tuple(
             _warnings(nodes, master, orphans, answers, now)
+            + _disk_warnings(nodes)
             + _space_warnings(nodes, services)
             + _relay_warnings(relays)
         ),
@@ -258,10 +260,26 @@ def _aside(detail: str) -> str:
     return f" ({detail})" if detail else ""
 
 
+def _disk_warnings(nodes: tuple[NodeStatus, ...]) -> list[str]:
+    warnings = []
+    for node in nodes:
+        for disk in node.disks if len(node.disks) > 1 else ():
+            which = f"the disk {disk.path} of {node.member.name}"
+            if disk.detail:
+                warnings.append(f"{which} is {disk.state.value}: {disk.detail}")
+            if is_nearly_full(disk.total_bytes, disk.free_bytes):
+                warnings.append(f"{which} has under {LOW_SPACE:.0%} free")
+    return warnings
+
+
 def _space_warnings(
     nodes: tuple[NodeStatus, ...], services: tuple[ServiceStatus, ...]
 ) -> list[str]:
-    full = [node.member.name for node in nodes if is_nearly_full(node.total_bytes, node.free_bytes)]
+    full = [
+        node.member.name
+        for node in nodes
+        if len(node.disks) <= 1 and is_nearly_full(node.total_bytes, node.free_bytes)
+    ]
     return [f"{name} has under {LOW_SPACE:.0%} of its disk free" for name in full] + [
         f"{each.service.name} is nearly full: under {LOW_SPACE:.0%} of its space is free"
         for each in services

@@ -27,7 +27,6 @@ from fom.model.service import (
     PlexStatus,
     Service,
 )
-from fom.node.local_state import plex_path
 from fom.node.master_link import MasterLink
 from fom.peers.heartbeats import Heartbeats
 from fom.peers.record_cache import RecordCache
@@ -62,13 +61,14 @@ class NodeContext:
 class PlexHost:
     """The `Host` of one plex. When the plex fails, `run` starts it again after a pause."""
 
-    def __init__(self, context: NodeContext, service_id: str) -> None:
+    def __init__(self, context: NodeContext, service_id: str, path: Path) -> None:
         self.machine = context.machine
         self.timings = context.config.timings
         self.cluster_id = context.config.cluster_id
         self.node = context.heartbeats.name
-        self.path = Path(plex_path(context.config, self.node, service_id))
+        self.path = path
         self.stopping = False
+        self.was_cut_short = False  # It did not stop in time when it was asked to.
         self.refresh_counters: Callable[[], Awaitable[None]] | None = (
             None  # fetches a worker's counters
         )
@@ -82,7 +82,10 @@ class PlexHost:
         self._resumed: tuple[int, dict[str, float]] = (0, {})
         self._counters: Callable[[], Mapping[str, int]] = dict
         self._unroutes: list[Callable[[], None]] = []
+        self._moving = False
         self._scope = trio.CancelScope()
+        self._attempt = trio.CancelScope()
+        self._interruption = ""
 
     @property
     def service(self) -> Service:
@@ -205,12 +208,33 @@ class PlexHost:
             *self._resumed,
             needs=status.needs,
             stall=self._stall,
+            moving=self._moving,
         )
 
     def detail(self) -> PlexDetail:
         is_starting = self._status.condition is Condition.STARTING
         lasted = self.machine.clock.now() - self._starting_since if is_starting else 0.0
         return PlexDetail(self._status, str(self.path), dict(self._counters()), lasted)
+
+    def is_current(self) -> bool:
+        """Whether the plex is in sync, and at work in the present epoch."""
+        status, service = self._status, self.service
+        works = status.condition in (Condition.SERVING, Condition.FOLLOWING)
+        return works and status.epoch == service.epoch and self.node in service.in_sync
+
+    def has_stand_in(self) -> bool:
+        """Whether the service seems able to go on without this plex."""
+        return any(node != self.node and not self.is_down(node) for node in self.service.in_sync)
+
+    def set_moving(self, moving: bool) -> None:
+        self._moving = moving
+        self._context.on_status()
+
+    def interrupt(self, reason: str) -> None:
+        """Fail the plex now, as its disk would in the end. It is tried again after a pause."""
+        self._interruption = reason
+        self._attempt.cancel()
+        self._fail(OSError(reason))
 
     def notify(self) -> None:
         self._changed.notify()
@@ -222,19 +246,25 @@ class PlexHost:
             self._scope.deadline = trio.current_time() + self.timings.disk
             self.notify()
 
-    async def run(self, kind: Kind) -> None:
+    async def run(self, kind: Kind, prepare: Callable[["PlexHost"], Awaitable[None]]) -> None:
+        """`prepare` sets the plex's path before each attempt, or raises OSError."""
         backoff = Backoff(FIRST_RETRY_SECONDS, LONGEST_RETRY_SECONDS)
         with self._scope:
             while not self.stopping:
                 began = trio.current_time()
-                await self._run_once(kind)
+                await self._run_once(kind, prepare)
                 with trio.move_on_after(backoff.next_pause(ran_for=trio.current_time() - began)):
                     while not self.stopping:
                         await self.changed()
+        self.was_cut_short = self._scope.cancelled_caught
 
-    async def _run_once(self, kind: Kind) -> None:
+    async def _run_once(self, kind: Kind, prepare: Callable[["PlexHost"], Awaitable[None]]) -> None:
         try:
-            await kind.run(self)
+            with trio.CancelScope() as self._attempt:
+                await prepare(self)
+                await kind.run(self)
+            if self._attempt.cancel_called:
+                raise OSError(self._interruption)
         except Exception as error:
             self._fail(error)
         finally:

@@ -1,17 +1,19 @@
 """Starts and stops a node's plexes as the records say, and removes the folders of old ones."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from contextlib import asynccontextmanager
 from pathlib import Path
 
 import trio
 
 from fom.base.wakeup import Wakeup
 from fom.master.record_store import read_entry
-from fom.model.host import Kind
+from fom.model.host import Kind, examiner_of
+from fom.model.memory import CopyOnDisk
 from fom.model.records import ServiceEntry, holders
 from fom.model.service import Condition, PlexStatus
-from fom.node.local_state import LocalState, plex_path
+from fom.node.local_state import LocalState
 from fom.node.plex_host import NodeContext, PlexHost
 from fom.protocol.messages import Update
 from fom.store.interface import Store, StoreUnavailable
@@ -22,7 +24,10 @@ REMOVAL_RETRY_SECONDS = 5.0
 
 
 class Plexes:
-    """Invariant: each plex's directory is touched by one task only, which runs it or removes it."""
+    """Invariant: each plex's directory is changed by one task at a time.
+
+    That is the task which runs or removes the plex, or else one that has `paused` it.
+    """
 
     def __init__(
         self,
@@ -30,6 +35,7 @@ class Plexes:
         local_state: LocalState,
         store: Store,
         kinds: Sequence[Kind],
+        prepare: Callable[[PlexHost], Awaitable[None]],
         nursery: trio.Nursery,
     ) -> None:
         self.running: dict[str, PlexHost] = {}
@@ -40,6 +46,9 @@ class Plexes:
         self._kinds = {kind.name: kind for kind in kinds}
         self._nursery = nursery
         self._managed: set[str] = set()
+        self._prepare = prepare
+        self._paused: set[str] = set()
+        self._erasing: set[str] = set()
         self._closing = False
         self._stopped = Wakeup()
         self._updated = Wakeup()
@@ -85,6 +94,35 @@ class Plexes:
     def idle_folders(self) -> tuple[str, ...]:
         return tuple(key for key in self._local_state.entries if key not in self.running)
 
+    async def examine(self, key: str, path: Path) -> CopyOnDisk | None:
+        """Tell what a directory holds of a service. Its plex may be running."""
+        machine, timeout = self._context.machine, self._context.config.timings.disk
+        entry = self._local_state.entries.get(key) or self._local_state.others.get(key)
+        # If this node has lost its records, it has to guess the kind, as it can if it has one only.
+        only = next(iter(self._kinds)) if len(self._kinds) == 1 else ""
+        kind = self._kinds.get(entry.service.kind if entry else only)
+        try:
+            if not await machine.disk.list_folder(path):
+                return None
+            examine = None if kind is None else examiner_of(kind)
+            return await examine(machine, path, timeout) if examine else CopyOnDisk(True)
+        except OSError as error:
+            return CopyOnDisk(usable=False, unreadable=str(error))
+
+    @asynccontextmanager
+    async def paused(self, key: str) -> AsyncIterator[PlexHost | None]:
+        """Stop a plex, and leave its directory to the caller. Gives its host, if it was running."""
+        await self._stopped.until(lambda: key not in self._paused)
+        self._paused.add(key)
+        try:
+            if (host := self.running.get(key)) is not None:
+                host.stop()
+            await self._stopped.until(lambda: key not in self.running and key not in self._erasing)
+            yield host
+        finally:
+            self._paused.remove(key)
+            self._stopped.notify()
+
     async def close(self) -> None:
         self._closing = True
         for host in self.running.values():
@@ -106,7 +144,9 @@ class Plexes:
         while not self._closing and (
             self._is_wanted(entries[key]) or key in self._local_state.entries
         ):
-            if key in self._local_state.removing:
+            if key in self._paused:
+                await self._stopped.wait()
+            elif key in self._local_state.removing:
                 # Finish a removal even if the plex is wanted again: what is left of it could pass
                 # for a complete copy.
                 if not await self._erase(key):
@@ -123,11 +163,12 @@ class Plexes:
         self._managed.remove(key)
 
     async def _run(self, key: str) -> None:
-        host = self.running[key] = PlexHost(self._context, key)
+        path = self._local_state.disks.path_of(key)
+        host = self.running[key] = PlexHost(self._context, key, path)
         self._context.on_status()
         try:
             if (kind := self._kinds.get(host.service.kind)) is not None:
-                await host.run(kind)
+                await host.run(kind, self._prepare)
             else:
                 detail = f"this program has no {host.service.kind!r}; upgrade it"
                 host.publish(PlexStatus(Condition.FAILED, detail=detail))
@@ -151,13 +192,19 @@ class Plexes:
         return await self._erase(key)
 
     async def _erase(self, key: str) -> bool:
+        if key in self._paused:
+            return False
         name = self._context.records.entries[key].service.name
-        path = Path(plex_path(self._context.config, self._node, key))
+        path = self._local_state.disks.path_of(key)
+        self._erasing.add(key)
         try:
-            await self._local_state.remove(key, path)
+            await self._local_state.remove(key)
         except OSError as error:
             log.error("cannot remove %s: %s", path, error.strerror)
             return False
+        finally:
+            self._erasing.remove(key)
+            self._stopped.notify()
         log.info("%s: removed the copy in %s", name, path)
         self._context.on_status()
         return True

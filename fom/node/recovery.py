@@ -1,20 +1,17 @@
 """A node's part in recovery: it tells what its disk holds, and moves to a new generation."""
 
 import logging
-from collections.abc import Sequence
-from pathlib import Path
 
 import trio
 from msgspec.structs import replace
 
 from fom.base.errors import UserError
 from fom.model.events import Operator
-from fom.model.host import Kind, examiner_of
 from fom.model.memory import CopyOnDisk, NodeMemory
 from fom.model.orders import Note
-from fom.model.records import ServiceEntry
 from fom.model.service import Condition
-from fom.node.local_state import LocalState, plex_path
+from fom.node.disk_keeper import DiskKeeper
+from fom.node.local_state import LocalState
 from fom.node.plex_host import NodeContext
 from fom.node.plexes import Plexes
 from fom.protocol.messages import Refound, Update
@@ -41,13 +38,13 @@ class NodeRecovery:
         local_state: LocalState,
         plexes: Plexes,
         store: Store,
-        kinds: Sequence[Kind],
+        disk_keeper: DiskKeeper,
     ) -> None:
         self._context = context
         self._local_state = local_state
         self._plexes = plexes
         self._store = store
-        self._kinds = {kind.name: kind for kind in kinds}
+        self._disk_keeper = disk_keeper
         self._node = context.heartbeats.name
         self._superseded = trio.Event()
         self._refounding = trio.Lock()
@@ -70,7 +67,9 @@ class NodeRecovery:
         self._state_generation()
         return not self._superseded.is_set()
 
-    async def memory(self) -> NodeMemory:
+    async def memory(self, remembered_disks: tuple[str, ...]) -> NodeMemory:
+        self._disk_keeper.watch_all(remembered_disks)
+        await self._disk_keeper.wait_for_stock()
         records, local_state = self._context.records, self._local_state
         copies: dict[str, CopyOnDisk] = {}
         limiter = trio.CapacityLimiter(EXAMINED_AT_ONCE)
@@ -78,18 +77,23 @@ class NodeRecovery:
 
         async def examine(key: str) -> None:
             async with limiter:
-                if (copy := await self._examine(key, entries.get(key))) is not None:
+                if (copy := await self._examine(key)) is not None:
                     copies[key] = copy
 
         try:
-            plexes = self._context.config.data_dir(self._node) / "plexes"
-            found = await self._context.machine.disk.list_folder(plexes)
+            found = await self._context.machine.disk.list_folder(local_state.disks.first.plexes)
         except OSError as error:
             raise Refused(
                 f"{self._node} cannot read its disk: {error}; repair or stop it"
             ) from None
+        for disk in local_state.disks.all.values():
+            if disk.is_unread:
+                raise Refused(
+                    f"{self._node} cannot read its disk {disk.path}: {disk.trouble}; mount it, or "
+                    f"run `goldrush disk remove {self._node} {disk.path}`"
+                )
         async with trio.open_nursery() as nursery:
-            for key in found:
+            for key in dict.fromkeys((*found, *local_state.disks.places)):
                 if key not in local_state.removing:
                     nursery.start_soon(examine, key)
         hears_master = self._context.heartbeats.master is not None
@@ -100,6 +104,7 @@ class NodeRecovery:
             hears_master,
             local_state.prepared,
             local_state.founded,
+            (*local_state.disks.all, *local_state.disks.removed_paths()),
         )
 
     async def prepare(self, generation: int) -> None:
@@ -131,21 +136,11 @@ class NodeRecovery:
         log.warning("%s", text)
         context.master_link.post(Note("", self._node, text), operator)
 
-    async def _examine(self, key: str, entry: ServiceEntry | None) -> CopyOnDisk | None:
-        machine, config = self._context.machine, self._context.config
-        path = Path(plex_path(config, self._node, key))
-        # If this node has lost its records, it has to guess the kind, as it can if it has one only.
-        only = next(iter(self._kinds)) if len(self._kinds) == 1 else ""
-        kind = self._kinds.get(entry.service.kind if entry else only)
-        try:
-            if not await machine.disk.list_folder(path):
-                return None
-            examine = None if kind is None else examiner_of(kind)
-            copy = (
-                await examine(machine, path, config.timings.disk) if examine else CopyOnDisk(True)
-            )
-        except OSError as error:
-            return CopyOnDisk(usable=False, unreadable=str(error))
+    async def _examine(self, key: str) -> CopyOnDisk | None:
+        disks = self._local_state.disks
+        if trouble := disks.places.get(key, disks.first).trouble:
+            return CopyOnDisk(usable=False, unreadable=trouble)
+        copy = await self._plexes.examine(key, disks.path_of(key))
         host = self._plexes.running.get(key)
         serving = host is not None and host.report().condition is Condition.SERVING
         return copy and replace(copy, serving=serving)

@@ -39,9 +39,10 @@ async def rebuild(
     choices = _choose(missing, survey, absent, status, admin.wall_ns())
     if absent and not without_absent:
         names = ", ".join(choice.entry.service.name for choice in choices) or "some volume"
+        refusals = "".join(f"{survey.refusals[n]}; " for n in absent if n in survey.refusals)
         raise UserError(
             f"{', '.join(absent)} did not answer, and may have the newest copy of {names}; "
-            "start every node, or give --force and risk promoting a stale copy"
+            f"{refusals}start every node, or give --force and risk promoting a stale copy"
         )
     warnings = [
         f"{choice.entry.service.name}: {choice.text}. If {' or '.join(choice.gives_up)} has a "

@@ -50,21 +50,30 @@ class DiskSurvey:
 async def survey_disks(admin: Admin) -> DiskSurvey:
     """Ask the nodes of the config, and then any others that they know of."""
     survey = DiskSurvey({member.name: member for member in admin.configured})
-    asked: set[Member] = set()
+    asked: set[tuple[Member, frozenset[str]]] = set()
     answers: dict[str, NodeMemory] = {}
 
     async def ask(member: Member) -> None:
         try:
-            memory = await admin.call_node(member, GetMemory())
+            memory = await admin.call_node(
+                member, GetMemory(survey.cluster.disks.get(member.name, ()))
+            )
         except Unreachable:
             return
         except UserError as refusal:
             survey.refusals[member.name] = str(refusal)
+            answers.pop(member.name, None)
             return
         answers[member.name] = memory or NodeMemory(ClusterRecord(), (), copies=None)
 
-    while new := [member for member in survey.members.values() if member not in asked]:
-        asked.update(new)
+    def question(member: Member) -> tuple[Member, frozenset[str]]:
+        """A node whose first disk was wiped is asked again, with the disks that it forgot."""
+        known = answers[member.name].disks if member.name in answers else None
+        remembered = () if known is None else survey.cluster.disks.get(member.name, ())
+        return member, frozenset(remembered).difference(known or ())
+
+    while new := [member for member in survey.members.values() if question(member) not in asked]:
+        asked.update(map(question, new))
         async with trio.open_nursery() as nursery:
             for member in new:
                 nursery.start_soon(ask, member)

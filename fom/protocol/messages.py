@@ -7,6 +7,7 @@ import msgspec
 from fom.base.identity import Role
 from fom.config import Member
 from fom.ledger.statement import Correction, Statement
+from fom.model.disks import DiskStatus
 from fom.model.events import Cause, Event, Operator
 from fom.model.memory import NodeMemory
 from fom.model.orders import KEEPS_DELETED, Command, Order
@@ -72,6 +73,7 @@ class PlexReport(msgspec.Struct, frozen=True, array_like=True):
     steps: dict[str, float] = {}  # of resuming in that epoch
     needs: tuple[str, ...] = ()  # see `PlexStatus`
     stall: StallReport | None = None
+    moving: bool = False  # It is about to stop for a moment, to move to another disk.
 
     @property
     def is_unusable(self) -> bool:
@@ -102,6 +104,8 @@ class NodeReport(Message[None], tag="Report"):
     etcd_trouble: str | None = None  # see `MemberHealth.verdict`
 
     remembered: ClusterRecord | None = None  # its own record, if the master's lacks some of it
+    disks: tuple[DiskStatus, ...] = ()  # only if it has several
+    removed_disks: tuple[str, ...] = ()  # their paths
 
 
 class OrderResult(msgspec.Struct, frozen=True):
@@ -145,6 +149,7 @@ class Inspection(msgspec.Struct, frozen=True):
     relays: tuple[Relay, ...] = ()  # the clients that go through it
     certificates: tuple[CertificateUse, ...] = ()
     clients: dict[str, tuple[str, ...]] = {}  # by service id; see `ServiceStatus.clients`
+    disks: tuple[DiskStatus, ...] = ()
 
 
 class Inspect(Message[Inspection]):
@@ -263,6 +268,8 @@ class GetSurvey(Message[Survey]):
 class GetMemory(Message[NodeMemory]):
     """Asks one node what its own disk holds. It needs no master and no store."""
 
+    disks: tuple[str, ...] = ()  # paths of its disks that other nodes remember
+
 
 class GetStored(Message[dict[str, int]]):
     """Answers with the serial of each service record that is in the store, by its id."""
@@ -281,11 +288,29 @@ class Refound(Message[None]):
     entries: tuple[ServiceEntry, ...]
 
 
+class AddDisk(Message[bool]):
+    """This and the next two are orders to the node that is called. Each answers True."""
+
+    path: str
+
+
+class DrainDisk(Message[bool]):
+    path: str
+    draining: bool
+
+
+class RemoveDisk(Message[bool]):
+    path: str
+    giving_up: tuple[str, ...]  # It is refused if the disk holds the plex of any other service.
+    replacing: bool = False  # Go on with whatever is mounted there now, as a new disk.
+
+
+DISKS = (AddDisk, DrainDisk, RemoveDisk)
 RECOVERY = (GetMemory, GetStored, PrepareRecovery, Refound)
 ADMIN = Endpoint(
     "fom.admin",
     frozenset({Role.ADMIN}),
-    (Ping, Execute, *LEDGER, ChangeVoter, GetStatus, GetEvents, GetSurvey, *RECOVERY),
+    (Ping, Execute, *LEDGER, ChangeVoter, GetStatus, GetEvents, GetSurvey, *RECOVERY, *DISKS),
 )
 
 

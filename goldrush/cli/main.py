@@ -26,6 +26,7 @@ COMMANDS = {
     "detach": ListedCommand("attach", "Remove a raw volume's block device."),
     "volume": ListedCommand("volume", "Create, list, change, move and delete volumes."),
     "cluster": ListedCommand("cluster", "Drain, add, remove and replace nodes."),
+    "disk": ListedCommand("disk", "List, add, drain, remove and replace the disks of a node."),
     "status": ListedCommand("status", "Show the nodes and volumes."),
     "doctor": ListedCommand("doctor", "Check this machine, and say how to fix what is wrong."),
     "events": ListedCommand("events", "Show the cluster's decisions, with their reasons."),

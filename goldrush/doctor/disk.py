@@ -1,4 +1,4 @@
-"""Whether a node's data folder is fit to keep copies."""
+"""Whether a node's data folders are fit to keep copies."""
 
 import os
 import shutil
@@ -8,7 +8,11 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
+import trio
+
 from fom.config import Config, Member
+from fom.machine.linux.disk import RealDisk
+from fom.node.local_state import saved_disks
 from goldrush.doctor.findings import Diagnosis, ok, problem, warning
 
 CHECK = "disk"
@@ -19,9 +23,33 @@ SYNCS = 5
 
 
 def check_disk(config: Config, node: Member) -> Iterator[Diagnosis]:
-    """Check the data directory, or its nearest existing parent, and leave nothing behind."""
-    wanted = config.data_dir(node.name)
-    folder = next(each for each in (wanted, *wanted.parents) if os.path.exists(each))
+    """Check each of the node's disks, and leave nothing behind."""
+    yield from _check_folder(config, node, config.data_dir(node.name))
+    devices = {_device(config.data_dir(node.name)): str(config.data)}
+    for disk in trio.run(saved_disks, RealDisk(), config, node.name):
+        try:
+            if not disk.may_label:
+                trio.run(disk.check_label)
+        except OSError as error:
+            fix = f"mount it, or run `goldrush disk replace {node.name} {disk.path}` on a new one"
+            yield problem(CHECK, f"cannot use {disk.path}: {error.strerror or error}", fix)
+            continue
+        yield from _check_folder(config, node, disk.folder)
+        if (other := devices.setdefault(_device(disk.folder), disk.path)) != disk.path:
+            text = f"{disk.path} is on the same file system as {other}, so they fail together"
+            yield warning(CHECK, text, "mount a disk of its own there")
+
+
+def _nearest(wanted: Path) -> Path:
+    return next(each for each in (wanted, *wanted.parents) if os.path.exists(each))
+
+
+def _device(path: Path) -> int:
+    return _nearest(path).stat().st_dev
+
+
+def _check_folder(config: Config, node: Member, wanted: Path) -> Iterator[Diagnosis]:
+    folder = _nearest(wanted)
     try:
         sync = _time_sync(folder)
         space = shutil.disk_usage(folder)

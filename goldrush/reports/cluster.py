@@ -2,6 +2,7 @@
 
 import msgspec
 
+from fom.model.disks import DiskState, DiskStatus
 from fom.model.status import (
     CopyStatus,
     NodeStatus,
@@ -12,6 +13,19 @@ from fom.model.status import (
     is_nearly_full,
 )
 from goldrush.protocol.settings import KIND, Durability, Settings
+
+
+class DiskSummary(msgspec.Struct, frozen=True, kw_only=True):
+    path: str
+    state: DiskState
+    detail: str
+    first: bool  # it also holds the node's records and its etcd member
+    total_bytes: int
+    free_bytes: int
+    nearly_full: bool
+    operations_per_second: int
+    volumes: tuple[str, ...]  # those with a copy on it; the id of one that has no record
+    set_aside: tuple[str, ...]  # those whose given-up copy is still kept on it
 
 
 class NodeSummary(msgspec.Struct, frozen=True, kw_only=True):
@@ -28,6 +42,7 @@ class NodeSummary(msgspec.Struct, frozen=True, kw_only=True):
     sick: str = ""  # what was measured, if it is kept out for being sick
     etcd_trouble: str = ""  # why its etcd member does not vote
     nearly_full: bool = False
+    disks: tuple[DiskSummary, ...] = ()  # none if it is down, or runs the first release
 
 
 class RelayedMount(msgspec.Struct, frozen=True):
@@ -69,16 +84,33 @@ class ClusterReport(msgspec.Struct, frozen=True, kw_only=True):
 
 
 def cluster_report(status: Status) -> ClusterReport:
+    names = {each.service.id: each.service.name for each in status.services}
+    names |= {each.service.id: f"{each.service.name} (deleted)" for each in status.deleted}
     return ClusterReport(
         master=status.master,
         paused=status.paused,
         warnings=status.warnings,
-        nodes=tuple(_node(node) for node in status.nodes),
+        nodes=tuple(_node(node, names) for node in status.nodes),
         volumes=tuple(_volume(each, status.relays) for each in status.services),
     )
 
 
-def _node(node: NodeStatus) -> NodeSummary:
+def _disk(disk: DiskStatus, names: dict[str, str]) -> DiskSummary:
+    return DiskSummary(
+        path=disk.path,
+        state=disk.state,
+        detail=disk.detail,
+        first=disk.first,
+        total_bytes=disk.total_bytes,
+        free_bytes=disk.free_bytes,
+        nearly_full=is_nearly_full(disk.total_bytes, disk.free_bytes),
+        operations_per_second=disk.operations_per_second,
+        volumes=tuple(sorted(names.get(key, key) for key in disk.plexes)),
+        set_aside=tuple(sorted(names.get(key, key) for key in disk.set_aside)),
+    )
+
+
+def _node(node: NodeStatus, names: dict[str, str]) -> NodeSummary:
     return NodeSummary(
         name=node.member.name,
         up=node.up,
@@ -93,6 +125,7 @@ def _node(node: NodeStatus) -> NodeSummary:
         sick=node.sick,
         etcd_trouble=node.etcd_trouble,
         nearly_full=is_nearly_full(node.total_bytes, node.free_bytes),
+        disks=tuple(_disk(disk, names) for disk in node.disks),
     )
 
 

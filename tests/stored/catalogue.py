@@ -11,6 +11,7 @@ from fom.base.identity import Identity
 from fom.client.binding import KeepAlive
 from fom.ledger.records import Account, ClusterAccount
 from fom.master import record_store
+from fom.model.disks import DiskLabel
 from fom.model.events import Event
 from fom.model.records import ClusterRecord, ServiceEntry
 from fom.node import local_state
@@ -57,6 +58,7 @@ TYPES = {
     "store ledger account": Account,
     "volume settings": Settings,
     "node state": local_state._Saved,
+    "disk label": DiskLabel,
     "issued credential": Identity,
     "mirrored state": mirrored._Stored,
     "journal record": Record,

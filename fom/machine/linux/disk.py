@@ -20,6 +20,7 @@ from fom.machine.linux.aio_sync import TIMEOUT_PARTS, sync_data
 from fom.machine.linux.counters import operation_counter
 from fom.machine.linux.file import RealFile, sync_file_system
 from fom.machine.linux.shm_counter import ShmCounter
+from fom.machine.linux.tree_copy import TreeCopy, tree_bytes
 
 T = TypeVar("T")
 
@@ -64,6 +65,26 @@ class RealDisk:
     async def remove_tree(self, path: Path) -> None:
         with contextlib.suppress(FileNotFoundError):
             await trio.to_thread.run_sync(shutil.rmtree, path)
+
+    async def rename_tree(self, path: Path, new_path: Path) -> None:
+        def work() -> None:
+            if path.exists():
+                files.make_folder(new_path.parent)
+                os.rename(path, new_path)
+                files.sync_folder(new_path.parent)
+                files.sync_folder(path.parent)
+
+        await trio.to_thread.run_sync(work)
+
+    async def copy_tree(self, source: Path, target: Path) -> int:
+        copy = TreeCopy(trio.from_thread.check_cancelled, sync_each=not _SYNCFS_REPORTS_ERRORS)
+        return await trio.to_thread.run_sync(copy.run, source, target, abandon_on_cancel=True)
+
+    async def tree_bytes(self, path: Path) -> int:
+        return await trio.to_thread.run_sync(tree_bytes, path, abandon_on_cancel=True)
+
+    async def device_of(self, path: Path) -> int:
+        return (await trio.to_thread.run_sync(os.stat, f"{path}/", abandon_on_cancel=True)).st_dev
 
     async def sync_scratch_file(self, path: Path) -> None:
         def work() -> None:

@@ -37,6 +37,19 @@ def note_presence(txn: Transaction) -> None:
             txn.events.append(event)
 
 
+def note_disks(txn: Transaction) -> None:
+    """A disk stays listed until its node says that it was removed: the node may have forgotten."""
+    for name, node in txn.view.nodes.items():
+        report = node.report
+        if report is None or not (report.disks or report.removed_disks):
+            continue
+        before = txn.cluster.disks.get(name, ())
+        known = dict.fromkeys((*before, *(disk.path for disk in report.disks if not disk.first)))
+        paths = tuple(path for path in known if path not in report.removed_disks)
+        if paths != before and name not in txn.cluster.removed and not txn.is_full:
+            txn.cluster = replace(txn.cluster, disks=txn.cluster.disks | {name: paths})
+
+
 def _arrival(name: str, before: Presence | None, now: Presence) -> Event:
     if before is None:
         text, cause = "is up", None
@@ -89,6 +102,7 @@ def remove(txn: Transaction, order: RemoveNode) -> None:
         removed=(*cluster.removed, name),
         draining=tuple(node for node in cluster.draining if node != name),
         presence={node: seen for node, seen in cluster.presence.items() if node != name},
+        disks={node: paths for node, paths in cluster.disks.items() if node != name},
     )
     _note(txn, name, "was removed")
 

@@ -64,10 +64,13 @@ def _why_due(txn: Transaction, entry: ServiceEntry, count: int) -> str:
         return f"only {MAX_KEPT} deleted services are kept"
     for name in holders(entry.service):
         report = txn.view.nodes[name].report if name in txn.view.nodes else None
-        if report is None or not is_short_of_space(report.total_bytes, report.free_bytes):
+        if report is None:
+            continue
+        disk = next((each for each in report.disks if entry.service.id in each.plexes), None)
+        if not is_short_of_space((disk or report).total_bytes, (disk or report).free_bytes):
             continue
         # While the node is erasing another one, that may yet make enough room.
-        held = (txn.deleted.get(key) for key in (*report.plexes, *report.idle_folders))
+        held = map(txn.deleted.get, disk.plexes if disk else (*report.plexes, *report.idle_folders))
         if not any(other is not None and not other.kept_until_ns for other in held):
             return f"{name} needs the space"
     return ""

@@ -28,7 +28,13 @@ _FILE = click.Path(path_type=Path, readable=False)
     metavar="DIR",
     help="A new folder for the bundles.",
 )
-@click.option("--data", type=_FILE, metavar="DIR", help="On the nodes. Default: /var/lib/goldrush.")
+@click.option(
+    "--data",
+    type=_FILE,
+    multiple=True,
+    metavar="DIR",
+    help="On the nodes; repeat it for more disks. Default: /var/lib/goldrush.",
+)
 @click.option("--no-encrypt", is_flag=True, help="Authenticate peers, but send data in the clear.")
 @click.option("--etcd", multiple=True, metavar="HOST:PORT", help="Use this existing etcd's member.")
 @click.option(
@@ -49,7 +55,7 @@ def init(
     witness: tuple[str, ...],
     zone: tuple[str, ...],
     out: Path,
-    data: Path | None,
+    data: tuple[Path, ...],
     no_encrypt: bool,
     etcd: tuple[str, ...],
     etcd_credential: tuple[Path, Path, Path] | None,
@@ -73,16 +79,19 @@ def init(
     from fom.config import Config
     from fom.config.layout import lay_out, weaknesses
     from fom.config.model import DEFAULT_DATA
-    from fom.config.rules import check_members
+    from fom.config.rules import check_disks, check_members
 
-    if data is not None and not data.is_absolute():
-        raise UserError(f"--data {data} is a folder on the nodes; give it as an absolute path")
+    for path in data:
+        if not path.is_absolute():
+            raise UserError(f"--data {path} is a folder on the nodes; give it as an absolute path")
+    check_disks(data)
     members = lay_out(_split(hosts), _split(witness), _zones(zone))
     config = Config(
         cluster_id=secrets.token_hex(8),
         members=tuple(replace(member, metrics_port=metrics_port) for member in members),
         encrypt=not no_encrypt,
-        data=data or DEFAULT_DATA,
+        data=data[0] if data else DEFAULT_DATA,
+        more_data=data[1:],
         store=_existing_etcd(_split(etcd), etcd_credential),
     )
     check_members(config.members, own_etcd=config.store is None)

@@ -1,5 +1,6 @@
 """`goldrush status`: the nodes and volumes, as they are now."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -12,9 +13,11 @@ from goldrush.cli.common.output import json_option, print_json, print_table, pri
 
 if TYPE_CHECKING:
     from fom.model.status import CopyStatus
-    from goldrush.reports.cluster import ClusterReport, VolumeSummary
+    from goldrush.reports.cluster import ClusterReport, NodeSummary, VolumeSummary
 
 COLOURS = {"healthy": "green", "degraded": "yellow", "recovering": "cyan", "unavailable": "red"}
+DISK_COLOURS = {"ok": "green", "draining": "cyan", "sick": "yellow"}
+MAX_VOLUMES_NAMED = 6
 
 
 @click.command()
@@ -73,7 +76,33 @@ def _print_cluster(report: "ClusterReport") -> None:
     columns = ("Node", "State", "Address", "Zone", "Primaries", "Copies", "Free", "Notes")
     print_table(columns, rows, right=("Primaries", "Copies", "Free"))
     click.echo()
+    if any(len(node.disks) > 1 for node in report.nodes):
+        print_disks(report.nodes)
+        click.echo()
     print_volumes(report)
+
+
+def print_disks(nodes: "Sequence[NodeSummary]") -> None:
+    from rich.text import Text
+
+    def named(volumes: tuple[str, ...]) -> str:
+        more = len(volumes) - MAX_VOLUMES_NAMED
+        return ", ".join(volumes[:MAX_VOLUMES_NAMED]) + (f" and {more} more" if more > 0 else "")
+
+    rows = [
+        (
+            node.name,
+            disk.path,
+            Text(disk.state.value, DISK_COLOURS.get(disk.state.value, "red")),
+            *(in_units(n) if disk.total_bytes else "" for n in (disk.total_bytes, disk.free_bytes)),
+            named(disk.volumes),
+            disk.detail or (disk.set_aside and f"set aside: {named(disk.set_aside)}") or "",
+        )
+        for node in nodes
+        for disk in node.disks
+    ]
+    columns = ("Node", "Disk", "State", "Size", "Free", "Volumes", "Notes")
+    print_table(columns, rows, right=("Size", "Free"))
 
 
 def print_volumes(report: "ClusterReport") -> None:

@@ -10,8 +10,8 @@ from fom.node.local_state import LocalState
 from tools.lib.simulator.scenario.cluster import start_cluster
 from tools.lib.simulator.world.world import simulate
 
-NEWER = msgspec.msgpack.encode({"node": [], "cluster": "of another shape", "format": 2})
-ADVICE = "has format 2, newer than this program's 1; upgrade goldrush"
+NEWER = msgspec.msgpack.encode({"node": [], "cluster": "of another shape", "format": 9})
+ADVICE = "has format 9, newer than this program's [12]; upgrade goldrush"
 
 
 def test_newer_saved_records_are_refused_and_left_as_they_are():

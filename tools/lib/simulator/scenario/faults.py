@@ -299,7 +299,9 @@ LAST_FAULTS: list[Fault] = [rot, rot, rot_in_use, rot_in_use, new_disk]
 
 
 def _plex_folder(context: FaultContext, node: str) -> Path:
-    return context.cluster.config.data_dir(node) / "plexes" / context.cluster.service().id
+    within = f"/{node}/plexes/{context.cluster.service().id}"
+    tops = (name.partition(within) for name in context.cluster.world.host(node).disk.files)
+    return Path(next((top for top, found, _ in tops if found), "") + within)
 
 
 def _objects(context: FaultContext, node: str) -> dict[str, Content]:

@@ -9,7 +9,7 @@ import trio
 
 from fom.protocol.messages import Found, Submit
 from goldrush.protocol import calls, mirroring, sessions
-from tools.lib.simulator.scenario import faults, mount_links, sickness
+from tools.lib.simulator.scenario import disk_moves, faults, mount_links, sickness
 from tools.lib.simulator.scenario.faults import Fault, FaultContext, Target
 from tools.lib.simulator.world.frames import FrameKind, MessageClass, Reply, SimFrame
 
@@ -57,7 +57,12 @@ class Schedule:
         self._world = context.cluster.world
         # Few kinds in one seed, so that the same two meet again and again.
         self._kinds = random.sample(
-            [*faults.FAULTS, *sickness.SICKNESS_FAULTS, *mount_links.MOUNT_LINK_FAULTS],
+            [
+                *faults.FAULTS,
+                *sickness.SICKNESS_FAULTS,
+                *mount_links.MOUNT_LINK_FAULTS,
+                *disk_moves.DISK_MOVE_FAULTS,
+            ],
             random.choice((1, 2, 3, 4, 8)),
         )
         self._damages = random.random() < 0.15

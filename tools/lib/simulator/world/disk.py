@@ -128,6 +128,42 @@ class SimDisk:
         for name in self.under(str(path)):
             self.name(name, None)
 
+    async def rename_tree(self, path: Path, new_path: Path) -> None:
+        await self.wait()
+        self.step()
+        for name in self.under(str(path)):
+            new_name = str(new_path) + name.removeprefix(str(path))
+            self.files[new_name] = self.files.pop(name)
+            self.sync_name(name)
+            self.sync_name(new_name)
+
+    async def copy_tree(self, source: Path, target: Path, origin: "SimDisk | None" = None) -> int:
+        origin, copied = origin or self, 0
+        await origin.wait()
+        origin.check()
+        names = {str(target) + n.removeprefix(str(source)): n for n in origin.under(str(source))}
+        for name in sorted({*names, *self.under(str(target))}):
+            await self.wait()
+            self.step()
+            original = origin.files.get(names.get(name, ""))
+            copy = None if original is None else original.duplicate()
+            self.name(name, None)
+            if copy is not None:
+                self.take(copy.used())
+                self.name(name, copy)
+                self.sync(copy)
+                copied += copy.used()
+            self.sync_name(name)
+        return copied
+
+    async def tree_bytes(self, path: Path) -> int:
+        await self.wait()
+        return sum(self.files[name].used() for name in self.under(str(path)))
+
+    async def device_of(self, path: Path) -> int:
+        await self.wait()
+        return 0
+
     async def sync_scratch_file(self, path: Path) -> None:
         await self.wait()
         self.check()

@@ -35,6 +35,15 @@ class Content:
         self.items: dict[bytes, bytes] = {}  # if it is a table
         self.keys: list[bytes] = []
 
+    def duplicate(self) -> "Content":
+        """A new file with what this one shows now. It has yet to be synced."""
+        new = Content()
+        new.size, new.allocated = self.size, self.allocated
+        new.items, new.keys = dict(self.items), list(self.keys)
+        for number, page in self.pages.items():
+            new._set(number, page)
+        return new
+
     def read(self, offset: int, length: int) -> bytes:
         end = min(offset + length, self.size)
         numbers = range(offset // PAGE, -(-end // PAGE))

@@ -112,7 +112,8 @@ class SimProcess:
         self._world.suspender.stop(self)
         self._world.network.close_all(self)
         if self.identity.role is Role.NODE:  # only nodes open folders
-            self.host.disk.crash()
+            for disk in self.host.disks:
+                disk.crash()
         for event in self._awaited:
             event.set()
 
@@ -156,9 +157,14 @@ class SimHost:
         self.first_release = False  # if so, its handshakes announce no capability
         self.clock = SimClock(uptime=world.random.uniform(10, 100_000))
         self.disk = SimDisk(random.Random(world.random.getrandbits(64)))
+        self.more_disks: dict[str, SimDisk] = {}  # by mount point; fill it before a node starts
         self.processes: list[SimProcess] = []
         self.kernel = SimProcess(world, self, Identity(name, Role.NODE), name)  # it refuses callers
         self._world = world
+
+    @property
+    def disks(self) -> list[SimDisk]:
+        return [self.disk, *self.more_disks.values()]
 
     def crash(self) -> None:
         for process in list(self.processes):
@@ -181,7 +187,8 @@ class SimHost:
         self._world.network.forget(self)
         for process in list(self.processes):
             process.end()
-        self.disk.power_cut()
+        for disk in self.disks:
+            disk.power_cut()
 
     def power_on(self) -> None:
         if not self.powered:

@@ -21,6 +21,7 @@ from fom.base.errors import first_error
 from fom.base.identity import Identity
 from fom.machine import Machine
 from tools.lib.simulator.world.clock import EventQueue
+from tools.lib.simulator.world.mounted_disks import MountedDisks
 from tools.lib.simulator.world.network import Fabric, SimNetwork
 from tools.lib.simulator.world.processes import SimHost, SimProcess
 from tools.lib.simulator.world.scheduler import TaskSuspender, seeded_scheduling, when_idle
@@ -61,7 +62,7 @@ class World:
         process.machine = Machine(
             clock=place.clock,
             network=SimNetwork(self.network, process),
-            disk=place.disk,
+            disk=MountedDisks(place.disk, place.more_disks) if place.more_disks else place.disk,
             random=self.fork_random(),
             boot_id=f"{host}-{place.boots}",
         )
