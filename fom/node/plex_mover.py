@@ -47,6 +47,7 @@ class PlexMover:
         cleaned: set[DataDisk] = set()  # of what an interrupted move has left
         while True:
             await self._keeper.changed.wait()
+            await self._keeper.wait_for_stock()
             for disk in list(self._disks.all.values()):
                 if disk.is_tidy and disk.state.works:
                     with suppress(OSError):  # The disk's probe reports its errors.

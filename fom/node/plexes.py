@@ -98,14 +98,16 @@ class Plexes:
         """Tell what a directory holds of a service. Its plex may be running."""
         machine, timeout = self._context.machine, self._context.config.timings.disk
         entry = self._local_state.entries.get(key) or self._local_state.others.get(key)
-        # If this node has lost its records, it has to guess the kind, as it can if it has one only.
-        only = next(iter(self._kinds)) if len(self._kinds) == 1 else ""
-        kind = self._kinds.get(entry.service.kind if entry else only)
+        # If this node has lost its records, each kind is asked whether the directory is its own.
+        kinds = [self._kinds.get(entry.service.kind)] if entry else list(self._kinds.values())
+        examiners = [None if kind is None else examiner_of(kind) for kind in kinds]
         try:
             if not await machine.disk.list_folder(path):
                 return None
-            examine = None if kind is None else examiner_of(kind)
-            return await examine(machine, path, timeout) if examine else CopyOnDisk(True)
+            for examine in filter(None, examiners):
+                if (copy := await examine(machine, path, timeout)) is not None:
+                    return copy
+            return None if all(examiners) else CopyOnDisk(True)
         except OSError as error:
             return CopyOnDisk(usable=False, unreadable=str(error))
 

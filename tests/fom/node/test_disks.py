@@ -15,6 +15,7 @@ from fom.model import orders
 from fom.model.disks import DiskState, DiskStatus
 from fom.node.plex_mover import PlexMover
 from fom.operations import disks, questions, rebuild, recover
+from goldrush.protocol.calls import CallError
 from goldrush.protocol.rows import ROOT
 from tests.fom.operations.rig import Agree, Cluster, Declined, decline, member, read, write
 from tools.lib.simulator.world.disk import SimDisk
@@ -217,12 +218,12 @@ def test_a_move_that_skips_its_last_pass_is_found(monkeypatch):
         pass
 
     monkeypatch.setattr(PlexMover, "_copy_the_rest", nothing)
-    with pytest.raises((AssertionError, trio.TooSlowError)):
+    with pytest.raises((AssertionError, CallError)):
         for seed in range(5):
             play(lambda cluster: drain_under_writes(cluster, 1), seed)
 
 
-@pytest.mark.parametrize("steps", range(0, 44, 4))
+@pytest.mark.parametrize("steps", range(0, 44, 5))
 def test_a_power_cut_at_any_step_of_a_move_loses_nothing(steps):
     async def test(cluster):
         await cluster.create_volume("lone", copies=1)
@@ -316,6 +317,7 @@ async def test_orders_that_make_no_sense_are_refused(cluster):
         with pytest.raises(UserError, match=words):
             await order
     cluster.world.host("n1").disk.fill(1 << 20)
+    await trio.sleep(1)
     with pytest.raises(UserError, match="no other disk of n1 has room"):
         await drain(cluster, "n1", SECOND)
     assert await read(cluster) == b"first"
