@@ -4,9 +4,9 @@ import errno
 import os
 import stat
 
-from goldrush.fs import contents, privileges
+from goldrush.fs import acls, contents, privileges
 from goldrush.fs.edit import Edit
-from goldrush.protocol import rows
+from goldrush.protocol import acl, rows
 from goldrush.protocol.calls import NOW, CallError, SetAttr, SetXattr
 
 MAX_XATTR_VALUE_BYTES = 1 << 16
@@ -19,9 +19,12 @@ def set_attributes(edit: Edit, call: SetAttr) -> None:
         inode = contents.truncate(edit, inode, call.size)
     if (call.uid, call.gid) != (None, None) and not stat.S_ISDIR(inode.mode):
         inode = privileges.drop_capabilities(edit, inode)
-    fields = {}
+    fields: dict[str, int | bytes] = {}
     if call.mode is not None:
         fields["mode"] = stat.S_IFMT(inode.mode) | call.mode & 0o7777
+        if inode.acl:
+            fields["acl"] = acls.after_chmod(inode.acl, call.mode)
+            edit.sets_acl = inode.ino if fields["acl"] != inode.acl else 0
     if call.uid is not None:
         fields["uid"] = call.uid
     if call.gid is not None:
@@ -37,6 +40,8 @@ def set_xattr(edit: Edit, call: SetXattr) -> None:
     inode = edit.inode(call.ino)
     if not 0 < len(call.name) <= rows.MAX_NAME or b"\0" in call.name:
         raise CallError(errno.ERANGE)
+    if call.name in (acl.ACCESS, acl.DEFAULT):  # They lie in the inode's row, and have `SetAcl`.
+        raise CallError(errno.EOPNOTSUPP)
     if call.value is not None and len(call.value) > MAX_XATTR_VALUE_BYTES:
         raise CallError(errno.E2BIG)
     key = rows.xattr_key(inode.ino, call.name)

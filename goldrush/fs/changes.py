@@ -6,7 +6,7 @@ import stat
 from msgspec.structs import replace
 
 from fom.base.buffer import Buffer
-from goldrush.fs import attributes, contents, names, tree
+from goldrush.fs import acls, attributes, contents, names, tree
 from goldrush.fs.edit import Edit
 from goldrush.protocol import calls, rows
 from goldrush.protocol.calls import CallError
@@ -26,11 +26,15 @@ def plan(edit: Edit, call: calls.Change, data: Buffer, new_ino: int) -> None:
     elif isinstance(call, calls.Unlink | calls.Rmdir):
         names.remove(edit, call)
     elif isinstance(call, calls.Rename):
-        names.rename(edit, call)
+        names.rename(edit, call, new_ino)
     elif isinstance(call, calls.Link):
         names.link(edit, call)
     elif isinstance(call, calls.Fallocate):
         contents.fallocate(edit, call)
+    elif isinstance(call, calls.SetAcl):
+        acls.set_acl(edit, call)
+    elif isinstance(call, calls.CloseWritten):
+        edit.closed = edit.inode(call.ino)
     else:
         assert isinstance(call, calls.SetXattr)
         attributes.set_xattr(edit, call)

@@ -23,6 +23,12 @@ class Edit:
     keeps the volume's totals equal to the sum over its inodes.
     """
 
+    # Few edits set these.
+    closed: Inode | None = None  # a file that was closed after writing, for the change feed
+    sets_acl = 0  # the inode whose ACLs change, of which every mount is told
+    touched = 0  # the inode whose counter alone is raised
+    linkable = 0  # a new inode with no name, to which the calling session may give one
+
     def __init__(
         self, view: View, now: int, permits: Callable[[Feature], bool] = lambda _: True
     ) -> None:
@@ -69,6 +75,11 @@ class Edit:
             fields["counter"] = inode.counter + 1
         changed = self.after[inode.ino] = replace(inode, ctime=self.now, **fields)
         return changed
+
+    def touch(self, inode: Inode) -> None:
+        """Raise an inode's counter, as an intent on it needs, and change nothing that shows."""
+        self.touched, self.before[inode.ino] = inode.ino, inode
+        self.after[inode.ino] = replace(inode, counter=inode.counter + 1)
 
     def free(self, inode: Inode) -> None:
         self.before[inode.ino] = inode

@@ -3,19 +3,22 @@
 import errno
 import stat
 
-from goldrush.fs import tree
+from goldrush.fs import acls, tree
 from goldrush.fs.edit import Edit
 from goldrush.protocol import rows
 from goldrush.protocol.calls import (
     RENAME_EXCHANGE,
     RENAME_NOREPLACE,
+    RENAME_WHITEOUT,
     CallError,
     Create,
     Link,
+    Once,
     Rename,
     Rmdir,
     Unlink,
 )
+from goldrush.protocol.features import TMPFILES
 from goldrush.protocol.records import BLOCK
 from goldrush.protocol.rows import Inode
 
@@ -28,7 +31,31 @@ TYPES = frozenset(
 
 
 def create(edit: Edit, call: Create, ino: int) -> None:
-    directory = _directory_for_new_name(edit, call.ino, call.name)
+    if call.unnamed:
+        _create_unnamed(edit, call, ino)
+    else:
+        directory = _directory_for_new_name(edit, call.ino, call.name)
+        _add_entry(edit, directory, call.name, _new_inode(edit, call, directory, ino))
+    edit.value = ino
+
+
+def _create_unnamed(edit: Edit, call: Create, ino: int) -> None:
+    """A file of O_TMPFILE is born an orphan."""
+    directory = tree.as_directory(edit.inode(call.ino))
+    if call.name or not stat.S_ISREG(call.mode):
+        raise CallError(errno.EINVAL)
+    if directory.nlink == 0:
+        raise CallError(errno.EPERM)
+    if call.linkable:
+        if not edit.use(TMPFILES):
+            raise CallError(errno.EOPNOTSUPP)
+        edit.linkable = ino
+    _new_inode(edit, call, directory, ino)
+    edit.rows[rows.key_of(rows.ORPHANS, ino)] = b""
+    edit.touch(directory)
+
+
+def _new_inode(edit: Edit, call: Create, directory: Inode, ino: int) -> Inode:
     kind = stat.S_IFMT(call.mode)
     if kind not in TYPES or (call.target and kind != stat.S_IFLNK) or b"\0" in call.target:
         raise CallError(errno.EINVAL)
@@ -44,7 +71,7 @@ def create(edit: Edit, call: Create, ino: int) -> None:
         mode,
         call.uid,
         gid,
-        nlink=2 if is_directory else 1,
+        nlink=2 if is_directory else 0 if call.unnamed else 1,
         atime=edit.now,
         mtime=edit.now,
         ctime=edit.now,
@@ -54,9 +81,10 @@ def create(edit: Edit, call: Create, ino: int) -> None:
         target=call.target,
         btime=edit.now,
     )
-    _add_entry(edit, directory, call.name, inode)
+    if directory.default_acl:
+        inode = acls.inherit(inode, directory.default_acl, call.masked)
     edit.add(inode)
-    edit.value = ino
+    return inode
 
 
 def link(edit: Edit, call: Link) -> None:
@@ -65,7 +93,10 @@ def link(edit: Edit, call: Link) -> None:
     if stat.S_ISDIR(inode.mode):
         raise CallError(errno.EPERM)
     if inode.nlink == 0:
-        raise CallError(errno.ENOENT)
+        orphan_key = rows.key_of(rows.ORPHANS, inode.ino)
+        if not edit.view.get(orphan_key):  # Only a linkable O_TMPFILE has anything in that row.
+            raise CallError(errno.ENOENT)
+        edit.rows[orphan_key] = None
     if inode.nlink >= MAX_LINKS:
         raise CallError(errno.EMLINK)
     _add_entry(edit, directory, call.name, inode)
@@ -81,8 +112,8 @@ def remove(edit: Edit, call: Unlink | Rmdir) -> None:
     _drop_link(edit, inode)
 
 
-def rename(edit: Edit, call: Rename) -> None:
-    if call.flags not in (0, RENAME_NOREPLACE, RENAME_EXCHANGE):
+def rename(edit: Edit, call: Rename, whiteout_ino: int) -> None:
+    if call.flags != RENAME_EXCHANGE and call.flags & ~(RENAME_NOREPLACE | RENAME_WHITEOUT):
         raise CallError(errno.EINVAL)
     source = tree.as_directory(edit.inode(call.ino))
     target = (
@@ -95,7 +126,7 @@ def rename(edit: Edit, call: Rename) -> None:
     exchange = call.flags == RENAME_EXCHANGE
     if target.nlink == 0 or (exchange and not other_ino):
         raise CallError(errno.ENOENT)
-    if other_ino and call.flags == RENAME_NOREPLACE:
+    if other_ino and call.flags & RENAME_NOREPLACE:
         raise CallError(errno.EEXIST)
     other = edit.inode(other_ino) if other_ino else None
     if source is not target:
@@ -116,6 +147,15 @@ def rename(edit: Edit, call: Rename) -> None:
         else:
             _drop_link(edit, other)
     _move_in(edit, edit.after.get(target.ino, target), call.new_name, moved)
+    if call.flags & RENAME_WHITEOUT:
+        _leave_whiteout(edit, call, whiteout_ino)
+
+
+def _leave_whiteout(edit: Edit, call: Rename, ino: int) -> None:
+    """Put a character device 0:0 at the old name. To overlayfs that means a deleted file."""
+    directory = edit.inode(call.ino)
+    device = Create(Once(), call.ino, call.name, stat.S_IFCHR, call.uid, call.gid)
+    _add_entry(edit, directory, call.name, _new_inode(edit, device, directory, ino))
 
 
 def _named(edit: Edit, directory: Inode, name: bytes) -> Inode:

@@ -31,12 +31,12 @@ def mode_after_write(inode: Inode, writer: Writer | None) -> int:
     stays if the writer is unknown, because the mount is of a release that does not name it.
     """
     mode = inode.mode & ~stat.S_ISUID
-    if mode & stat.S_ISGID and (mode & stat.S_IXGRP or not _is_in_group(writer, inode.gid)):
+    if mode & stat.S_ISGID and (mode & stat.S_IXGRP or not is_in_group(writer, inode.gid)):
         mode &= ~stat.S_ISGID
     return mode
 
 
-def _is_in_group(writer: Writer | None, gid: int) -> bool:
+def is_in_group(writer: Writer | None, gid: int) -> bool:
     if writer is None or writer.gid == gid:
         return True
     if writer.groups is None:

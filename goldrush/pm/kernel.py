@@ -25,6 +25,9 @@ class Kernel(Protocol):
     def directories_moved(self, inos: Sequence[int], done: Callable[[], None]) -> None:
         """Another mount has renamed these directories. Give them their new paths."""
 
+    def acls_changed(self, inode: Inode, done: Callable[[], None]) -> None:
+        """Another mount has changed this inode's ACLs. Stop answering from the old ones."""
+
     def attached(self) -> None:
         """There is a new connection. No file is followed on it, and moves may have been missed."""
 

@@ -21,10 +21,11 @@ from fom.rpc.dialer import Dialer
 from fom.rpc.message import ConnectionLost
 from goldrush.pm.cache.inodes import CachedInode
 from goldrush.pm.kernel import Kernel
+from goldrush.pm.newer_calls import NewerCalls
 from goldrush.pm.options import Options
 from goldrush.pm.prefetch.read_ahead import ReadAhead
 from goldrush.pm.prefetch.small_files import ReadSmallCall, SmallFilePrefetch
-from goldrush.pm.session.calls import ChangeCall, LookupCall, QueryCall, ReadCall, ask
+from goldrush.pm.session.calls import ChangeCall, LinkCall, LookupCall, QueryCall, ReadCall, ask
 from goldrush.pm.session.locking import set_lock
 from goldrush.pm.session.session import MountSession
 from goldrush.protocol import calls
@@ -84,6 +85,7 @@ class ProcessManager:
     """
 
     def __init__(self, locator: ServiceLocator, session: MountSession, options: Options) -> None:
+        self.newer = NewerCalls(session)
         self._locator = locator
         self._session = session
         self._cache = session.cache
@@ -264,14 +266,17 @@ class ProcessManager:
         rdev: int = 0,
         target: bytes = b"",
         append: bool = False,
+        umask: int = 0,
     ) -> Inode:
         """Make an inode of any type, which `mode` gives."""
-        call = calls.Create(Once(), directory, name, mode, uid, gid, rdev, target, append)
+        kept, masked = mode & ~umask, mode & umask
+        call = calls.Create(Once(), directory, name, kept, uid, gid, rdev, target, append, masked)
         answer = await self._change(call)
-        return _inode_in(answer, answer.value)
+        return answer.require(answer.value)
 
     async def link(self, ino: int, directory: int, name: bytes) -> Inode:
-        return _inode_in(await self._change(calls.Link(Once(), directory, name, ino)), ino)
+        call = LinkCall(self._session, calls.Link(Once(), directory, name, ino))
+        return (await ask(self._session, call)).require(ino)
 
     async def unlink(self, directory: int, name: bytes) -> None:
         await self._change(calls.Unlink(Once(), directory, name))
@@ -280,9 +285,10 @@ class ProcessManager:
         await self._change(calls.Rmdir(Once(), directory, name))
 
     async def rename(
-        self, directory: int, name: bytes, new_directory: int, new_name: bytes, flags: int = 0
+        self, directory: int, name: bytes, to: int, new: bytes, flags: int = 0, *owner: int
     ) -> None:
-        await self._change(calls.Rename(Once(), directory, name, new_directory, new_name, flags))
+        """Give `name` the name `new` in the directory `to`. `owner` is a whiteout's uid and gid."""
+        await self._change(calls.Rename(Once(), directory, name, to, new, flags, *owner))
 
     async def setattr(
         self,
@@ -296,7 +302,7 @@ class ProcessManager:
         mtime: int | None = None,
     ) -> Inode:
         call = calls.SetAttr(Once(), ino, mode, uid, gid, size, _clamp(atime), _clamp(mtime))
-        return _inode_in(await self._change(call), ino)
+        return (await self._change(call)).require(ino)
 
     async def write(
         self,
@@ -387,13 +393,6 @@ class ProcessManager:
         if len(data) > MAX_IO:
             raise CallError(errno.EINVAL)
         return await ask(self._session, ChangeCall(self._session, message, data))
-
-
-def _inode_in(answer: Answer, ino: int) -> Inode:
-    inode = answer.inode(ino)
-    if inode is None:
-        raise CallError(errno.ESTALE)
-    return inode
 
 
 def _clamp(time: int | None) -> int | None:

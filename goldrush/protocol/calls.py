@@ -35,7 +35,7 @@ CAPABILITY = b"security.capability"
 # about its caller. Nothing has happened. The mount asks again with more, so no program sees this.
 ASK_AGAIN = errno.EAGAIN
 
-RENAME_NOREPLACE, RENAME_EXCHANGE = 1, 2
+RENAME_NOREPLACE, RENAME_EXCHANGE, RENAME_WHITEOUT = 1, 2, 4
 KEEP_SIZE, PUNCH_HOLE, ZERO_RANGE = 0x01, 0x02, 0x10
 
 
@@ -102,12 +102,20 @@ class Answer(msgspec.Struct, array_like=True, omit_defaults=True, gc=False):
     xattrs: dict[bytes, bytes] | None = None
     lock: Lock | None = None
     usage: Usage | None = None
+    watched: bool = False  # for a change: the feed is on, so report it when the file is closed
 
     def inode(self, ino: int) -> Inode | None:
         for inode in self.inodes:
             if inode.ino == ino:
                 return inode
         return None
+
+    def require(self, ino: int) -> Inode:
+        """The inode that a change was about. A retry may find that it has been freed since."""
+        inode = self.inode(ino)
+        if inode is None:
+            raise CallError(errno.ESTALE)
+        return inode
 
 
 class Query(Message[Answer]):
@@ -219,6 +227,10 @@ class Create(Change):
     rdev: Number = 0
     target: Name = b""
     append: bool = False  # appends will follow, so a standing intent is worth sending
+    masked: Word = 0  # what the umask took from `mode`, which counts again under a default ACL
+    # For O_TMPFILE, with an empty name, which the first release refuses with EINVAL.
+    unnamed: bool = False
+    linkable: bool = False
 
 
 class Link(Change):
@@ -239,6 +251,8 @@ class Rename(Change):
     new_directory: Number = msgspec.field(name="new_folder")
     new_name: Name
     flags: Word = 0
+    uid: Word = 0  # these two own the whiteout, if one is asked for
+    gid: Word = 0
 
 
 class Append(Change):
@@ -296,6 +310,24 @@ class SetXattr(Change):
 
     def needs_intent(self) -> bool:
         return self.value is None or self.flags != 0
+
+
+class SetAcl(Change):
+    default: bool  # a directory's default ACL, rather than the access ACL
+    acl: Value  # empty removes it
+    # Setgid goes if the kernel says so. One before Linux 5.13 cannot, so the caller is named.
+    drop_setgid: bool = False
+    writer: Writer | None = None
+
+    def needs_intent(self) -> bool:
+        return False
+
+
+class CloseWritten(Change):
+    """A file that was open for writing has been closed. That goes only into the change feed."""
+
+    def needs_intent(self) -> bool:
+        return False
 
 
 class SetLock(Message[Answer]):

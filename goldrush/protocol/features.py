@@ -24,8 +24,19 @@ class Feature(NamedTuple):
 
 # Space that `fallocate` has set aside. Only nodes account for it.
 RESERVATIONS = Feature("reservations")
+# Access control lists. A mount that ignored one would give the file's group the rights of its mask.
+ACLS = Feature("acls", keeps_mounts_out=True)
+# A file of O_TMPFILE that may yet be linked. An older primary would refuse the link.
+TMPFILES = Feature("tmpfiles")
 
-KNOWN = {feature.name: feature for feature in (RESERVATIONS,)}
+KNOWN = {
+    feature.name: feature
+    for feature in (
+        RESERVATIONS,
+        ACLS,
+        TMPFILES,
+    )
+}
 
 decode_features = msgspec.msgpack.Decoder(tuple[str, ...]).decode
 

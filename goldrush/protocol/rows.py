@@ -17,7 +17,9 @@ XATTRS = b"x"  # ino, name -> the value itself
 RESERVED = (
     b"r"  # ino -> the BlockRanges that fallocate has reserved, while any hole is left in them
 )
-ORPHANS = b"o"  # ino -> nothing: inodes that have no name left, and may still be open
+# ino -> nothing: inodes that have no name, and may still be open. The row of an O_TMPFILE that may
+# yet be linked holds the number of the session that made it.
+ORPHANS = b"o"
 EPOCHS = b"p"  # epoch -> EpochStart
 TOTALS = b"t"  # the one Totals
 CLIENTS = b"c"  # sessions and what decides their retries; see `client_rows`
@@ -90,6 +92,7 @@ decode_inode = msgspec.msgpack.Decoder(Inode).decode
 decode_entry = msgspec.msgpack.Decoder(Entry).decode
 decode_totals = msgspec.msgpack.Decoder(Totals).decode
 decode_ranges = msgspec.msgpack.Decoder(list[BlockRange]).decode
+decode_number = msgspec.msgpack.Decoder(int).decode
 decode_epoch = msgspec.msgpack.Decoder(EpochStart).decode
 
 

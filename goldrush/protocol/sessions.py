@@ -9,6 +9,7 @@ from fom.client.binding import KeepAlive
 from fom.rpc.message import Endpoint, Message
 from goldrush.protocol import calls, features
 from goldrush.protocol.calls import Intent, Number
+from goldrush.protocol.feed import ReadFeed
 from goldrush.protocol.locks import Lock
 from goldrush.protocol.records import Position
 from goldrush.protocol.rows import Inode
@@ -39,6 +40,7 @@ class Attached(msgspec.Struct, array_like=True):
     reason: str = ""
     born: int = 0
     serial: int = 0  # no intent up to this one will arrive any more
+    features: tuple[str, ...] = ()  # the volume features that are on
 
 
 class Attach(Message[Attached]):
@@ -124,6 +126,12 @@ class DirectoriesMoved(Message[None]):
     inos: list[int]
 
 
+class AclsChanged(Message[None]):
+    """An inode has other ACLs now. The mount replies once its kernel has dropped the old ones."""
+
+    inode: Inode
+
+
 FILES = Endpoint(
     "files",
     frozenset({Role.MOUNT, Role.ADMIN}),
@@ -157,7 +165,10 @@ FILES = Endpoint(
         calls.CancelLock,
         calls.Locate,
         FollowSize,
+        calls.SetAcl,
+        calls.CloseWritten,
+        ReadFeed,
     ),
-    to_client=(Offer, Recall, Orphaned, Grown, DirectoriesMoved),
+    to_client=(Offer, Recall, Orphaned, Grown, DirectoriesMoved, AclsChanged),
     capabilities=(*features.KNOWN, DROPS_PRIVILEGES),
 )

@@ -5,6 +5,7 @@ from typing import Protocol
 
 from fom.base.buffer import Buffer
 from goldrush.protocol import rows
+from goldrush.protocol.records import Position
 
 MAX_PATH_DEPTH = 2048  # of a path that is shown. It also ends the walk up a damaged tree's cycle.
 
@@ -79,3 +80,17 @@ def path_of(view: View, ino: int) -> str:
         ino, name = rows.split_key(names[0][0])
         parts.append(name)
     return b"/".join([top, *reversed(parts)]).decode(errors="backslashreplace") or "/"
+
+
+def has_record(view: View, position: Position) -> bool:
+    """Whether a record that a mount has seen is part of this log."""
+    if not 0 < position.epoch < 1 << 62:
+        return True
+    _, end = rows.span(rows.EPOCHS)
+    later = view.scan(rows.key_of(rows.EPOCHS, position.epoch + 1), end, 1)
+    if not later:
+        return True
+    previous = rows.decode_epoch(later[0][1]).previous
+    if previous.epoch > position.epoch:  # too long ago to tell
+        return True
+    return previous.epoch == position.epoch and previous.number >= position.number

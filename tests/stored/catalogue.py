@@ -19,7 +19,7 @@ from fom.protocol.health import PROBES
 from fom.protocol.messages import ADMIN, DIRECTORY, PEER
 from fom.rpc import frames, handshake, relay
 from goldrush.drill import messages as drill_messages
-from goldrush.protocol import client_rows, features, rows
+from goldrush.protocol import client_rows, features, feed, rows
 from goldrush.protocol.mirroring import MIRRORING
 from goldrush.protocol.records import Record
 from goldrush.protocol.scrub import LAST_SCRUB, SCRUBBING
@@ -73,6 +73,8 @@ TYPES = {
     "row totals": rows.Totals,
     "row epoch": rows.EpochStart,
     "row session": client_rows.SessionRow,
+    "row feed": feed.FeedRow,
+    "row feed head": feed.FeedHead,
     "status --json": ClusterReport,
     "availability --json": LedgerReport,
 }
@@ -88,6 +90,9 @@ CONSTANTS = {
     ],
     "features row": [features.FEATURES],
     "feature reservations": [*features.RESERVATIONS],
+    "feature acls": [*features.ACLS],
+    "feature tmpfiles": [*features.TMPFILES],
+    "feed tables": [feed.FEED, feed.FEED_HEAD],
     "volume kind": [KIND],
     "plex files": [layout.CONTROL, layout.JOURNAL, layout.MARK, layout.DATABASE, layout.LABEL],
     "envelope": [envelope.MAGIC, envelope._ENVELOPE.format],

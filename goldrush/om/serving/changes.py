@@ -85,7 +85,7 @@ class ChangeHandler:
         edit = self._plan()
         if not self._has_space(edit):
             return self._wait_for_space()
-        if not edit.after:
+        if not edit.after and not (edit.closed and state.feed.is_on):
             return self._answer_unchanged(edit)
         if self._changes_running_program(edit):
             return self._wait_for_program()
@@ -130,6 +130,7 @@ class ChangeHandler:
         inodes = [inode] if (inode := tree.find_inode(state.log.view, ino)) else []
         number = state.log.position.number
         answer = Answer(number, value=result, inodes=inodes, leased=[False] * len(inodes))
+        answer.watched = state.feed.is_on
         state.counts["repeats"] += 1
 
         def reply_under_read_lease() -> None:
@@ -231,6 +232,7 @@ class ChangeHandler:
             inodes=list(edit.after.values()),
             names=edit.names,
             changed=True,
+            watched=state.feed.is_on,
         )
         grants = [(ino, state.leases.grant(session, ino)) for ino in edit.after]
         reply = partial(self._reply, answer, grants)

@@ -14,7 +14,7 @@ from goldrush.om.serving.inode_barriers import InodeBarriers
 from goldrush.om.serving.session import Session
 from goldrush.om.serving.timers import CoalescedTimer, Timers
 from goldrush.protocol.rows import Inode
-from goldrush.protocol.sessions import DirectoriesMoved, FollowSize, Grown, Recall
+from goldrush.protocol.sessions import AclsChanged, DirectoriesMoved, FollowSize, Grown, Recall
 
 QUIET_SECONDS = 0.25  # seconds without a change, after which others may cache an inode again
 # How long to wait for a mount that has no lease, but whose kernel uses something without a check.
@@ -26,7 +26,7 @@ MAX_UNACKNOWLEDGED = 1 << 14  # recalls that one connection has not acknowledged
 # A program that changes file after file of another mount's making usually goes on to the next.
 STREAK_GAP, STREAK_START, NEIGHBOURS = 0.05, 3, 128
 
-Notice = Recall | Grown | DirectoriesMoved
+Notice = Recall | Grown | DirectoriesMoved | AclsChanged
 
 
 class _Holder:
@@ -129,18 +129,18 @@ class CacheLeases:
     def changed(self, changer: Session | None, edit: Edit) -> "Countdown | None":
         """Tell the mounts whose kernels would not notice. The change's answer waits for them.
 
-        A kernel uses mapped pages, an open file's size and a working directory's path without
-        asking its mount, so no lease can cover them.
+        A kernel uses mapped pages, an open file's size, a working directory's path and a cached ACL
+        without asking its mount, so no lease can cover them.
         """
-        inos, moved = edit.before, _moved_directories(edit) if edit.names else []
+        inos, for_all = edit.before, _notices_for_all(edit) if edit.names or edit.sets_acl else []
         if self._contended:
             for ino in inos:
                 if ino in self._contended:
                     self._contend(changer, ino)
         invalidations = None
         for holder in self._holders.values():
-            if holder.session is not changer and (holder.watched or holder.followed or moved):
-                for notice in _take_notices(holder, edit, moved):
+            if holder.session is not changer and (holder.watched or holder.followed or for_all):
+                for notice in _take_notices(holder, edit, for_all):
                     invalidations = invalidations or Countdown()
                     self._notify(holder, notice, 0.0, invalidations.add())
         return invalidations
@@ -214,12 +214,16 @@ class CacheLeases:
             self._quiet_sweep.ask()
 
 
-def _moved_directories(edit: Edit) -> list[int]:
+def _notices_for_all(edit: Edit) -> list[Notice]:
     renamed = (edit.before[named.ino] for named in edit.names if named.ino in edit.before)
-    return [inode.ino for inode in renamed if stat.S_ISDIR(inode.mode)]
+    moved = [inode.ino for inode in renamed if stat.S_ISDIR(inode.mode)]
+    notices: list[Notice] = [DirectoriesMoved(moved)] if moved else []
+    if edit.sets_acl:
+        notices.append(AclsChanged(edit.after[edit.sets_acl]))
+    return notices
 
 
-def _take_notices(holder: _Holder, edit: Edit, moved: list[int]) -> list[Notice]:
+def _take_notices(holder: _Holder, edit: Edit, for_all: list[Notice]) -> list[Notice]:
     """What one mount must be told of a change. A watch ends once it has been used."""
     notices: list[Notice] = []
     if stale := [ino for ino in edit.before if ino in holder.watched]:
@@ -229,9 +233,8 @@ def _take_notices(holder: _Holder, edit: Edit, moved: list[int]) -> list[Notice]
     for ino, inode in edit.after.items():
         if ino in holder.followed and inode.size > edit.before[ino].size:
             notices.append(Grown(inode))
-    connection = holder.session.connection
-    if moved and connection and connection.knows(DirectoriesMoved):
-        notices.append(DirectoriesMoved(moved))
+    if connection := holder.session.connection:
+        notices += [notice for notice in for_all if connection.knows(type(notice))]
     return notices
 
 

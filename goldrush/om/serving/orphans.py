@@ -17,7 +17,11 @@ MAX_NOTICE = 1 << 16
 
 
 class Orphans:
-    """Invariant: an unlinked inode stays until every session has released it, or has ended."""
+    """Invariant: an unlinked inode stays until every session has released it, or has ended.
+
+    A linkable O_TMPFILE concerns only the session that made it. Were the others asked too, a late
+    release from one of them could be taken for its answer after the file is linked and unlinked.
+    """
 
     def __init__(
         self,
@@ -34,17 +38,33 @@ class Orphans:
         self._new_edit = new_edit
         self._append = append
         self._holders: dict[int, set[int]] = {}  # ino -> the sessions that have not released it
-        self._untold: list[int] = []
+        self._untold: dict[int, None] = {}
+        self._makers: dict[int, int] = {}  # ino -> session, for the files that may yet be linked
         self._released: list[int] = []
         self._tell = CoalescedTimer(timers, 0.05, self._tell_when_committed)
         self._free = CoalescedTimer(timers, 0.0, self._free_some)
-        for key, _ in scan_all(log.view, *rows.span(rows.ORPHANS)):
+        for key, maker in scan_all(log.view, *rows.span(rows.ORPHANS)):
+            if maker:
+                self._makers[rows.number_in(key)] = rows.decode_number(maker)
             self._await(rows.number_in(key))
 
     def add(self, ino: int) -> None:
         self.last_activity = self._timers.now()
-        self._untold.append(ino)
+        self._untold[ino] = None
         self._tell.ask()
+
+    def mark_linkable(self, edit: Edit, maker: Session) -> None:
+        """Add to the edit that makes an O_TMPFILE the mark that lets it be linked."""
+        edit.rows[rows.key_of(rows.ORPHANS, edit.linkable)] = rows.encode(maker.id)
+        self._makers[edit.linkable] = maker.id
+
+    def linked(self, ino: int) -> None:
+        """An orphan has got a name."""
+        self._makers.pop(ino, None)
+        self._holders.pop(ino, None)
+        self._untold.pop(ino, None)
+        if ino in self._released:
+            self._released.remove(ino)
 
     def remind(self, session: Session) -> None:
         """What was said on a session's earlier connections may have been lost."""
@@ -60,18 +80,21 @@ class Orphans:
         self.release(session, list(self._holders))
 
     def _tell_when_committed(self) -> None:
-        inos, self._untold = self._untold, []
+        untold, self._untold = self._untold, {}
+        linkable = {ino: self._makers[ino] for ino in untold if ino in self._makers}
 
         def tell() -> None:
+            inos = [ino for ino in untold if ino not in linkable or ino in self._makers]
             for ino in inos:
                 self._await(ino)
-            for session in self._sessions.values():
-                _notify(session, inos)
+            for id, session in self._sessions.items():
+                _notify(session, [ino for ino in inos if linkable.get(ino, id) == id])
 
         self._log.when_committed(tell)
 
     def _await(self, ino: int) -> None:
-        self._holders[ino] = set(self._sessions)
+        maker = self._makers.get(ino)
+        self._holders[ino] = {id for id in self._sessions if maker in (None, id)}
         self._free_if_released(ino)
 
     def _free_if_released(self, ino: int) -> None:
@@ -86,6 +109,7 @@ class Orphans:
         edit = self._new_edit()
         for ino in self._released[-BATCH:]:
             changes.free_orphan(edit, ino)
+            self._makers.pop(ino, None)
         del self._released[-BATCH:]
         self._append(edit)
         self.last_activity = self._timers.now()

@@ -21,6 +21,7 @@ from goldrush.om.serving.session_table import SessionTable
 from goldrush.om.serving.state import EpochState
 from goldrush.protocol import calls, rows
 from goldrush.protocol.calls import Answer
+from goldrush.protocol.feed import ReadFeed
 from goldrush.protocol.sessions import FILES, Attach, Detach, FollowSize, Renew
 from goldrush.protocol.settings import Settings
 from goldrush.protocol.view import CacheMiss, PlexFailure, Unreadable
@@ -184,6 +185,8 @@ class _MountConnection:
             state.locks.cancel(session, message)
         elif isinstance(message, FollowSize):
             state.leases.follow(session, message, tree.find_inode(state.log.view, message.ino))
+        elif isinstance(message, ReadFeed):
+            state.feed_readers.read(session, request, message)
         elif isinstance(message, Renew):
             session_table.renew(session, request, message)
         elif isinstance(message, Detach):

@@ -14,7 +14,8 @@ from goldrush.om.serving.state import EpochState
 from goldrush.om.serving.timers import CoalescedTimer
 from goldrush.protocol import client_rows, rows
 from goldrush.protocol.client_rows import SessionRow
-from goldrush.protocol.records import Position, Record
+from goldrush.protocol.features import features_of
+from goldrush.protocol.records import Record
 from goldrush.protocol.sessions import (
     KEEP_ALIVES,
     Attach,
@@ -24,7 +25,7 @@ from goldrush.protocol.sessions import (
     Renew,
     Renewed,
 )
-from goldrush.protocol.view import View
+from goldrush.protocol.view import has_record
 
 MAX_SESSIONS = 1024
 MAX_CACHE_INODES = 1 << 20
@@ -76,7 +77,8 @@ class SessionTable:
                 self.end(rival)
             session = self._begin(message)
         self._connect(session, request, message)
-        attached = Attached(AttachResult.ATTACHED, "", session.row.born, state.intents.serial)
+        born, serial = session.row.born, state.intents.serial
+        attached = Attached(AttachResult.ATTACHED, "", born, serial, features_of(state.log.view))
         answer = partial(session.answer_attach, state.log, partial(request.reply, attached))
         session.unanswered_attaches += 1
         # A holder that knows its `born` has been answered before, and so has waited already.
@@ -234,17 +236,3 @@ _READERS_CLAIMS = (Claim.NONE, Claim.SHARED)
 def may_resume(all_reported: bool, now: float, old_leases_end: float) -> bool:
     """Whether no mount can still be answered by an earlier primary, or from its cache leases."""
     return all_reported or now >= old_leases_end
-
-
-def has_record(view: View, position: Position) -> bool:
-    """Whether a record that a mount has seen is part of this log."""
-    if not 0 < position.epoch < 1 << 62:
-        return True
-    _, end = rows.span(rows.EPOCHS)
-    later = view.scan(rows.key_of(rows.EPOCHS, position.epoch + 1), end, 1)
-    if not later:
-        return True
-    previous = rows.decode_epoch(later[0][1]).previous
-    if previous.epoch > position.epoch:  # too long ago to tell
-        return True
-    return previous.epoch == position.epoch and previous.number >= position.number

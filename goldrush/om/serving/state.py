@@ -10,6 +10,8 @@ from goldrush.fs.edit import Edit
 from goldrush.om.log import Log, Space
 from goldrush.om.serving.backpressure import Backpressure
 from goldrush.om.serving.features import FeatureGate
+from goldrush.om.serving.feed.readers import FeedReaders
+from goldrush.om.serving.feed.store import Feed
 from goldrush.om.serving.inode_barriers import InodeBarriers
 from goldrush.om.serving.intents import Intents
 from goldrush.om.serving.leases import CacheLeases, Countdown
@@ -50,6 +52,8 @@ class EpochState:
         self.leases = CacheLeases(self.timers, self.barriers, counts)
         self.locks = Locks(log, self.timers)
         self.orphans = Orphans(log, self.timers, self.sessions, self.new_edit, self._append_freeing)
+        self.feed = Feed(log, self.timers)
+        self.feed_readers = FeedReaders(self.feed, log, self.timers)
         self._nursery = nursery
         self._reported: set[int] = set()
 
@@ -65,14 +69,22 @@ class EpochState:
         have to drop pages that they read without a lease, if there are any.
         """
         self.intents.account_for(edit, carried)
+        if edit.linkable and changer is not None:
+            self.orphans.mark_linkable(edit, changer)
+        if self.feed.is_on:
+            self.feed.add_to(edit, changer)
         self.log.append(*edit.record())
         for feature in edit.turned_on:
             self.features.note_turned_on(feature)
         if edit.new_blocks < 0:
             self.orphans.last_activity = self.timers.now()
         for ino, inode in edit.after.items():
-            if inode.nlink == 0 and edit.before[ino].nlink:
-                self.orphans.add(ino)
+            before = edit.before.get(ino)
+            if before is None or before.nlink:
+                if not inode.nlink:
+                    self.orphans.add(ino)
+            elif inode.nlink:
+                self.orphans.linked(ino)
         return self.leases.changed(changer, edit)
 
     def free_bytes(self) -> int:

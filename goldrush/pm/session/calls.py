@@ -4,11 +4,13 @@ import errno
 from typing import Any
 
 from fom.base.buffer import Buffer
+from fom.client.binding import KeepAlive
 from fom.client.calls import LEAST_WEIGHT, Call, Unavailable
 from fom.rpc.message import Message, Refused
 from goldrush.pm.session.session import MountSession
 from goldrush.protocol import calls
 from goldrush.protocol.calls import Answer, CallError, Change
+from goldrush.protocol.feed import FeedPage, ReadFeed
 
 
 async def ask(session: MountSession, call: Call[Any]) -> Answer:
@@ -82,3 +84,52 @@ class ChangeCall(QueryCall):
         self.session.cache.end_change(*self._hidden)
         if self.was_sent:
             self.session.intents.leave(self._change)
+
+
+class LinkCall(ChangeCall):
+    def on_reply(self, result: Answer, data: memoryview) -> Answer:
+        assert isinstance(self.message, calls.Link)
+        if not result.error:
+            self.session.inode_refs.linked(self.message.source)
+        return super().on_reply(result, data)
+
+
+class NewerChangeCall(ChangeCall):
+    """A change that the first release lacks. A primary that does not know it gives EOPNOTSUPP."""
+
+    def before_send(self) -> None:
+        super().before_send()
+        self.message = _known_or_harmless(self.session, self._change)
+
+    def on_reply(self, result: Answer | None, data: memoryview) -> Answer:
+        return super().on_reply(result, data) if result else Answer(error=errno.EOPNOTSUPP)
+
+
+class FeedCall(Call[FeedPage]):
+    """A read of the change feed. It may wait for long, so it takes no room from other calls."""
+
+    may_block = always_resend = True
+
+    def __init__(self, session: MountSession, message: ReadFeed) -> None:
+        super().__init__(message)
+        self.weight = 0
+        self._session, self._read = session, message
+
+    def before_send(self) -> None:
+        self.message = _known_or_harmless(self._session, self._read)
+
+    async def page(self) -> FeedPage:
+        self._session.counts["ReadFeed"] += 1
+        try:
+            page: FeedPage | None = await self._session.binding.calls.make(self)
+        except (Unavailable, Refused) as error:
+            raise CallError(errno.EIO) from error
+        if page is None or page.error:
+            raise CallError(page.error if page else errno.EOPNOTSUPP)
+        return page
+
+
+def _known_or_harmless(session: MountSession, message: Message[Any]) -> Message[Any]:
+    """The message, or else one whose reply is None. Each retry may go to an older primary."""
+    connection = session.binding.calls.connection
+    return message if connection and connection.knows(type(message)) else KeepAlive()

@@ -4,7 +4,7 @@ from typing import Any
 
 from fom.client.calls import Call, Calls
 from goldrush.pm.kernel import Kernel
-from goldrush.protocol.calls import Create, Link, List, Lookup
+from goldrush.protocol.calls import Create, GetAttr, Link, List, Lookup
 
 
 class InodeRefs:
@@ -38,6 +38,13 @@ class InodeRefs:
         orphans = set(inos)
         self._noticed.append(([c for c in calls.waited_for if _may_return(c, orphans)], inos))
 
+    def linked(self, ino: int) -> None:
+        """This mount has given an inode a name, so it is no orphan, even if it was born as one."""
+        self._orphans.discard(ino)
+        for _, inos in self._noticed:
+            if ino in inos:
+                inos.remove(ino)
+
     def have_news(self) -> bool:
         return bool(self._noticed or self._released)
 
@@ -50,7 +57,9 @@ class InodeRefs:
                     self._kernel.unlinked(ino)
                 else:
                     self._released.append(ino)
-        released, self._released = self._released, []
+        # An inode is held again if a link of it succeeded after its caller had left.
+        self._orphans.update(ino for ino in self._released if ino in self.held)
+        released, self._released = [ino for ino in self._released if ino not in self.held], []
         return released
 
     def take_orphans(self) -> set[int]:
@@ -70,4 +79,6 @@ def _may_return(call: Call[Any], inos: set[int]) -> bool:
         return message.once.intent is not None and message.once.intent.result in inos
     if isinstance(message, Link):
         return message.source in inos
+    if isinstance(message, GetAttr):  # It may be opening a file handle.
+        return message.ino in inos
     return isinstance(message, Lookup | List)

@@ -26,6 +26,7 @@ from goldrush.protocol.calls import Answer, Change, SetLock
 from goldrush.protocol.records import Position
 from goldrush.protocol.sessions import (
     FILES,
+    AclsChanged,
     Attach,
     AttachResult,
     Claim,
@@ -64,6 +65,8 @@ class MountSession(Client):
             machine.clock, timings, self.binding, self.intents, self.inode_refs, self.cache
         )
         self.counts: Counter[str] = Counter()
+        self.features: tuple[str, ...] = ()  # those that were on when it last attached
+        self.is_watched = False  # whether the change feed was on at this mount's last change
         self.was_attached = False
         self.refusal = ""  # why the volume will never serve this mount
         self.changed = Wakeup()  # notified when those two change, or the locator learns something
@@ -95,6 +98,8 @@ class MountSession(Client):
         self._newest_seen = max(self._newest_seen, Position(self._epoch, answer.number))
         if answer.inodes:
             self.cache.apply_answer(answer)
+        if answer.watched or answer.changed:
+            self.is_watched = answer.watched
         if answer.intents:
             self.intents.keep(answer.intents)
 
@@ -128,6 +133,7 @@ class MountSession(Client):
         self._born, self.intents.serial = attached.born, attached.serial
         self._newest_seen = max(self._newest_seen, Position(service.epoch, attached.born))
         self.counts["attaches"] += 1
+        self.features = attached.features
         self.was_attached = True
         self.changed.notify()
         self.lease.renew_soon()
@@ -146,6 +152,8 @@ class MountSession(Client):
             self._kernel.grown(message.inode, lambda: request.reply(None))
         elif isinstance(message, DirectoriesMoved):
             self._kernel.directories_moved(message.inos, lambda: request.reply(None))
+        elif isinstance(message, AclsChanged):
+            self._kernel.acls_changed(message.inode, lambda: request.reply(None))
         elif isinstance(message, Orphaned):
             self.inode_refs.notice(message.inos, self.binding.calls)
             self.lease.renew_soon()

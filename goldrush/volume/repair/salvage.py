@@ -13,6 +13,7 @@ import msgspec
 from fom.base.errors import UserError
 from fom.machine.disk import Folder
 from fom.machine.linux.disk import RealFolder
+from goldrush.protocol.acl import ACCESS, DEFAULT, acls_of
 from goldrush.protocol.records import BLOCK, blocks_in
 from goldrush.protocol.rows import ROOT
 from goldrush.volume.live.overlay import Holes
@@ -112,14 +113,16 @@ class _Writer:
         top = os.open(out, os.O_RDONLY | os.O_DIRECTORY)
         try:
             os.fchmod(top, 0o700)  # nobody else may move things while they are being made
+            for name in _acls_at(os.fsencode(out)):  # or all that is made here would inherit them
+                os.removexattr(top, name)
             # A file with several names is first made here, where each of them can reach it.
             stage_name = f".salvage-{secrets.token_hex(8)}"
             os.mkdir(stage_name, 0o700, dir_fd=top)
             stage = os.open(stage_name, _FOLDER, dir_fd=top)
             try:
                 self._walk(os.dup(top), stage)
-                for name in os.listdir(stage):
-                    os.unlink(name, dir_fd=stage)
+                for staged in os.listdir(stage):
+                    os.unlink(staged, dir_fd=stage)
             finally:
                 os.close(stage)
             os.rmdir(stage_name, dir_fd=top)
@@ -216,9 +219,11 @@ class _Writer:
                 self._unowned += 1
                 mode = stat.S_IMODE(inode.mode) & ~(stat.S_ISUID | stat.S_ISGID)
             path = b"/proc/self/fd/%d/%s" % (here, name)
-            for key, value in node.xattrs.items():
+            for key, value in (node.xattrs | acls_of(inode)).items():
                 with self._trying(name, f"did not get the extended attribute {key!r}"):
                     os.setxattr(path, key, value, follow_symlinks=False)
+            if inode.acl and ACCESS not in _acls_at(path):
+                mode &= ~stat.S_IRWXG  # Those bits are the ACL's mask, not the group's rights.
             os.utime(name, ns=(inode.atime, inode.mtime), dir_fd=here, follow_symlinks=False)
             if not stat.S_ISLNK(inode.mode):
                 os.chmod(name, mode, dir_fd=here)
@@ -231,6 +236,12 @@ class _Writer:
             path = b"/".join((*self._path, name)).decode(errors="backslashreplace")
             why = error.strerror if isinstance(error, OSError) else error
             self._report.problems.append(f"{path} {failure}: {why}")
+
+
+def _acls_at(path: bytes) -> list[bytes]:
+    with contextlib.suppress(OSError):
+        return [name for name in map(os.fsencode, os.listxattr(path)) if name in (ACCESS, DEFAULT)]
+    return []
 
 
 def _move(here: int, name: bytes) -> int:

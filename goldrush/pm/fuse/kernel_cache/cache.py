@@ -194,6 +194,10 @@ class KernelCache:
     def directories_moved(self, inos: Sequence[int], done: Callable[[], None]) -> None:
         self.moves.moved(self.pm, inos, done)
 
+    def acls_changed(self, inode: Inode, done: Callable[[], None]) -> None:
+        self._channel.drop_attributes(inode.ino)
+        done()
+
     def attached(self) -> None:
         self._nursery.start_soon(self._resume)
 

@@ -3,14 +3,20 @@
 Start with `history.py`, the record of calls and faults, and `ops.py`, the calls. `errors.py` wants
 a cause for each error, and `locks.py` checks that locks exclude. `effects.py` is linearizability:
 `order.py` searches for an order of the calls in which the models of `names.py` and `contents.py`
-give every answer that was seen.
+give every answer that was seen. `feed.py` judges what the watchers heard.
 """
 
 from tools.lib.simulator.checker.effects import check_effects
 from tools.lib.simulator.checker.errors import check_errors
+from tools.lib.simulator.checker.feed import check_feed
 from tools.lib.simulator.checker.history import History, Violation
 from tools.lib.simulator.checker.locks import check_locks
 
 
 def check(history: History) -> list[Violation]:
-    return [*check_errors(history), *check_locks(history), *check_effects(history)]
+    return [
+        *check_errors(history),
+        *check_locks(history),
+        *check_effects(history),
+        *check_feed(history),
+    ]

@@ -16,7 +16,7 @@ from tools.lib.simulator.checker.order import DeadEnd, Model, Search, SearchStep
 # The search gave up. That fails a seed, but proves no bug.
 UNDECIDED = "undecided"
 # Errors that say nothing of the state. `errors` decides whether a fault excuses them.
-_WITHOUT_EFFECT = (errno.ENOSPC, errno.ESTALE)
+_WITHOUT_EFFECT = (errno.ENOSPC, errno.ESTALE, errno.EOPNOTSUPP)
 _STATES = 200_000
 _SUSPECTS = 25
 _STATES_PER_SUSPECT = 3000
@@ -32,7 +32,8 @@ def check_effects(history: History) -> Iterator[Violation]:
             inodes.setdefault(step.op.file, []).append(step)
     yield from _judge(history, names.apply, names.Tree(), tree)
     for file, steps in inodes.items():
-        initial = contents.Contents(ops.ROOT_MODE if file == ops.ROOT else ops.FILE_MODE)
+        mode = ops.ROOT_MODE if file == ops.ROOT else 0 if file.is_whiteout else ops.FILE_MODE
+        initial = contents.Contents(mode)
         yield from _judge(history, contents.apply, initial, steps)
 
 
@@ -47,7 +48,7 @@ def _steps(history: History) -> Iterator[SearchStep]:
         if not isinstance(op, ops.NameOp | ops.ContentOp):
             continue
         first = last = op
-        if isinstance(op, ops.CreateOp):
+        if isinstance(op, ops.CreateOp | ops.RenameOp) and op.new is not None:
             made = sighted.get(op.new.tag) or [op.new._replace(ino=-op.new.tag)]
             first = replace(op, new=made[0])
             last = replace(op, new=call.result if isinstance(call.result, ops.FileId) else made[-1])

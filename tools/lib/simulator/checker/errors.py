@@ -36,6 +36,8 @@ def _may_fail(history: History, call: RecordedCall) -> bool:
         return bool(history.losses_of(call.mount, 0.0, call.end))
     if call.error == errno.ENOSPC:
         return any(span.meets(call) for span in history.full_disks)
+    if call.error == errno.EOPNOTSUPP:  # Its feature stays off while a node may be too old.
+        return isinstance(call.op, ops.TmpfileOp)
     if isinstance(call.op, ops.SetLockOp):
         waits = call.op.wait or call.op.mode is ops.LockKind.NONE
         return call.error == errno.EAGAIN and not waits

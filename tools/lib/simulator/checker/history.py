@@ -75,6 +75,23 @@ class Blackout(NamedTuple):
     at: float
 
 
+class Heard(NamedTuple):
+    """One change, as a watcher of the whole volume is told of it."""
+
+    action: str
+    ino: int
+    path: bytes
+    old_path: bytes = b""
+
+
+@dataclass
+class Watch:
+    mount: str
+    heard: list[Heard] = field(default_factory=list)
+    missed: bool = False  # it was told that it missed changes, and stopped there
+    finished: bool = False  # it read on until after the last change
+
+
 class Violation(NamedTuple):
     promise: str
     text: str
@@ -97,6 +114,7 @@ class History:
     outages: dict[str, list[Span]] = field(default_factory=dict)
     blackouts: list[Blackout] = field(default_factory=list)
     full_disks: list[Span] = field(default_factory=list)
+    watches: list[Watch] = field(default_factory=list)
     _last: float = 0.0
 
     def now(self) -> float:

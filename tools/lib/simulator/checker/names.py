@@ -16,6 +16,7 @@ class NameState(NamedTuple):
 class Tree(NamedTuple):
     entries: frozenset[NameState] = frozenset()
     used_inos: frozenset[int] = frozenset([ROOT.ino])
+    linkable: frozenset[FileId] = frozenset()
 
     def find(self, folder: FileId, name: bytes) -> FileId | None:
         return next((e.file for e in self.entries if e.name == name and e.folder == folder), None)
@@ -50,20 +51,26 @@ def apply(tree: Tree, op: ops.Op) -> tuple[object, Tree]:
             return tree.links(file), tree
     if errors := [code for code, applies in _possible_errors(tree, op) if applies]:
         return ErrorAnswer(*errors), tree
+    if isinstance(op, ops.CreateOp | ops.RenameOp) and op.new is not None:
+        if op.new.ino in tree.used_inos:
+            return "an inode number that is new", tree
+        tree = tree._replace(used_inos=tree.used_inos | {op.new.ino})
     match op:
+        case ops.TmpfileOp(_, _, new):
+            return new, tree._replace(linkable=tree.linkable | {new})
         case ops.CreateOp(folder, name, new):
-            if new.ino in tree.used_inos:
-                return "an inode number that is new", tree
-            return new, tree.put(folder, name, new)._replace(used_inos=tree.used_inos | {new.ino})
+            return new, tree.put(folder, name, new)
         case ops.LinkOp(folder, name, target):
-            return target, tree.put(folder, name, target)
+            return target, tree.put(folder, name, target)._replace(
+                linkable=tree.linkable - {target}
+            )
         case ops.UnlinkOp(folder, name) | ops.RmdirOp(folder, name):
             return None, tree.put(folder, name, None)
-        case ops.RenameOp(folder, name, new_folder, new_name, mode):
+        case ops.RenameOp(folder, name, new_folder, new_name, mode, whiteout):
             moved, met = tree.find(folder, name), tree.find(new_folder, new_name)
             if moved == met:
                 return None, tree
-            left = met if mode is RenameMode.EXCHANGE else None
+            left = met if mode is RenameMode.EXCHANGE else whiteout
             return None, tree.put(folder, name, left).put(new_folder, new_name, moved)
     raise TypeError(op)
 
@@ -72,8 +79,10 @@ def _possible_errors(tree: Tree, op: ops.Op) -> list[tuple[int, object]]:
     """Each error that the op can give, and whether it applies."""
     assert isinstance(op, ops.CreateOp | ops.LinkOp | ops.UnlinkOp | ops.RmdirOp | ops.RenameOp)
     found = tree.find(op.file, op.name)
+    if isinstance(op, ops.TmpfileOp):
+        return [(errno.EPERM, tree.links(op.file) == 0)]
     if isinstance(op, ops.CreateOp | ops.LinkOp):
-        gone = any(tree.links(file) == 0 for file in ops.files_of(op))
+        gone = any(not tree.links(file) and file not in tree.linkable for file in ops.files_of(op))
         return [(errno.ENOENT, gone), (errno.EEXIST, found)]
     if found is None:
         return [(errno.ENOENT, True)]

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 FILE_MODE = 0o644
 ROOT_MODE = 0o755
+WHITEOUT_TAGS = 1 << 30  # the tags from here on are those of whiteouts
 
 
 class FileId(NamedTuple):
@@ -15,6 +16,10 @@ class FileId(NamedTuple):
     ino: int
     tag: int
     is_folder: bool
+
+    @property
+    def is_whiteout(self) -> bool:
+        return self.tag >= WHITEOUT_TAGS
 
     def __repr__(self) -> str:
         return f"{'dir' if self.is_folder else 'file'}{self.ino}#{self.tag}"
@@ -102,6 +107,11 @@ class CreateOp(NameOp, ChangeOp):
 
 
 @dataclass(frozen=True)
+class TmpfileOp(CreateOp):
+    """It makes a file that has no name, and that may be linked once. Its `name` is empty."""
+
+
+@dataclass(frozen=True)
 class LinkOp(NameOp, ChangeOp):
     name: bytes
     target: FileId
@@ -123,6 +133,7 @@ class RenameOp(NameOp, ChangeOp):
     new_folder: FileId
     new_name: bytes
     mode: RenameMode = RenameMode.REPLACE
+    new: FileId | None = None  # the whiteout that it leaves, if any
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ class SimKernel:
         self.drops_of_all = 0
         self.sizes: dict[int, int] = {}
         self.moved: list[int] = []
+        self.acls: dict[int, bytes] = {}
         self.attaches = 0
         self.unlinked_inos: list[int] = []
         self.session_losses: list[frozenset[int] | None] = []
@@ -29,6 +30,10 @@ class SimKernel:
 
     def directories_moved(self, inos: Sequence[int], done: Callable[[], None]) -> None:
         self.moved += inos
+        done()
+
+    def acls_changed(self, inode: Inode, done: Callable[[], None]) -> None:
+        self.acls[inode.ino] = inode.acl
         done()
 
     def attached(self) -> None:

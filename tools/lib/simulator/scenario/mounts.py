@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from random import Random
 
 from goldrush.pm.manager import ProcessManager
-from goldrush.protocol.calls import KEEP_SIZE, PUNCH_HOLE, CallError
+from goldrush.protocol.calls import KEEP_SIZE, PUNCH_HOLE, RENAME_WHITEOUT, CallError
 from goldrush.protocol.locks import Lock, LockMode
 from goldrush.protocol.records import BLOCK
 from goldrush.protocol.rows import Inode
@@ -64,6 +64,9 @@ class CachingKernel:
         self._later(done)
 
     def directories_moved(self, inos: Sequence[int], done: Callable[[], None]) -> None:
+        self._later(done)
+
+    def acls_changed(self, inode: Inode, done: Callable[[], None]) -> None:
         self._later(done)
 
     def attached(self) -> None:
@@ -199,6 +202,9 @@ async def _perform(pm: ProcessManager, op: ops.Op) -> tuple[object, list[Inode]]
             page = await pm.listing(ino, 0)
             names = sorted((each.name, _attributes(each.inode).file) for each in page)
             return names, [each.inode for each in page]
+        case ops.TmpfileOp(_, _, new):
+            mode = ops.FILE_MODE | stat.S_IFREG
+            return naming(await pm.newer.create_unnamed(ino, mode, new.tag, 0, linkable=True))
         case ops.CreateOp(_, name, new):
             mode = ops.FILE_MODE | (stat.S_IFDIR if new.is_folder else stat.S_IFREG)
             return naming(await pm.create(ino, name, mode, new.tag, 0, append=new.tag % 2 == 0))
@@ -218,8 +224,9 @@ async def _perform(pm: ProcessManager, op: ops.Op) -> tuple[object, list[Inode]]
             await pm.unlink(ino, name)
         case ops.RmdirOp(_, name):
             await pm.rmdir(ino, name)
-        case ops.RenameOp(_, name, new_folder, new_name, flags):
-            await pm.rename(ino, name, new_folder.ino, new_name, int(flags))
+        case ops.RenameOp(_, name, new_folder, new_name, flags, whiteout):
+            bits, owner = (RENAME_WHITEOUT, whiteout.tag) if whiteout else (0, 0)
+            await pm.rename(ino, name, new_folder.ino, new_name, flags | bits, owner)
         case ops.WriteOp(_, offset, data, sync):
             await pm.write(ino, offset, data, sync=sync)
         case ops.Punch(_, offset, length):

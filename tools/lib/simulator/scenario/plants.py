@@ -20,17 +20,23 @@ from fom.peers.heartbeats import Heartbeats
 from fom.rpc import connection
 from fom.rpc.bulk import BulkSender
 from goldrush.fs import reservations
+from goldrush.fs.edit import Edit
 from goldrush.om.mirroring import rules as mirroring
 from goldrush.om.scrub.run import ScrubRun
 from goldrush.om.serving import changes, locks, orphans, session_table
 from goldrush.om.serving import rules as intents
+from goldrush.om.serving.feed.describe import Describer
+from goldrush.om.serving.feed.readers import FeedReaders
+from goldrush.om.serving.feed.store import Feed
 from goldrush.om.serving.intents import Intents
 from goldrush.om.serving.leases import CacheLeases
 from goldrush.om.serving.session import Session
+from goldrush.pm.session import inode_refs
 from goldrush.protocol import client_rows
 from goldrush.protocol.calls import Intent
 from goldrush.protocol.sessions import Offer
 from goldrush.protocol.view import View
+from tools.lib.simulator.scenario import posix_plants
 
 
 @dataclass(frozen=True)
@@ -194,6 +200,45 @@ PLANTS = {
         lambda _, inode, __: inode,
     ),
     "voids-leaked": Plant("never forget a void", Intents, "settle", lambda *_: []),
+    "tmpfile-repeated": Plant(
+        "leave the directory's counter as it is for an O_TMPFILE",
+        Edit,
+        "touch",
+        posix_plants.touch_without_counting,
+    ),
+    "tmpfile-released-early": Plant(
+        "release an O_TMPFILE whose create is still unanswered",
+        inode_refs,
+        "_may_return",
+        posix_plants.creates_return_no_orphan,
+    ),
+    "whiteout-repeated": Plant(
+        "run a retried rename again if it leaves a whiteout",
+        changes.ChangeHandler,
+        "_earlier_result",
+        posix_plants.whiteouts_have_never_happened,
+    ),
+    "feed-forgets": Plant(
+        "give a watcher only this primary's changes",
+        Feed,
+        "rows_after",
+        posix_plants.rows_of_this_epoch,
+    ),
+    "feed-repeats": Plant(
+        "repeat a watcher's last change after a failover",
+        Feed,
+        "rows_after",
+        posix_plants.rows_from_the_cursor_on,
+    ),
+    "feed-uncommitted": Plant(
+        "show a watcher changes that are not committed",
+        FeedReaders,
+        "_answer",
+        posix_plants.answer_before_the_commit,
+    ),
+    "feed-stale-paths": Plant(
+        "keep a directory's path after it has moved", Describer, "finish", _nothing
+    ),
     "one-observer": Plant(
         "evict on one observer's word", verdict, "observers_agree", lambda count, _: count >= 1
     ),

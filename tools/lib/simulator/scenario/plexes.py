@@ -60,6 +60,10 @@ def leftovers(plex: Plex, mounts: int) -> list[str]:
     return found if sessions == mounts else [*found, f"{sessions} sessions for {mounts} mounts"]
 
 
+def orphans_owned_by(plex: Plex, uid: int) -> list[int]:
+    return [inode.ino for inode in _inodes(plex) if inode.uid == uid and not inode.nlink]
+
+
 def strays(plex: Plex) -> list[str]:
     """Rows of inodes that have no name, and totals that are off."""
     inodes = _inodes(plex)

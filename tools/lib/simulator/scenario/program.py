@@ -31,6 +31,7 @@ class CallMix:
     places: list[int]
     long_share: float
     impatience: float
+    overlay_share: float  # of the calls on names: O_TMPFILE, and renames that leave a whiteout
     may_create: bool = True
     tags: Iterator[int] = field(default_factory=lambda: itertools.count(1))
 
@@ -45,6 +46,7 @@ class CallMix:
             places=random.sample(_PLACES, random.choice((1, 2, 4, 9))),
             long_share=random.choice((0, 0, 0.1, 0.5)),
             impatience=random.choice((0, 0, 0, 0.04)),
+            overlay_share=random.choice((0, 0, 0.2, 0.6)),
         )
 
     def without_changes(self) -> "CallMix":
@@ -95,8 +97,9 @@ class Program:
             holds = self._mount.pm.holds_locks(op.file.ino, op.owner, op.flock)
             self._lock = op if holds and op != self._unlock(op) else None
         if call is not None:
-            if isinstance(call.result, FileId) and call.result not in self._files:
-                self._mount.open(self._files, call.result)
+            found = call.result
+            if isinstance(found, FileId) and found not in self._files and not found.is_whiteout:
+                self._mount.open(self._files, found)
             if isinstance(op, ops.ChangeOp) and call.succeeded:
                 self._on_change(call)
 
@@ -128,6 +131,12 @@ class Program:
     def _on_names(self, file: FileId | None, *, folders: bool) -> ops.Op:
         folder, name = self._folder(), self._name()
         how = self._random.choice((ops.RenameMode.REPLACE, *ops.RenameMode))
+        if self._random.random() < self._mix.overlay_share:
+            tag = next(self._mix.tags)
+            if how is ops.RenameMode.EXCHANGE or tag % 3 == 0:
+                return ops.TmpfileOp(folder, b"", FileId(0, tag, False))
+            whiteout = FileId(0, ops.WHITEOUT_TAGS + tag, False)
+            return ops.RenameOp(folder, name, self._folder(), self._name(), how, whiteout)
         return self._random.choice(
             [
                 self._create(folders),

@@ -3,7 +3,9 @@
 import copy
 import traceback
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from random import Random
 
 import trio
@@ -14,6 +16,7 @@ from fom.rpc.dialer import Dialer
 from goldrush.om.scrub.client import scrub_volume
 from goldrush.protocol.scrub import DEFAULT_RATE
 from goldrush.protocol.settings import Durability, Settings
+from goldrush.protocol.view import PlexFailure
 from goldrush.volume.live.reader import DamagedBlocks
 from goldrush.volume.ondisk.limits import TINY, PlexLimits
 from goldrush.volume.plex import Plex
@@ -25,6 +28,7 @@ from tools.lib.simulator.scenario.cluster import SimCluster, start_cluster
 from tools.lib.simulator.scenario.exemptions import Exemptions
 from tools.lib.simulator.scenario.faults import FaultContext
 from tools.lib.simulator.scenario.schedule import Schedule
+from tools.lib.simulator.scenario.watchers import Watchers
 from tools.lib.simulator.scenario.workload import SimWorkload
 from tools.lib.simulator.world.trace import Trace
 from tools.lib.simulator.world.world import World, simulate
@@ -47,7 +51,7 @@ class Outcome:
 
 def run_seed(seed: int) -> Outcome:
     run = _Run(Random(f"plan {seed}"))
-    violations = []
+    violations = run.violations
     try:
         with run.plexes.watching():
             simulate(run.scenario, seed)
@@ -65,6 +69,7 @@ class _Run:
     def __init__(self, random: Random) -> None:
         self.history = History(trio.current_time, TIMINGS.lease * 1.1, SHORTEST_EXPIRY)
         self.plexes = plexes.PlexInspector(random.choice((TINY, TINY, PlexLimits())))
+        self.violations: list[Violation] = []  # those that the scenario sees for itself
         self.trace = Trace()
         self.seconds = 0.0
         self._random = random
@@ -89,6 +94,9 @@ class _Run:
         await cluster.create_volume(settings=Settings(durability), copies=copies)
         world.trace.note(f"{copies} copies, {durability.value}, {cluster.primary_of()} is primary")
         workload = SimWorkload(cluster, self.history)
+        workload.on_tmpfile = partial(self._note_tmpfile, cluster)
+        if random.random() < 0.5 and not world.host("n2").first_release:
+            workload.watchers = Watchers(self.history)
         await workload.add_mount("a")
         await workload.add_mount("b", reads_only=random.random() < 0.2)
         if third := random.choice([None, "c", "c", cluster.primary_of()]):
@@ -107,6 +115,15 @@ class _Run:
             await _scrub(cluster, damaged)
         await self._check_copies(cluster, len(workload.mounts))
 
+    def _note_tmpfile(self, cluster: SimCluster, tag: int) -> None:
+        """No program can see that a file with no name was made twice, so look at the plexes."""
+        for node in cluster.service().in_sync:
+            plex = self.plexes.of(cluster.nodes[node])
+            with suppress(PlexFailure):
+                if plex is not None and len(inos := plexes.orphans_owned_by(plex, tag)) > 1:
+                    text = f"one O_TMPFILE made the inodes {inos} on {node}"
+                    self.violations.append(Violation("exactly once", text, trio.current_time()))
+
     async def _finish(self, cluster: SimCluster, workload: SimWorkload) -> None:
         def unanswered() -> list[str]:
             live = [mount.name for mount in workload.mounts]
@@ -123,6 +140,8 @@ class _Run:
             await workload.audit()
         if auditing.cancelled_caught:
             raise BrokenPromise("everything finishes", f"the last look hangs in {unanswered()[-1]}")
+        if workload.watchers is not None:
+            await _eventually("everything finishes", workload.watchers.unfinished)
 
     async def _check_copies(self, cluster: SimCluster, mounts: int) -> None:
         def copies() -> list[Plex]:

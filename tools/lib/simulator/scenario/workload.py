@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 
@@ -15,6 +16,7 @@ from tools.lib.simulator.checker.ops import ROOT, FileId
 from tools.lib.simulator.scenario.cluster import SimCluster
 from tools.lib.simulator.scenario.mounts import RecordedMount
 from tools.lib.simulator.scenario.program import LAST_LOCKED, WHOLE_FILE, CallMix, Program
+from tools.lib.simulator.scenario.watchers import Watchers
 from tools.lib.simulator.world.processes import ProcessDied
 
 # The longest thought between two calls, in seconds.
@@ -26,6 +28,8 @@ class SimWorkload:
         self.mounts: list[RecordedMount] = []  # the live ones
         self.outages: dict[str, list[Span]] = {}  # by host, for the mounts there now or later
         self.changes = 0  # that have been answered
+        self.watchers: Watchers | None = None  # set before the first mount, if there are to be any
+        self.on_tmpfile: Callable[[int], None] = lambda tag: None  # told of each that is made
         self._cluster = cluster
         self._history = history
         self._random = cluster.world.fork_random()
@@ -45,6 +49,8 @@ class SimWorkload:
             timeout=random.choice([None] * 9 + [1.0]),
             cache_inodes=random.choice([1000] * 4 + [2]),
         )
+        if self.watchers is not None:
+            await self.watchers.add(mount)
         for _ in range(random.choice((1, 2, 2, 3))):
             program = Program(
                 mount,
@@ -94,7 +100,7 @@ class SimWorkload:
             if file.is_folder:
                 listing = await mount.call(ops.ListOp(file))
                 files += dict.fromkeys(seen.file for seen in listing.seen if seen.file not in files)
-            else:
+            elif not file.is_whiteout:
                 await mount.call(ops.ReadOp(file, 0, WHOLE_FILE))
             for flock in sorted({op.flock for op in asked if op.file == file}):
                 for mode in (ops.LockKind.EXCLUSIVE, ops.LockKind.NONE):
@@ -135,6 +141,8 @@ class SimWorkload:
     def _on_change(self, changer: RecordedMount, call: RecordedCall) -> None:
         """The moment that a change is answered is the hardest one for the other mounts' caches."""
         self.changes += 1
+        if isinstance(call.op, ops.TmpfileOp):
+            self.on_tmpfile(call.op.new.tag)
         for mount in self.mounts:
             if mount is not changer:
                 for file in ops.files_of(call.op):

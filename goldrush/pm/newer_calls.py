@@ -1,0 +1,59 @@
+"""The calls that a primary of the first release lacks. Such a primary gives EOPNOTSUPP."""
+
+import errno
+
+from goldrush.pm.session.calls import ChangeCall, FeedCall, NewerChangeCall, ask
+from goldrush.pm.session.session import MountSession
+from goldrush.protocol import calls
+from goldrush.protocol.calls import CallError, Once, Writer
+from goldrush.protocol.features import Feature
+from goldrush.protocol.feed import FeedPage, ReadFeed
+from goldrush.protocol.rows import Inode
+
+
+class NewerCalls:
+    """The part of `ProcessManager` for ACLs, O_TMPFILE and the change feed."""
+
+    def __init__(self, session: MountSession) -> None:
+        self._session = session
+
+    def was_on(self, feature: Feature) -> bool:
+        """Whether the volume used a feature when this mount last attached."""
+        return feature.name in self._session.features
+
+    async def set_acl(
+        self,
+        ino: int,
+        acl: bytes,
+        *,
+        default: bool = False,
+        drop_setgid: bool = False,
+        writer: Writer | None = None,
+    ) -> Inode:
+        """Set an ACL, or remove it if `acl` is empty. With a `writer` it may raise ASK_AGAIN."""
+        call = calls.SetAcl(Once(), ino, default, acl, drop_setgid, writer)
+        return (await ask(self._session, NewerChangeCall(self._session, call))).require(ino)
+
+    async def create_unnamed(
+        self, directory: int, mode: int, uid: int, gid: int, *, umask: int = 0, linkable: bool
+    ) -> Inode:
+        """Make a file with no name. It is freed unless it is held before the next await."""
+        call = calls.Create(Once(), directory, b"", mode & ~umask, uid, gid, masked=mode & umask)
+        call.unnamed, call.linkable = True, linkable
+        try:
+            answer = await ask(self._session, ChangeCall(self._session, call))
+        except CallError as error:
+            if error.errno == errno.EINVAL:
+                raise CallError(errno.EOPNOTSUPP) from None
+            raise
+        return answer.require(answer.value)
+
+    def closed_after_writing(self, ino: int) -> None:
+        """Put the close into the change feed, if that is on. Nobody waits for the answer."""
+        if self._session.is_watched:
+            self._session.counts["CloseWritten"] += 1
+            call = NewerChangeCall(self._session, calls.CloseWritten(Once(), ino))
+            self._session.binding.calls.start(call)
+
+    async def read_feed(self, message: ReadFeed) -> FeedPage:
+        return await FeedCall(self._session, message).page()
