@@ -11,10 +11,7 @@ from tools.lib.simulator.checker import ops
 from tools.lib.simulator.checker.history import NEVER, Heard, History, Violation, Watch
 
 PROMISE = "watch"
-_CALLS = {
-    "modify": (ops.WriteOp, ops.AppendOp, ops.Truncate, ops.Punch),
-    "delete": (ops.UnlinkOp, ops.RmdirOp),
-}
+_WRITES = (ops.WriteOp, ops.AppendOp, ops.Truncate, ops.Punch)
 
 Paths = dict[bytes, int]  # every path of the tree, and its inode
 
@@ -36,13 +33,23 @@ def _complaint(history: History, watch: Watch) -> str:
         return ""
     if paths != (found := _last_look(history)):
         return f"ended with {paths}, but the volume has {found}"
-    counts = Counter(heard.action for heard in watch.heard)
-    for action, kinds in _CALLS.items():
-        calls = [call for call in history.calls if isinstance(call.op, kinds)]
+    return _miscount(history, watch, found)
+
+
+def _miscount(history: History, watch: Watch, found: Paths) -> str:
+    """A write is reported for each name of its file, so only files that always had one count."""
+    removals = [call for call in history.calls if isinstance(call.op, ops.UnlinkOp | ops.RmdirOp)]
+    tallies = [("deletes", sum(heard.action == "delete" for heard in watch.heard), removals)]
+    writes = Counter(heard.ino for heard in watch.heard if heard.action == "modify")
+    linked = {call.op.target.ino for call in history.calls if isinstance(call.op, ops.LinkOp)}
+    for ino in sorted({*found.values()} - linked):
+        calls = [c for c in history.calls if isinstance(c.op, _WRITES) and c.op.file.ino == ino]
+        tallies.append((f"writes to inode {ino}", writes[ino], calls))
+    for what, count, calls in tallies:
         least = 0 if history.blackouts else sum(call.succeeded for call in calls)
         most = sum(call.succeeded or call.in_doubt for call in calls)
-        if not least <= counts[action] <= most:
-            return f"heard {action} {counts[action]} times, for {least} to {most} such calls"
+        if not least <= count <= most:
+            return f"heard of {count} {what}, for {least} to {most} such calls"
     return ""
 
 
