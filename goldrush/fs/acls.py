@@ -10,7 +10,7 @@ from msgspec.structs import replace
 
 from goldrush.fs import privileges
 from goldrush.fs.edit import Edit
-from goldrush.protocol.acl import AclEntry, AclTag, acls_of, decode_acl, encode_acl
+from goldrush.protocol.acl import AclEntry, AclTag, decode_acl, encode_acl
 from goldrush.protocol.calls import CallError, SetAcl
 from goldrush.protocol.features import ACLS
 from goldrush.protocol.rows import Inode
@@ -38,8 +38,6 @@ def set_acl(edit: Edit, call: SetAcl) -> None:
         changed = edit.change(inode, acl=b"")
     if (changed.acl or changed.default_acl) and not edit.use(ACLS):
         raise CallError(errno.EOPNOTSUPP)
-    if acls_of(changed) != acls_of(inode):
-        edit.sets_acl = inode.ino
     edit.new_bytes += max(_size(changed) - _size(inode), 0)
 
 

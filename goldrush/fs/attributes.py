@@ -24,7 +24,6 @@ def set_attributes(edit: Edit, call: SetAttr) -> None:
         fields["mode"] = stat.S_IFMT(inode.mode) | call.mode & 0o7777
         if inode.acl:
             fields["acl"] = acls.after_chmod(inode.acl, call.mode)
-            edit.sets_acl = inode.ino if fields["acl"] != inode.acl else 0
     if call.uid is not None:
         fields["uid"] = call.uid
     if call.gid is not None:

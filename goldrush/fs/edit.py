@@ -25,7 +25,6 @@ class Edit:
 
     # Few edits set these.
     closed: Inode | None = None  # a file that was closed after writing, for the change feed
-    sets_acl = 0  # the inode whose ACLs change, of which every mount is told
     touched = 0  # the inode whose counter alone is raised
     linkable = 0  # a new inode with no name, to which the calling session may give one
 

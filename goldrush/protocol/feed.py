@@ -19,6 +19,9 @@ from goldrush.protocol.rows import CLIENTS
 FEED = CLIENTS + b"f"  # epoch, number -> FeedRow: what the record at that position did
 FEED_HEAD = CLIENTS + b"w"  # the one FeedHead, which exists only while the feed is on
 
+# A program reads the feed as this extended attribute of a directory, with ".EPOCH.NUMBER" added to
+# go on after that position. The value is a FeedPage.
+CHANGES = b"system.goldrush.changes"
 MAX_PAGE_BYTES = 60 << 10  # so that an encoded page fits in an extended attribute
 MAX_PATIENCE_SECONDS = 10.0
 

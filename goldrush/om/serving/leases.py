@@ -132,7 +132,7 @@ class CacheLeases:
         A kernel uses mapped pages, an open file's size, a working directory's path and a cached ACL
         without asking its mount, so no lease can cover them.
         """
-        inos, for_all = edit.before, _notices_for_all(edit) if edit.names or edit.sets_acl else []
+        inos, for_all = edit.before, _notices_for_all(edit)
         if self._contended:
             for ino in inos:
                 if ino in self._contended:
@@ -215,11 +215,15 @@ class CacheLeases:
 
 
 def _notices_for_all(edit: Edit) -> list[Notice]:
-    renamed = (edit.before[named.ino] for named in edit.names if named.ino in edit.before)
-    moved = [inode.ino for inode in renamed if stat.S_ISDIR(inode.mode)]
-    notices: list[Notice] = [DirectoriesMoved(moved)] if moved else []
-    if edit.sets_acl:
-        notices.append(AclsChanged(edit.after[edit.sets_acl]))
+    notices: list[Notice] = []
+    if edit.names:
+        renamed = (edit.before[named.ino] for named in edit.names if named.ino in edit.before)
+        if moved := [inode.ino for inode in renamed if stat.S_ISDIR(inode.mode)]:
+            notices.append(DirectoriesMoved(moved))
+    for ino, old in edit.before.items():
+        new = edit.after.get(ino, old)
+        if new.acl != old.acl or new.default_acl != old.default_acl:
+            notices.append(AclsChanged(new))
     return notices
 
 

@@ -17,10 +17,12 @@ from goldrush.protocol.feed import (
     Action,
     FeedPage,
     FeedRow,
+    PathStep,
     Place,
     ReadFeed,
     Route,
     SeenChange,
+    StoredChange,
     decode_feed_row,
 )
 from goldrush.protocol.records import Position
@@ -102,8 +104,11 @@ class FeedReaders:
 
 def _seen_in(row: FeedRow, message: ReadFeed, session: Session) -> list[SeenChange]:
     seen = []
-    for change in row.changes:
-        ino = change.route[-1].ino
+    for stored in row.changes:
+        change, ino = stored, stored.route[-1].ino
+        if change.replaced == message.under:
+            route = (PathStep(message.under, b""),)
+            change, ino = StoredChange(Action.DELETE, change.kind, route), message.under
         if ino == message.under and change.action in (Action.CREATE, Action.MOVE):
             continue  # A watch follows its directory.
         place, old_place = _place(change.route, message), _place(change.old_route, message)

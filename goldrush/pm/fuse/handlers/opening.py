@@ -9,7 +9,7 @@ import trio
 from goldrush.pm.fuse.handlers.permissions import may_open, without_setuid
 from goldrush.pm.fuse.kernel_cache.cache import KernelCache
 from goldrush.pm.fuse.kernel_cache.nodes import Node
-from goldrush.pm.fuse.transport.requests import FuseRequest, OpenRequest
+from goldrush.pm.fuse.transport.requests import CreateRequest, FuseRequest, OpenRequest
 from goldrush.protocol.calls import NOW, CallError
 from goldrush.protocol.locks import PROGRAM_END_SECONDS, Lock, LockMode, execution_ino
 from goldrush.protocol.rows import Inode
@@ -36,7 +36,7 @@ class Opener:
         return self._cache.open(node, flags)
 
     async def create(
-        self, request: FuseRequest, parent: int, name: bytes, mode: int, flags: int
+        self, request: CreateRequest, parent: int, name: bytes, mode: int, flags: int
     ) -> Inode:
         """Make a file, or return the one that another mount has made since the kernel's lookup."""
         second_try = self._lost_races.pop(request.pid, None) == (parent, name)
@@ -44,7 +44,7 @@ class Opener:
         while True:
             try:
                 return await self._pm.create(
-                    parent, name, mode, request.uid, request.gid, append=append
+                    parent, name, mode, request.uid, request.gid, append=append, umask=request.umask
                 )
             except CallError as error:
                 if error.errno != errno.EEXIST or flags & os.O_EXCL:

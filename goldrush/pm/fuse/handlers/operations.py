@@ -8,14 +8,14 @@ from goldrush.pm.fuse.handlers.opening import Opener
 from goldrush.pm.fuse.handlers.permissions import without_setuid
 from goldrush.pm.fuse.handlers.writes import Writes
 from goldrush.pm.fuse.kernel_cache.cache import KernelCache
-from goldrush.pm.fuse.kernel_cache.nodes import bind
+from goldrush.pm.fuse.kernel_cache.nodes import Node, bind
 from goldrush.pm.fuse.transport import replies, requests, wire
 from goldrush.pm.fuse.transport.callers import is_renaming
 from goldrush.pm.fuse.transport.dispatcher import Handler
 from goldrush.pm.fuse.transport.replies import DIRENT_BYTES
 from goldrush.pm.fuse.transport.wire import Opcode
-from goldrush.protocol.calls import LISTING_PAGE, RENAME_EXCHANGE, RENAME_NOREPLACE, CallError
-from goldrush.protocol.rows import ROOT
+from goldrush.protocol.calls import LISTING_PAGE, RENAME_EXCHANGE, CallError
+from goldrush.protocol.rows import ROOT, Inode
 
 
 class Operations:
@@ -41,6 +41,7 @@ class Operations:
                 requests.BatchForgetRequest, self.forget_many, waits=False, replies=False
             ),
             Opcode.GETATTR: Handler(requests.GetAttrRequest, self.getattr),
+            Opcode.STATX: Handler(requests.FuseRequest, self.statx),
             Opcode.SETATTR: Handler(requests.SetAttrRequest, self.setattr),
             Opcode.READLINK: Handler(requests.FuseRequest, self.readlink),
             Opcode.MKNOD: Handler(requests.MknodRequest, self.mknod),
@@ -52,6 +53,7 @@ class Operations:
             Opcode.RENAME: Handler(requests.RenameRequest, self.rename),
             Opcode.RENAME2: Handler(requests.Rename2Request, self.rename),
             Opcode.CREATE: Handler(requests.CreateRequest, self.create),
+            Opcode.TMPFILE: Handler(requests.CreateRequest, self.tmpfile),
             Opcode.OPEN: Handler(requests.OpenRequest, self.open),
             Opcode.READ: Handler(requests.TransferRequest, self.read),
             Opcode.WRITE: Handler(requests.WriteRequest, self.write),
@@ -62,13 +64,11 @@ class Operations:
             Opcode.SYNCFS: Handler(requests.FuseRequest, self.sync_all),
             Opcode.READDIRPLUS: Handler(requests.TransferRequest, self.readdir),
             Opcode.STATFS: Handler(requests.FuseRequest, self.statfs),
-            Opcode.GETXATTR: Handler(requests.GetXattrRequest, self.getxattr),
-            Opcode.LISTXATTR: Handler(requests.ListXattrRequest, self.listxattr),
-            Opcode.SETXATTR: Handler(requests.SetXattrRequest, self.setxattr),
-            Opcode.REMOVEXATTR: Handler(requests.NameRequest, self.removexattr),
         }
 
     async def lookup(self, request: requests.NameRequest) -> bytes:
+        if request.name in (b".", b".."):
+            return await self._find_by_handle(request)
         directory, name = self._nodes.directory(request.ino), request.name
         inode = await self._pm.lookup(request.ino, name)
         if inode is None:
@@ -76,6 +76,21 @@ class Operations:
         if self._cache.has_moved(directory, name, inode) and is_renaming(request.pid):
             return self._cache.alias_entry(directory, name, inode)
         return self._cache.entry(directory, name, inode, request.pid)
+
+    async def _find_by_handle(self, request: requests.NameRequest) -> bytes:
+        """The kernel asks for "." of a file handle's inode, and ".." to find a directory's path.
+
+        A handle is the inode's number, which a volume never uses twice. An unlinked inode may be
+        freed at any moment, unless this mount still holds it.
+        """
+        inode = None
+        if 0 < request.ino < 1 << 63:
+            inode = await self._pm.getattr(request.ino)
+        if inode is not None and request.name == b"..":
+            inode = await self._pm.getattr(inode.parent) if inode.parent and inode.nlink else None
+        if inode is None or not (inode.nlink or inode.ino in self._nodes):
+            raise CallError(errno.ESTALE)
+        return self._cache.nameless_entry(inode)
 
     async def forget(self, request: requests.ForgetRequest) -> None:
         self._cache.forget(request.ino, request.lookups)
@@ -95,6 +110,13 @@ class Operations:
             if node.kernel_attrs.counter > inode.counter:
                 inode = node.kernel_attrs
         return self._cache.attributes(node, inode)
+
+    async def statx(self, request: requests.FuseRequest) -> bytes:
+        """The kernel sends this in place of GETATTR if the caller asks for the birth time."""
+        node = self._nodes[request.ino]
+        inode = await caught_up(self._cache, node, request.pid)
+        lease = self._pm.attr_lease(inode)
+        return replies.statx(inode, self._cache.coherence.note_attributes(node, inode, lease))
 
     async def setattr(self, request: requests.SetAttrRequest) -> bytes:
         ino, handle, mode, size = request.ino, request.handle, request.mode, request.size
@@ -119,12 +141,16 @@ class Operations:
 
     async def mknod(self, request: requests.MknodRequest) -> bytes:
         parent, name, mode, rdev = request.ino, request.name, request.mode, request.rdev
-        inode = await self._pm.create(parent, name, mode, request.uid, request.gid, rdev=rdev)
+        inode = await self._pm.create(
+            parent, name, mode, request.uid, request.gid, rdev=rdev, umask=request.umask
+        )
         return self._cache.entry(self._nodes.directory(parent), name, inode)
 
     async def mkdir(self, request: requests.MkdirRequest) -> bytes:
         parent, name, mode = request.ino, request.name, stat.S_IFDIR | stat.S_IMODE(request.mode)
-        inode = await self._pm.create(parent, name, mode, request.uid, request.gid)
+        inode = await self._pm.create(
+            parent, name, mode, request.uid, request.gid, umask=request.umask
+        )
         return self._cache.entry(self._nodes.directory(parent), name, inode)
 
     async def symlink(self, request: requests.SymlinkRequest) -> bytes:
@@ -153,11 +179,9 @@ class Operations:
     async def rename(self, request: requests.RenameRequest | requests.Rename2Request) -> None:
         parent, name, flags = request.ino, request.name, request.flags
         new_parent, new = request.new_directory, request.new_name
-        if flags & ~(RENAME_EXCHANGE | RENAME_NOREPLACE):
-            raise CallError(errno.EINVAL)
         self._cache.moves.own_renames += 1
         try:
-            await self._pm.rename(parent, name, new_parent, new, flags)
+            await self._pm.rename(parent, name, new_parent, new, flags, request.uid, request.gid)
         finally:
             self._cache.moves.own_renames -= 1
         source, target = self._nodes.directory(parent), self._nodes.directory(new_parent)
@@ -168,6 +192,18 @@ class Operations:
         inode = await self._opener.create(request, parent, name, request.mode, flags)
         entry = self._cache.entry(self._nodes.directory(parent), name, inode)
         return entry + self._cache.open(self._nodes[inode.ino], flags)
+
+    async def tmpfile(self, request: requests.CreateRequest) -> bytes:
+        mode, flags = request.mode, request.flags
+        inode = await self._pm.newer.create_unnamed(
+            request.ino,
+            mode,
+            request.uid,
+            request.gid,
+            umask=request.umask,
+            linkable=not flags & os.O_EXCL,
+        )
+        return self._cache.nameless_entry(inode) + self._cache.open(self._nodes[inode.ino], flags)
 
     async def open(self, request: requests.OpenRequest) -> bytes:
         return await self._opener.open(request, self._nodes[request.ino], request.flags)
@@ -228,25 +264,12 @@ class Operations:
     async def statfs(self, request: requests.FuseRequest) -> bytes:
         return replies.statfs(await self._pm.statfs())
 
-    async def getxattr(self, request: requests.GetXattrRequest) -> bytes:
-        check_xattr_name(request.name)
-        return replies.sized(await self._pm.getxattr(request.ino, request.name), request.room)
 
-    async def listxattr(self, request: requests.ListXattrRequest) -> bytes:
-        names = await self._pm.listxattr(request.ino)
-        shown = (name for name in names if request.uid == 0 or not name.startswith(b"trusted."))
-        return replies.sized(b"".join(name + b"\0" for name in shown), request.room)
-
-    async def setxattr(self, request: requests.SetXattrRequest) -> None:
-        check_xattr_name(request.name)
-        await self._pm.setxattr(request.ino, request.name, request.value, request.flags)
-
-    async def removexattr(self, request: requests.NameRequest) -> None:
-        check_xattr_name(request.name)
-        await self._pm.removexattr(request.ino, request.name)
-
-
-def check_xattr_name(name: bytes) -> None:
-    """Access control lists would be stored but not obeyed, so they are refused."""
-    if not name.startswith((b"user.", b"trusted.", b"security.")):
-        raise CallError(errno.EOPNOTSUPP)
+async def caught_up(cache: KernelCache, node: Node, pid: int) -> Inode:
+    """The inode, once the kernel has lost the stale pages or names that it would use with it."""
+    inode = await cache.pm.getattr(node.ino)
+    if cache.coherence.is_behind(node, inode, False):
+        await cache.coherence.catch_up(node, inode, False, pid, cache.pm.read)
+        if node.kernel_attrs.counter > inode.counter:
+            return node.kernel_attrs
+    return inode

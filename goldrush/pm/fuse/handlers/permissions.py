@@ -5,6 +5,7 @@ import stat
 
 from goldrush.pm.fuse.transport.callers import groups_of
 from goldrush.pm.fuse.transport.requests import FuseRequest
+from goldrush.protocol.acl import Rights
 from goldrush.protocol.rows import Inode
 
 _NEEDED = {os.O_RDONLY: os.R_OK, os.O_WRONLY: os.W_OK}
@@ -14,8 +15,8 @@ def may_open(inode: Inode, flags: int, caller: FuseRequest) -> bool:
     needed = _NEEDED.get(flags & os.O_ACCMODE, os.R_OK | os.W_OK)
     if flags & os.O_TRUNC:
         needed |= os.W_OK
-    shift = 6 if caller.uid == inode.uid else 3 if _in_group(caller, inode.gid) else 0
-    return caller.uid == 0 or (inode.mode >> shift) & needed == needed
+    groups = {caller.gid, *groups_of(caller.pid)}
+    return caller.uid == 0 or Rights.of(inode).allow(needed, caller.uid, groups)
 
 
 def without_setuid(inode: Inode, caller: FuseRequest) -> int | None:

@@ -68,7 +68,7 @@ class Writes:
     async def fallocate(self, request: FallocateRequest, node: Node) -> None:
         mode, offset, length = request.mode, request.offset, request.length
         send = partial(self._pm.fallocate, node.ino, mode, offset, length)
-        await _naming_writer(request, send, privileged=request.uid == 0)
+        await naming_writer(request, send, privileged=request.uid == 0)
         if mode & (PUNCH_HOLE | ZERO_RANGE):
             self._originals.note_zeroed(node.ino, offset, offset + length)
         if not mode & KEEP_SIZE:
@@ -161,7 +161,7 @@ class Writes:
                 await pm.write(ino, offset, data, sync=sync, writer=writer, only_at_end=only_at_end)
             node.own_writes += 1
 
-        await _naming_writer(request, send, privileged=not request.drops_setuid)
+        await naming_writer(request, send, privileged=not request.drops_setuid)
 
     # Mapped pages
 
@@ -220,7 +220,7 @@ class Writes:
                 self._channel.want_flush("write errors", True)
 
 
-async def _naming_writer(
+async def naming_writer(
     request: FuseRequest, send: Callable[[Writer | None], Awaitable[None]], *, privileged: bool
 ) -> None:
     """Make a change that may clear setgid, and look the caller's groups up only if asked to."""

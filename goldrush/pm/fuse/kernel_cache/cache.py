@@ -9,6 +9,7 @@ from time import monotonic
 
 import trio
 
+from goldrush.pm.fuse.kernel_cache.acls import KernelAcls
 from goldrush.pm.fuse.kernel_cache.coherence import Coherence
 from goldrush.pm.fuse.kernel_cache.handles import Handle, Handles
 from goldrush.pm.fuse.kernel_cache.moves import DirectoryMoves
@@ -20,6 +21,7 @@ from goldrush.pm.fuse.transport import replies, wire
 from goldrush.pm.fuse.transport.channel import Channel
 from goldrush.pm.manager import ProcessManager
 from goldrush.protocol.calls import CallError
+from goldrush.protocol.features import ACLS
 from goldrush.protocol.locks import Lock, LockMode, execution_ino
 from goldrush.protocol.rows import ROOT, Inode
 
@@ -39,6 +41,7 @@ class KernelCache:
     ) -> None:
         self.nodes = Nodes()
         self.handles = Handles()
+        self.acls = KernelAcls(channel, self.nodes)
         self.purges = Purges(channel, nursery)
         self.coherence = Coherence(channel, self.purges, nursery)
         self.moves = DirectoryMoves(self.nodes, nursery)
@@ -48,7 +51,7 @@ class KernelCache:
         self._nursery = nursery
         self._max_inodes = max_inodes
         self._shrinking = False
-        self._alias_numbers = itertools.count(1 << 63)
+        self.new_alias_number = itertools.count(1 << 63).__next__
         self._to_revalidate: set[Node] = set()
         self._unlinked: list[Node] = []
 
@@ -58,7 +61,7 @@ class KernelCache:
         return replies.attributes(inode, timeout)
 
     def entry(
-        self, directory: DirectoryNode, name: bytes, inode: Inode, pid: int | None = None
+        self, directory: DirectoryNode | None, name: bytes, inode: Inode, pid: int | None = None
     ) -> bytes:
         """The reply that gives the kernel a name. It counts as one lookup of the inode."""
         node = self.nodes.get(inode.ino)
@@ -69,11 +72,17 @@ class KernelCache:
                 self._shrinking = True
                 self._nursery.start_soon(self._shrink)
         node.lookups += 1
-        bind(directory, name, node)
         attr_timeout = self.coherence.note_attributes(node, inode, self.pm.attr_lease(inode))
+        if directory is None:
+            return replies.entry(inode.ino, inode, 0.0, attr_timeout)
+        bind(directory, name, node)
         lease = self.pm.name_lease(directory.ino, name, inode.ino)
         name_timeout = self.coherence.note_name(directory, name, lease, pid)
         return replies.entry(inode.ino, inode, name_timeout, attr_timeout)
+
+    def nameless_entry(self, inode: Inode) -> bytes:
+        """The same without a name, as for a file handle or an O_TMPFILE."""
+        return self.entry(None, b"", inode)
 
     def missing(self, directory: DirectoryNode, name: bytes) -> bytes:
         """The reply that tells the kernel that a name does not exist."""
@@ -96,7 +105,9 @@ class KernelCache:
         They do when another mount moves the file between the kernel's two lookups.
         """
         bind(directory, name, None)
-        return replies.entry(next(self._alias_numbers), inode, 0.0, 60.0)
+        number = self.new_alias_number()
+        self.acls.note(number, inode)
+        return replies.entry(number, inode, 0.0, 60.0)
 
     def moved(
         self, source: DirectoryNode, name: bytes, target: DirectoryNode, new: bytes, swap: bool
@@ -111,11 +122,14 @@ class KernelCache:
 
     def forget(self, ino: int, lookups: int) -> None:
         node = self.nodes.get(ino)
-        if node is not None and ino != ROOT:
+        if node is None:
+            self.acls.forget(ino)  # It is an alias.
+        elif ino != ROOT:
             node.lookups -= lookups
             if node.lookups <= 0:
                 self.nodes.remove(node)
                 self.originals.forget(ino)
+                self.acls.forget(ino)
                 self.pm.release(ino)
 
     # Open files
@@ -140,6 +154,8 @@ class KernelCache:
     def close(self, number: int) -> Handle:
         handle = self.handles.remove(number)
         node = handle.node
+        if handle.flags & os.O_ACCMODE:
+            self.pm.newer.closed_after_writing(node.ino)
         if not node.size_users:
             node.short_reads.clear()
             if node.followed:
@@ -195,10 +211,12 @@ class KernelCache:
         self.moves.moved(self.pm, inos, done)
 
     def acls_changed(self, inode: Inode, done: Callable[[], None]) -> None:
-        self._channel.drop_attributes(inode.ino)
+        self.acls.changed_elsewhere(inode)
         done()
 
     def attached(self) -> None:
+        self._channel.has_acls |= self.pm.newer.was_on(ACLS)
+        self.acls.drop_all()
         self._nursery.start_soon(self._resume)
 
     def drop_all(self, done: Callable[[], None]) -> None:
@@ -206,6 +224,7 @@ class KernelCache:
         for node in self.nodes.values():
             if node.attrs_valid_until > now or isinstance(node, DirectoryNode):
                 self.coherence.drop_attributes_and_names(node, now)
+        self.acls.drop_all()
         has_pages = {each.node for each in self.handles.open.values() if each.node.has_pages}
         if has_pages and not self._to_revalidate:
             self._nursery.start_soon(self._check_mappings)

@@ -20,6 +20,7 @@ from goldrush.pm.fuse.kernel_cache.nodes import DirectoryNode, Expiry, Node
 from goldrush.pm.fuse.kernel_cache.purges import PURGE_WAIT_SECONDS, NewEnd, Purges
 from goldrush.pm.fuse.transport import wire
 from goldrush.pm.fuse.transport.channel import Channel
+from goldrush.protocol.acl import Rights
 from goldrush.protocol.calls import CallError
 from goldrush.protocol.rows import Inode
 
@@ -52,6 +53,8 @@ class Coherence:
         """Note attributes that are about to go to the kernel, and return their timeout."""
         if inode is not node.kernel_attrs:
             self._note(node, inode)
+        if inode.acl or inode.default_acl:
+            self._channel.has_acls = True
         if node.opened:
             node.note_possible_size(inode.size)
         else:
@@ -246,7 +249,7 @@ def _must_purge(node: Node, inode: Inode, reading: bool) -> bool:
 
 
 def _same_rights(one: Inode, other: Inode) -> bool:
-    return (one.mode, one.uid, one.gid) == (other.mode, other.uid, other.gid)
+    return Rights.of(one) == Rights.of(other)
 
 
 def _changed_elsewhere(node: Node, inode: Inode) -> bool:

@@ -7,7 +7,7 @@ moves it when it finds the directory under a new name. We make it look that name
 
 import os
 import subprocess
-from collections.abc import Callable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from pathlib import Path
 
 import trio
@@ -29,6 +29,7 @@ class DirectoryMoves:
 
     def __init__(self, nodes: Nodes, nursery: trio.Nursery) -> None:
         self.find_mount: Callable[[], Path | None] = lambda: None  # set once it is mounted
+        self.before_following: Callable[[int], Awaitable[None]] | None = None  # for -o inotify
         self.own_renames = 0  # how many of this mount's are under way
         self._nodes = nodes
         self._nursery = nursery
@@ -41,6 +42,8 @@ class DirectoryMoves:
 
         async def follow() -> None:
             for ino in known:
+                if self.before_following is not None:
+                    await self.before_following(ino)
                 await self._follow(pm, ino)
             finished.set()
 

@@ -1,6 +1,7 @@
 """A mount's options, as `-o` and /etc/fstab spell them."""
 
 import math
+import os
 import re
 import socket
 from collections.abc import Iterable
@@ -23,7 +24,8 @@ _IGNORED = frozenset(
     "atime noatime relatime norelatime diratime nodiratime".split()
 )
 _KNOWN = (
-    "ro, timeout=, wait=, cache=, config=, host=, allow_other, syncfs, nosuid, nodev, noexec, sync"
+    "ro, timeout=, wait=, cache=, config=, host=, allow_other, syncfs, inotify, "
+    "nosuid, nodev, noexec, sync"
 )
 
 
@@ -33,6 +35,7 @@ class MountOptions(msgspec.Struct):
     wait: float = 10.0  # for the servers, before mounting without them
     cache: int = 128 << 20  # bytes of names, attributes and data read ahead
     config: Path | None = None
+    inotify: bool = False  # whether other mounts' changes make inotify events here
     host: str = msgspec.field(default_factory=socket.gethostname)  # what the cluster calls us
 
     @property
@@ -58,6 +61,8 @@ def parse_options(lists: Iterable[str], *, sloppy: bool = False) -> MountOptions
             continue
         if not equals and (name in _OPPOSITE or name in ("allow_other", "syncfs")):
             options.flags = options.flags - {_OPPOSITE.get(name, "")} | {name}
+        elif option == "inotify":
+            options.inotify = True
         elif name in ("timeout", "wait", "cache", "config", "host"):
             try:
                 _set(options, name, value)
@@ -65,7 +70,20 @@ def parse_options(lists: Iterable[str], *, sloppy: bool = False) -> MountOptions
                 raise UserError(f"mount option {name}: {error}") from None
         elif not sloppy:
             raise UserError(f"unknown mount option {option[:100]!r}; use {_KNOWN}")
+    if options.inotify:
+        _check_inotify(options)
     return options
+
+
+def _check_inotify(options: MountOptions) -> None:
+    """The events come from system calls that seem to change files, whoever owns them."""
+    if "ro" in options.flags:
+        raise UserError(
+            "the mount options inotify and ro do not go together; "
+            "mount with inotify, and give programs a read-only bind mount of that"
+        )
+    if os.geteuid() != 0:
+        raise UserError("the mount option inotify needs root; use goldrush watch, or sudo")
 
 
 def _set(options: MountOptions, name: str, value: str) -> None:

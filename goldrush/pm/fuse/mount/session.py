@@ -20,6 +20,8 @@ from goldrush.pm.fuse.handlers.late_writes import LateWrites
 from goldrush.pm.fuse.handlers.locking import Locking
 from goldrush.pm.fuse.handlers.operations import Operations
 from goldrush.pm.fuse.handlers.writes import Writes
+from goldrush.pm.fuse.handlers.xattrs import Xattrs
+from goldrush.pm.fuse.inotify.replayer import Replayer
 from goldrush.pm.fuse.kernel_cache.cache import KernelCache
 from goldrush.pm.fuse.mount import device, mountpoint
 from goldrush.pm.fuse.mount.options import MountOptions
@@ -92,7 +94,12 @@ async def serve(
                 ),
                 **Operations(cache, Writes(channel, cache, interrupts)).handlers(),
                 **Locking(channel, cache, interrupts).handlers(),
+                **Xattrs(channel, cache).handlers(),
             }
+            if options.inotify:
+                replayer = Replayer(channel, cache)
+                handlers = replayer.wrap(handlers)
+                nursery.start_soon(replayer.run)
             mount, fd = device.mount(volume, path, options.flags)
             cache.moves.find_mount = partial(mountpoint.root_of, mount.device)
 

@@ -27,6 +27,7 @@ class Channel:
         self.expires_names = False  # whether the kernel can expire a name without removing it
         self.drops_pages_on_direct_write = False
         self.wants_flush = False  # if not, the shim answers FLUSH by itself
+        self.has_acls = False  # whether the volume has any; if not, the shim answers for them
         self._flush_reasons: set[str] = set()
 
     def connect(self, fd: int, number: int) -> None:

@@ -99,7 +99,9 @@ class Dispatcher:
                     self._in_a_row += 1
                     slot = slots.take(channel.number)
                     is_alone = slots.in_use == 1
-                    opcode = read_request(channel.fd, slot.request, is_alone, channel.wants_flush)
+                    opcode = read_request(
+                        channel.fd, slot.request, is_alone, channel.wants_flush, channel.has_acls
+                    )
                     if opcode > 0:
                         await self._handle(slot, opcode, scope)
                         continue

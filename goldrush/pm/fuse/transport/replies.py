@@ -1,6 +1,7 @@
 """The bodies of the replies that describe inodes, names and open files (see <linux/fuse.h>)."""
 
 import errno
+import os
 from struct import Struct
 
 from goldrush.protocol.calls import CallError, Usage
@@ -15,6 +16,9 @@ _ATTR = Struct("=QQQqqqIIIIIIIII4x")
 _ATTR_HEAD = Struct("=QI4x")  # the timeout
 _ENTRY_HEAD = Struct("=Q8xQQII")  # node, then the seconds and nanoseconds of the two timeouts
 _DIRENT = Struct("=QQII")  # inode, offset of the next entry, length of the name, type
+_STATX_HEAD = Struct("=QI20x")  # the timeout
+_STATX = Struct("=II8xIIIH2xQQQ8x" + "qI4x" * 4 + "II120x")
+_STATX_BASIC, _STATX_BTIME = 0x7FF, 0x800
 _OPEN = Struct("=QI4x")
 _SIZE = Struct("=I4x")
 _STATFS = Struct("=QQQQQIII28x")
@@ -28,6 +32,25 @@ def attributes(inode: Inode, timeout: float) -> bytes:
     return _ATTR_HEAD.pack(*divmod(int(timeout * 1e9), _BILLION)) + _attr(inode)
 
 
+def statx(inode: Inode, timeout: float) -> bytes:
+    """The attributes with the birth time, if that is known."""
+    times = inode.atime, inode.btime, inode.ctime, inode.mtime
+    return _STATX_HEAD.pack(*divmod(int(timeout * 1e9), _BILLION)) + _STATX.pack(
+        _STATX_BASIC | (_STATX_BTIME if inode.btime else 0),
+        IO_SIZE_BYTES,
+        inode.nlink,
+        inode.uid,
+        inode.gid,
+        inode.mode,
+        inode.ino,
+        inode.size,
+        (inode.blocks + inode.reserved) * _SECTORS_PER_BLOCK,
+        *(part for time in times for part in divmod(time, _BILLION)),
+        os.major(inode.rdev & 0xFFFFFFFF),
+        os.minor(inode.rdev & 0xFFFFFFFF),
+    )
+
+
 def entry(node: int, inode: Inode, name_timeout: float, attr_timeout: float) -> bytes:
     """Says that a name leads to the inode, by whose `node` number the kernel will ask for it."""
     name_s, name_ns = divmod(int(name_timeout * 1e9), _BILLION)
@@ -38,6 +61,12 @@ def entry(node: int, inode: Inode, name_timeout: float, attr_timeout: float) -> 
 def missing(timeout: float) -> bytes:
     seconds, nanoseconds = divmod(int(timeout * 1e9), _BILLION)
     return _ENTRY_HEAD.pack(0, seconds, 0, nanoseconds, 0) + bytes(_ATTR.size)
+
+
+def without_name_timeout(entry: bytes) -> bytes:
+    """A lookup's reply, changed so that the kernel must ask again before it uses the name."""
+    node, _, attr_s, _, attr_ns = _ENTRY_HEAD.unpack_from(entry)
+    return _ENTRY_HEAD.pack(node, 0, attr_s, 0, attr_ns) + entry[_ENTRY_HEAD.size :]
 
 
 def listed(entry: bytes, name: bytes, ino: int, mode: int, next_offset: int) -> bytes:

@@ -15,6 +15,7 @@ from goldrush.protocol.calls import NOW
 _HEADER = "=8xQQIII4x"  # struct fuse_in_header, without its length and opcode
 _LENGTH = Struct("=I")
 _FORGOTTEN = Struct("=QQ")
+_SETXATTR_EXT = Struct("=I4x")
 
 _GETATTR_FH = 1
 _SET_MODE, _SET_UID, _SET_GID, _SET_SIZE, _SET_ATIME, _SET_MTIME = (1 << bit for bit in range(6))
@@ -27,6 +28,7 @@ _WRITE_CACHE = 1
 _HAS_LOCK_OWNER = 2
 _WRITE_KILL_SUIDGID = 4
 _LOCK_FLOCK = 1
+_SETXATTR_KILL_SGID = 1
 
 
 class FuseRequest(msgspec.Struct, frozen=True, gc=False):
@@ -140,6 +142,8 @@ class Rename2Request(NamesRequest, frozen=True):
 
 
 class CreateRequest(NamesRequest, frozen=True):
+    """A CREATE, or a TMPFILE, whose name means nothing."""
+
     LAYOUT = Struct(_HEADER + "III4x")
 
     flags: int
@@ -336,8 +340,15 @@ class SetXattrRequest(FuseRequest, frozen=True):
     LAYOUT = Struct(_HEADER + "II")
 
     flags: int
-    name: bytes
+    head: bytes  # the name, and before it two more fields if SETXATTR_EXT was agreed
     value: bytes
+
+    def name_and_setgid(self, is_extended: bool) -> tuple[bytes, bool]:
+        """The name, and whether the kernel says that setting this ACL must clear setgid."""
+        if not is_extended:
+            return self.head, False
+        (flags,) = _SETXATTR_EXT.unpack_from(self.head)
+        return self.head[_SETXATTR_EXT.size :], bool(flags & _SETXATTR_KILL_SGID)
 
     @classmethod
     def parse(cls, buffer: memoryview) -> Self:

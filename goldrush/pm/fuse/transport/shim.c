@@ -2,6 +2,7 @@
  *
  * It polls briefly for a program's next request before the event loop goes to sleep. And most
  * opened files cause an IOCTL and a FLUSH whose answers are known, so it answers those by itself.
+ * The same goes for the ACLs that the kernel asks for, until the volume has any.
  */
 #define PY_SSIZE_T_CLEAN
 #include <Python.h>
@@ -10,6 +11,7 @@
 #include <linux/fuse.h>
 #include <sched.h>
 #include <stdint.h>
+#include <string.h>
 #include <sys/mman.h>
 #include <time.h>
 #include <unistd.h>
@@ -52,12 +54,22 @@ static ssize_t read_or_spin(int fd, void *request, size_t capacity, int may_spin
     return length;
 }
 
-static int answer_if_trivial(int fd, const struct fuse_in_header *in, int wants_flush)
+static int asks_for_acl(const struct fuse_in_header *in)
+{
+    const char *name = (const char *)(in + 1) + sizeof(struct fuse_getxattr_in);
+
+    return in->opcode == FUSE_GETXATTR &&
+           (!strcmp(name, "system.posix_acl_access") || !strcmp(name, "system.posix_acl_default"));
+}
+
+static int answer_if_trivial(int fd, const struct fuse_in_header *in, int wants_flush, int has_acls)
 {
     struct fuse_out_header out = {.len = sizeof out, .unique = in->unique};
 
     if (in->opcode == FUSE_IOCTL) /* mostly isatty() */
         out.error = -ENOTTY;
+    else if (!has_acls && asks_for_acl(in))
+        out.error = -ENODATA;
     else if (in->opcode != FUSE_FLUSH || wants_flush)
         return 0;
     /* It fails only if the request or the whole mount is gone, and then none is owed. */
@@ -67,13 +79,13 @@ static int answer_if_trivial(int fd, const struct fuse_in_header *in, int wants_
 /* _shim.pyi describes the arguments and the result. */
 static PyObject *read_request(PyObject *module, PyObject *args)
 {
-    int fd, may_spin, wants_flush, error;
+    int fd, may_spin, wants_flush, has_acls, error;
     Py_buffer buffer;
     struct fuse_in_header *in;
     ssize_t length;
     long opcode;
 
-    if (!PyArg_ParseTuple(args, "iw*pp", &fd, &buffer, &may_spin, &wants_flush))
+    if (!PyArg_ParseTuple(args, "iw*ppp", &fd, &buffer, &may_spin, &wants_flush, &has_acls))
         return NULL;
     if (buffer.len < FUSE_MIN_READ_BUFFER) {
         PyBuffer_Release(&buffer);
@@ -83,7 +95,8 @@ static PyObject *read_request(PyObject *module, PyObject *args)
     Py_BEGIN_ALLOW_THREADS
     length = read_or_spin(fd, in, buffer.len, may_spin);
     for (int count = 0;
-         length >= 0 && count < MAX_TRIVIAL && answer_if_trivial(fd, in, wants_flush); count++)
+         length >= 0 && count < MAX_TRIVIAL && answer_if_trivial(fd, in, wants_flush, has_acls);
+         count++)
         length = read_or_spin(fd, in, buffer.len, may_spin);
     error = errno;
     Py_END_ALLOW_THREADS
