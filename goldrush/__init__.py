@@ -7,3 +7,5 @@ node. docs/architecture.md follows one write and one failover through those file
 
 The other packages are for operators: `cli`, `console`, `doctor`, `drill`, `lab` and `metrics`.
 """
+
+VERSION = "0.1.0"  # as in pyproject.toml; reading the installed metadata would slow every mount

@@ -1,9 +1,10 @@
-"""A node's Prometheus metrics. Nothing is counted, timed or even imported until a scrape."""
+"""A node's Prometheus metrics. They are gathered, and their library is imported, for a scrape."""
 
 import logging
 from collections import Counter
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from contextlib import asynccontextmanager
+from itertools import accumulate
 from typing import NamedTuple
 
 import trio
@@ -15,6 +16,7 @@ from fom.ledger.statement import Statement
 from fom.machine.network import Address
 from fom.model.service import Condition
 from fom.model.status import ServiceState, Status
+from fom.model.traffic import LATENCY_BOUNDS, Traffic, total_of
 from fom.protocol.metrics_snapshot import MetricsSnapshot
 from fom.store.etcd.member import listening
 from goldrush.web import Get, WebPage, listen, serve
@@ -42,6 +44,9 @@ HELP = {
     "cluster_paused": "Whether the cluster is paused, because a critical volume is lost.",
     "copy_failed": "Whether this node's copy has failed, by its disk or its program.",
     "copy_operations_total": "What this node's copy has done since it was opened.",
+    "volume_call_seconds": "Time from a call's arrival at this node to its answer.",
+    "volume_read_bytes_total": "File data that this node has sent to the volume's mounts.",
+    "volume_written_bytes_total": "File data that this node has taken from the volume's mounts.",
     "volume_state": "1 for the volume's state, 0 for the others.",
     "volume_epoch": "The volume's epoch, which grows with each new primary.",
     "volume_copies_wanted": "Copies that the volume should have.",
@@ -106,10 +111,14 @@ class Metrics:
 
         families: dict[str, Metric] = {}
         for name, value, labels in (self._info, *_samples(self._node, readings)):
-            if name not in families:
+            family = name if name in HELP else name.rpartition("_")[0]
+            if family not in families:
                 kind = "counter" if name.endswith("_total") else "gauge"
-                families[name] = Metric(PREFIX + name.removesuffix("_total"), HELP[name], kind)
-            families[name].add_sample(PREFIX + name, labels or {}, float(value))
+                kind = kind if family == name else "histogram"
+                families[family] = Metric(
+                    PREFIX + family.removesuffix("_total"), HELP[family], kind
+                )
+            families[family].add_sample(PREFIX + name, labels or {}, float(value))
 
         class Collected:
             def collect(self) -> Iterator[Metric]:
@@ -146,12 +155,27 @@ def _samples(node: str, readings: MetricsSnapshot) -> Iterator[Sample]:
         yield Sample("copy_failed", plex.status.condition is Condition.FAILED, volume)
         for operation, count in plex.counters.items():
             yield Sample("copy_operations_total", count, volume | {"operation": operation})
+        yield from _traffic(plex.traffic, volume)
     if readings.status is not None:
         for each in readings.status.nodes:
             yield Sample("node_sick", bool(each.sick), {"peer": each.member.name})
         yield from _volumes(readings.status)
     if readings.statement is not None:
         yield from _ledger(readings.statement)
+
+
+def _traffic(traffic: Traffic, volume: dict[str, str]) -> Iterator[Sample]:
+    """A histogram appears with the first call of its kind, so idle volumes have none."""
+    total = total_of(traffic.values())
+    yield Sample("volume_read_bytes_total", total.read_bytes, volume)
+    yield Sample("volume_written_bytes_total", total.written_bytes, volume)
+    for kind, tally in traffic.items():
+        labels = volume | {"kind": kind}
+        bounds = (*(str(float(bound)) for bound in LATENCY_BOUNDS), "+Inf")
+        for bound, count in zip(bounds, accumulate(tally.buckets), strict=False):
+            yield Sample("volume_call_seconds_bucket", count, labels | {"le": bound})
+        yield Sample("volume_call_seconds_count", tally.calls, labels)
+        yield Sample("volume_call_seconds_sum", tally.seconds, labels)
 
 
 def _volumes(status: Status) -> Iterator[Sample]:

@@ -65,9 +65,13 @@ def calls_in(line):
 def resolve(line):
     command, words = goldrush, shlex.split(line)
     while isinstance(command, click.Group) and words and re.fullmatch("[a-z][a-z-]*", words[0]):
+        if hasattr(command, "default_command") and words[0] not in command.commands:
+            break
         name = words.pop(0)
         command = command.get_command(None, name)
         assert command is not None, f"there is no command {name}"
+    if hasattr(command, "default_command"):
+        command = command.commands[command.default_command]
     return command, words
 
 

@@ -77,3 +77,9 @@ def format_size(size: int) -> str:
         if size and size % 1024**power == 0:
             return f"{size // 1024**power} {_PREFIXES[power - 1]}iB"
     return f"{size} B"
+
+
+def in_units(size: int) -> str:
+    """A size for people to read, rounded to one decimal place."""
+    power = max(0, size.bit_length() - 1) // 10
+    return f"{size / 1024**power:.1f} {'KMGTPE'[power - 1]}iB" if power else f"{size} B"

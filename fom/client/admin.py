@@ -28,7 +28,7 @@ from fom.protocol.messages import (
 )
 from fom.rpc.connection import Connection
 from fom.rpc.dialer import Dialer
-from fom.rpc.message import ConnectionLost, Message, Refused
+from fom.rpc.message import ConnectionLost, Endpoint, Message, Refused
 
 R = TypeVar("R")
 
@@ -158,6 +158,12 @@ class Admin:
             raise UserError(f"{member.name}: {refusal}") from None
         except (ConnectionLost, trio.TooSlowError):
             raise Unreachable(f"{member.name} does not answer") from None
+
+    async def dial_plex(self, member: Member, endpoint: Endpoint, service_id: str) -> Connection:
+        """Connect to a service's plex on one node. Raises ConnectionLost or Refused."""
+        return await self._dialer.dial(
+            member.address, endpoint, target=service_id, node=member.name
+        )
 
     def use_members(self, members: tuple[Member, ...]) -> None:
         """Talk only to these nodes from now on."""

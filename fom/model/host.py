@@ -8,6 +8,7 @@ from fom.base.timings import Timings
 from fom.machine import Machine
 from fom.model.memory import CopyOnDisk
 from fom.model.service import Ask, PlexStatus, Service
+from fom.model.traffic import Traffic
 from fom.rpc.connection import Connection, Handler
 from fom.rpc.message import Endpoint, Refused
 
@@ -65,6 +66,9 @@ class Host(Protocol):
 
     def count(self, source: Callable[[], Mapping[str, int]]) -> None:
         """Give the function that reads the plex's counters, for `status` and the metrics."""
+
+    def measure(self, source: Callable[[], Traffic]) -> None:
+        """Give the function that reads the latencies and the bytes of the plex's calls."""
 
     def record_event(self, text: str) -> None:
         """Add a line to the cluster's events."""

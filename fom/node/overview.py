@@ -16,6 +16,7 @@ from fom.model.status import (
     Status,
     is_nearly_full,
 )
+from fom.model.traffic import total_of
 from fom.node.certificates import expiry_warnings
 from fom.node.local_state import plex_path
 from fom.peers.record_cache import RecordCache
@@ -133,6 +134,7 @@ def _service(
         total_bytes=primary.status.total_bytes if primary else 0,
         free_bytes=primary.status.free_bytes if primary else 0,
         clients=tuple(sorted({c for a in answers.values() for c in a.clients.get(service.id, ())})),
+        traffic=total_of(primary.traffic.values()) if primary else None,
     )
 
 

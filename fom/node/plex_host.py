@@ -27,6 +27,7 @@ from fom.model.service import (
     PlexStatus,
     Service,
 )
+from fom.model.traffic import Traffic
 from fom.node.master_link import MasterLink
 from fom.peers.heartbeats import Heartbeats
 from fom.peers.record_cache import RecordCache
@@ -81,6 +82,7 @@ class PlexHost:
         self._stall: StallReport | None = None  # kept after its end, as there may be no master now
         self._resumed: tuple[int, dict[str, float]] = (0, {})
         self._counters: Callable[[], Mapping[str, int]] = dict
+        self._traffic: Callable[[], Traffic] = dict
         self._unroutes: list[Callable[[], None]] = []
         self._moving = False
         self._scope = trio.CancelScope()
@@ -170,6 +172,9 @@ class PlexHost:
     def count(self, source: Callable[[], Mapping[str, int]]) -> None:
         self._counters = source
 
+    def measure(self, source: Callable[[], Traffic]) -> None:
+        self._traffic = source
+
     def record_event(self, text: str) -> None:
         self._context.master_link.post(Note(self._id, self.node, text))
 
@@ -214,7 +219,8 @@ class PlexHost:
     def detail(self) -> PlexDetail:
         is_starting = self._status.condition is Condition.STARTING
         lasted = self.machine.clock.now() - self._starting_since if is_starting else 0.0
-        return PlexDetail(self._status, str(self.path), dict(self._counters()), lasted)
+        counters, traffic = dict(self._counters()), dict(self._traffic())
+        return PlexDetail(self._status, str(self.path), counters, lasted, traffic)
 
     def is_current(self) -> bool:
         """Whether the plex is in sync, and at work in the present epoch."""
@@ -268,7 +274,7 @@ class PlexHost:
         except Exception as error:
             self._fail(error)
         finally:
-            self._counters, self.refresh_counters = dict, None
+            self._counters, self._traffic, self.refresh_counters = dict, dict, None
             while self._unroutes:
                 self._unroutes.pop()()
 

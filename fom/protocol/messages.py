@@ -14,6 +14,7 @@ from fom.model.orders import KEEPS_DELETED, Command, Order
 from fom.model.records import ClusterRecord, ServiceEntry, Stamp, Viability
 from fom.model.service import Condition, PlexStatus, Service, Stall
 from fom.model.status import Relay, Status
+from fom.model.traffic import CallTally
 from fom.protocol.health import Echo, Suspicion, Vitals
 from fom.rpc.generation import Generation
 from fom.rpc.message import Endpoint, Message
@@ -137,6 +138,7 @@ class PlexDetail(msgspec.Struct, frozen=True):
     path: str
     counters: dict[str, int]
     lasted: float = 0.0  # seconds for which it has been starting, if it is
+    traffic: dict[str, CallTally] = {}
 
 
 class Inspection(msgspec.Struct, frozen=True):

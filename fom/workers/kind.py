@@ -94,7 +94,7 @@ class _Proxy:
         self._callers = callers
         self._nursery = nursery
         self._asks: dict[int, trio.CancelScope] = {}
-        self._counters: dict[str, int] = {}
+        self._counts = messages.Counts()
         self._told = self._state()
         self._status = PlexStatus(Condition.STARTING)
 
@@ -104,7 +104,8 @@ class _Proxy:
         begin = messages.Begin(kind, host.timings, host.cluster_id, host.node, path, self._told)
         self._link.send(begin)
         host.divert(self._pass_on)
-        host.count(lambda: self._counters)
+        host.count(lambda: self._counts.counters)
+        host.measure(lambda: self._counts.traffic)
         host.refresh_counters = self._refresh_counters
         self._nursery.start_soon(self._follow)
 
@@ -179,7 +180,7 @@ class _Proxy:
 
     async def _refresh_counters(self) -> None:
         with suppress(ConnectionLost):
-            self._counters = await self._link.call(messages.Count())
+            self._counts = await self._link.call(messages.Count())
 
     def _pass_on(self, stream: Stream, hello: Hello) -> None:
         assert isinstance(stream, SocketStream)

@@ -3,6 +3,8 @@
 import socket
 from typing import Any
 
+import msgspec
+
 from fom.base.identity import Identity, Role
 from fom.base.timings import Timings
 from fom.machine.clock import Clock
@@ -17,6 +19,7 @@ from fom.model.service import (
     PlexStatus,
     Service,
 )
+from fom.model.traffic import CallTally
 from fom.rpc.connection import Connection
 from fom.rpc.message import Message
 
@@ -42,7 +45,12 @@ class Begin(Message[None]):
     state: HostState
 
 
-class Count(Message[dict[str, int]]):
+class Counts(msgspec.Struct, frozen=True):
+    counters: dict[str, int] = {}
+    traffic: dict[str, CallTally] = {}
+
+
+class Count(Message[Counts]):
     pass
 
 

@@ -27,6 +27,7 @@ from fom.model.service import (
     PlexStatus,
     Service,
 )
+from fom.model.traffic import Traffic
 from fom.rpc.connection import Connection, Handler, Request
 from fom.rpc.dialer import Dialer
 from fom.rpc.handshake import Hello
@@ -34,7 +35,7 @@ from fom.rpc.message import ConnectionLost, Endpoint
 from fom.rpc.server import RpcServer
 from fom.workers import messages
 from fom.workers.fd_channel import wait_for_message
-from fom.workers.messages import Begin, Count, Ended, HostState
+from fom.workers.messages import Begin, Count, Counts, Ended, HostState
 
 log = logging.getLogger(__name__)
 
@@ -49,6 +50,7 @@ class RemoteHost:
         self.node = begin.node
         self.path = Path(os.fsdecode(begin.path))
         self.counters: Callable[[], Mapping[str, int]] = dict
+        self.traffic: Callable[[], Traffic] = dict
         self.owned_failure: str | None = None  # a failure that the plex has published itself
         self._link = node
         self._nursery = nursery
@@ -110,6 +112,9 @@ class RemoteHost:
     def count(self, source: Callable[[], Mapping[str, int]]) -> None:
         self.counters = source
 
+    def measure(self, source: Callable[[], Traffic]) -> None:
+        self.traffic = source
+
     def record_event(self, text: str) -> None:
         self._link.send(messages.RecordEvent(text))
 
@@ -122,7 +127,7 @@ class RemoteHost:
         try:
             await kind.run(self)
         finally:
-            self.counters = dict
+            self.counters, self.traffic = dict, dict
             for unroute in self._unroutes:
                 unroute()
 
@@ -166,8 +171,10 @@ class _Orders:
                 self._begin.state = state
                 if self._host is not None:
                     self._host.learn(state)
+            case Count() if self._host is not None:
+                request.reply(Counts(dict(self._host.counters()), dict(self._host.traffic())))
             case Count():
-                request.reply({} if self._host is None else dict(self._host.counters()))
+                request.reply(Counts())
 
     def closed(self, why: ConnectionLost) -> None:
         self._nursery.cancel_scope.cancel()

@@ -29,6 +29,9 @@ COMMANDS = {
     "cluster": ListedCommand("cluster", "Drain, add, remove and replace nodes."),
     "disk": ListedCommand("disk", "List, add, drain, remove and replace the disks of a node."),
     "status": ListedCommand("status", "Show the nodes and volumes."),
+    "clients": ListedCommand("activity", "List the mounts, or end one's session."),
+    "locks": ListedCommand("activity", "List who holds a volume's locks, and who waits."),
+    "top": ListedCommand("activity", "Show calls, bytes and latency live."),
     "doctor": ListedCommand("doctor", "Check this machine, and say how to fix what is wrong."),
     "events": ListedCommand("events", "Show the cluster's decisions, with their reasons."),
     "drill": ListedCommand(

@@ -40,6 +40,7 @@ class VolumeKind:
             async with opening as plex:
                 runner = RoleRunner(host, plex, server)
                 host.count(lambda: {**server.counters(), **runner.counters()})
+                host.measure(server.meter.traffic)
                 await runner.run()
         except* PlexFailure as group:
             failure = first_error(group)

@@ -59,6 +59,8 @@ class Attach(Message[Attached]):
     cache_inodes: Number
     seen: Position  # the newest record that any answer has shown
     locks: list[Lock]
+    path: str = ""  # where it is mounted; this and the next are only shown to operators
+    version: str = ""
 
 
 class Renewed(msgspec.Struct, array_like=True):

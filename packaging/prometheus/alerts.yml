@@ -33,6 +33,12 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "The copy of {{ $labels.volume }} on {{ $labels.instance }} has failed; check that node's disk and log."
+      - alert: GoldrushDiskFailed
+        expr: goldrush_disk_failed == 1
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "The disk {{ $labels.disk }} of {{ $labels.instance }} is out of service; see `goldrush disk list`."
       - alert: GoldrushNodeDown
         expr: max by (job, peer) (goldrush_node_hears_peer) == 0
         for: 2m
@@ -75,11 +81,14 @@ groups:
         annotations:
           summary: "Volume {{ $labels.volume }} failed over {{ $value }} times in an hour; see `goldrush availability`."
       - alert: GoldrushDiskNearlyFull
-        expr: goldrush_node_disk_free_bytes / goldrush_node_disk_size_bytes < 0.1
+        # A node of the first release has only the second pair of metrics.
+        expr: >-
+          goldrush_disk_free_bytes / goldrush_disk_size_bytes < 0.1
+          or on (job, instance) goldrush_node_disk_free_bytes / goldrush_node_disk_size_bytes < 0.1
         for: 10m
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.instance }} has under 10% of its disk free."
+          summary: "{{ $labels.instance }} has under 10% of its disk {{ with $labels.disk }}{{ . }} {{ end }}free."
       - alert: GoldrushCertificateExpiring
         expr: max by (job, holder, serial, host) (goldrush_certificate_expiry_timestamp_seconds) - time() < 30 * 86400
         labels: {severity: warning}

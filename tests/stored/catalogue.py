@@ -20,6 +20,7 @@ from fom.protocol.messages import ADMIN, DIRECTORY, PEER
 from fom.rpc import frames, handshake, relay
 from goldrush.drill import messages as drill_messages
 from goldrush.protocol import client_rows, features, feed, rows
+from goldrush.protocol.activity import ACTIVITY
 from goldrush.protocol.mirroring import MIRRORING
 from goldrush.protocol.records import Record
 from goldrush.protocol.scrub import LAST_SCRUB, SCRUBBING
@@ -41,6 +42,7 @@ ENDPOINTS = (
     FILES,
     MIRRORING,
     SCRUBBING,
+    ACTIVITY,
     mirrored._PUSHES,
 )
 TYPES = {

@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING
 import click
 
 from fom.base.errors import UserError
-from fom.base.units import format_size, parse_size
-from goldrush.cli.commands.status import in_units
+from fom.base.units import format_size, in_units, parse_size
 from goldrush.cli.common.admin import administer
 from goldrush.cli.common.options import config_option
 from goldrush.cli.common.output import json_option, print_json, print_table, printable

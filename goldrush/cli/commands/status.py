@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import click
 
 from fom.base.errors import UserError
+from fom.base.units import in_units
 from goldrush.cli.common.admin import administer
 from goldrush.cli.common.options import config_option
 from goldrush.cli.common.output import json_option, print_json, print_table, printable
@@ -156,8 +157,3 @@ def _settings(volume: "VolumeSummary") -> list[str]:
     if volume.size_limit is not None:
         words.append(f"at most {in_units(volume.size_limit)}")
     return words
-
-
-def in_units(size: int) -> str:
-    power = max(0, size.bit_length() - 1) // 10
-    return f"{size / 1024**power:.1f} {'KMGTPE'[power - 1]}iB" if power else f"{size} B"

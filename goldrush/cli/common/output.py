@@ -9,6 +9,7 @@ import msgspec
 
 if TYPE_CHECKING:
     from rich.console import Console
+    from rich.table import Table
 
 Command = TypeVar("Command", bound=Callable[..., object])
 
@@ -37,6 +38,17 @@ def print_table(
 
     A cell is shown as plain text, never as markup. To colour one, pass a `rich.text.Text`.
     """
+    from rich.text import Text
+
+    console = terminal()
+    if title is not None:
+        console.print(Text(printable(title), style="bold"))
+    console.print(table_of(columns, rows, right))
+
+
+def table_of(
+    columns: Sequence[str], rows: Iterable[Sequence[object]], right: Collection[str]
+) -> "Table":
     from rich import box
     from rich.table import Table
     from rich.text import Text
@@ -47,10 +59,7 @@ def print_table(
         table.add_column(heading, justify="right" if column in right else "left", overflow="fold")
     for row in rows:
         table.add_row(*(c if isinstance(c, Text) else Text(printable(str(c))) for c in row))
-    console = _console()
-    if title is not None:
-        console.print(Text(printable(title), style="bold"))
-    console.print(table)
+    return table
 
 
 def printable(text: str) -> str:
@@ -58,7 +67,7 @@ def printable(text: str) -> str:
     return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
 
 
-def _console() -> "Console":
+def terminal() -> "Console":
     from rich.console import Console
 
     return Console(highlight=False, width=None if sys.stdout.isatty() else PIPE_WIDTH)

@@ -53,6 +53,16 @@ class LockTable:
     def sessions_on(self, ino: int) -> set[int]:
         return {owner.session for owner in self._on_inode.get(ino, ())}
 
+    def inodes(self) -> list[int]:
+        return list(self._on_inode)
+
+    def locks_on(self, ino: int) -> Iterator[tuple[Owner, Lock]]:
+        for owner, locks in self._on_inode.get(ino, {}).items():
+            yield from ((owner, lock) for lock in locks)
+
+    def count_all(self) -> int:
+        return sum(self._totals.values())
+
     def __contains__(self, ino: int) -> bool:
         return ino in self._on_inode
 

@@ -6,6 +6,7 @@ session may hold locks on which inode, so that those of an absent session go to 
 
 import errno
 from collections import Counter
+from collections.abc import Iterator
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -43,6 +44,14 @@ class _Waiter(NamedTuple):
     owner: Owner
     request: Request[Answer]
     message: SetLock | TestLock
+    since: float = 0.0
+
+
+class ListedLock(NamedTuple):
+    session: int
+    ino: int
+    lock: Lock | None  # None if the session has yet to report what it holds there
+    waiting_since: float | None = None
 
 
 class Locks:
@@ -53,6 +62,7 @@ class Locks:
 
     def __init__(self, log: Log, timers: Timers) -> None:
         self._log = log
+        self._now = timers.now
         self._table = LockTable()
         self._waiters: dict[int, list[_Waiter]] = {}  # by inode, in order of arrival
         self._waiting: dict[Owner, list[Lock]] = {}
@@ -82,7 +92,7 @@ class Locks:
         elif self._waiter_counts[session.id] >= MAX_WAITERS:
             self._answer(session, request, errno.ENOLCK)
         else:
-            self._waiters.setdefault(lock.ino, []).append(waiter)
+            self._waiters.setdefault(lock.ino, []).append(waiter._replace(since=self._now()))
             self._waiting.setdefault(waiter.owner, []).append(lock)
             self._waiter_counts[session.id] += 1
 
@@ -151,6 +161,25 @@ class Locks:
         """The rows to delete with the session's own."""
         return {client_rows.key(LOCK_MARKS, *m): None for m in self._marks if m[0] == session.id}
 
+    def listing(self) -> Iterator[ListedLock]:
+        """Each inode's holders and then its waiters. The inodes that have waiters come first."""
+        for ino in dict.fromkeys((*self._waiters, *self._reserved, *self._table.inodes())):
+            for owner, lock in self._table.locks_on(ino):
+                yield ListedLock(owner.session, ino, lock)
+            for session in sorted(self._reserved.get(ino, ())):
+                yield ListedLock(session, ino, None)
+            for waiter in self._waiters.get(ino, ()):
+                yield ListedLock(waiter.session.id, ino, waiter.message.lock, waiter.since)
+
+    def count_all(self) -> int:
+        """The length of `listing`."""
+        reserved = sum(map(len, self._reserved.values()))
+        return self._table.count_all() + reserved + self._waiter_counts.total()
+
+    def counts_of(self, session: Session) -> tuple[int, int]:
+        """How many locks it holds, and how many it waits for."""
+        return self._table.count(session.id), self._waiter_counts[session.id]
+
     def _shrink(self, session: Session, owner: Owner, ino: int, locks: list[Lock]) -> None:
         self._table.replace(owner, ino, locks)
         if self._table.count(session.id) > MAX_PIECES and session.connection:
@@ -175,7 +204,7 @@ class Locks:
 
     def _try(self, waiter: _Waiter) -> bool:
         """Answer a request, unless it has to wait."""
-        session, owner, request, message = waiter
+        session, owner, request, message, _ = waiter
         lock = message.lock
         is_presence = isinstance(message, SetLock) and shared_memory.is_presence_lock(
             self._log.view, lock

@@ -10,16 +10,19 @@ import trio
 from fom.client.binding import KeepAlive
 from fom.model.host import Host
 from fom.rpc.connection import Connection, Request
-from fom.rpc.message import ConnectionLost
+from fom.rpc.message import ConnectionLost, Refused
 from goldrush.fs import changes, tree
 from goldrush.om.log import Log
+from goldrush.om.meter import Meter
 from goldrush.om.serving.changes import ChangeHandler
+from goldrush.om.serving.observer import ActivityCaller
 from goldrush.om.serving.queries import query
 from goldrush.om.serving.repair.repairer import TreeRepairer
 from goldrush.om.serving.session import InFlightCall, Session
 from goldrush.om.serving.session_table import SessionTable
 from goldrush.om.serving.state import EpochState
 from goldrush.protocol import calls, rows
+from goldrush.protocol.activity import ACTIVITY
 from goldrush.protocol.calls import Answer
 from goldrush.protocol.feed import ReadFeed
 from goldrush.protocol.sessions import FILES, Attach, Detach, FollowSize, Renew
@@ -39,7 +42,10 @@ class FileServer:
         self.serving: tuple[EpochState, SessionTable] | None = None
         self.counts: Counter[str] = Counter()
         self.links: dict[_MountConnection, None] = {}
+        self.meter = Meter(host.machine.clock.now)
         self._host = host
+        self._observers: dict[Connection, None] = {}
+        host.listen(ACTIVITY, self._accept_observer)
         host.listen(FILES, lambda connection: _MountConnection(self, connection))
 
     def counters(self) -> dict[str, int]:
@@ -52,7 +58,7 @@ class FileServer:
         began = clock.now()
         try:
             async with trio.open_nursery() as nursery:
-                state = EpochState(self._host, log, nursery, self.counts)
+                state = EpochState(self._host, log, nursery, self.counts, self.meter)
                 if tree.find_inode(log.view, rows.ROOT) is None and not log.read_only:
                     edit = state.new_edit()
                     changes.make_root(edit, state.settings)
@@ -72,6 +78,8 @@ class FileServer:
             self.serving = None
             for link in list(self.links):
                 link.end_epoch(log.epoch)
+            for observer in self._observers:
+                observer.close("its epoch is over")
         await trio.sleep_forever()
 
     async def repair_tree(self, inos: Collection[int], note: Callable[[int, str], None]) -> None:
@@ -81,6 +89,12 @@ class FileServer:
                 session_table.resumed.wait()
             )  # until then there may be leases that it cannot recall
             await TreeRepairer(state, note).repair(inos)
+
+    def _accept_observer(self, connection: Connection) -> ActivityCaller:
+        if self.serving is None:
+            raise Refused(f"{self._host.node} does not serve it just now")
+        self._observers[connection] = None
+        return ActivityCaller(*self.serving, connection, lambda: self._observers.pop(connection))
 
     async def _follow_settings(self, state: EpochState) -> None:
         while True:
@@ -179,8 +193,10 @@ class _MountConnection:
             state.log.when_synced(lambda: call.answer(answer))
         elif isinstance(message, calls.SetLock | calls.TestLock):
             state.locks.request(session, request, message)
+            state.meter.note(session.id, message, self._connection.heard_at, 0, 0)
         elif isinstance(message, calls.LowerLock):
             state.locks.lower(session, request, message)
+            state.meter.note(session.id, message, self._connection.heard_at, 0, 0)
         elif isinstance(message, calls.CancelLock):
             state.locks.cancel(session, message)
         elif isinstance(message, FollowSize):

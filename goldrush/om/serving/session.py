@@ -10,6 +10,7 @@ from fom.client.calls import LEAST_WEIGHT, WINDOW
 from fom.rpc.connection import Connection, Request
 from fom.rpc.message import Message
 from goldrush.om.log import Log
+from goldrush.om.meter import Meter
 from goldrush.protocol import client_rows, rows
 from goldrush.protocol.calls import Answer, Once
 from goldrush.protocol.client_rows import SessionRow
@@ -23,9 +24,10 @@ MAX_ABANDONED = 2 * WINDOW
 class Session:
     """One mount. Its row is in the log and survives a failover, and the rest lasts one epoch."""
 
-    def __init__(self, id: int, row: SessionRow) -> None:
+    def __init__(self, id: int, row: SessionRow, meter: Meter) -> None:
         self.id = id
         self.row = row
+        self.meter = meter
         self.connection: Connection | None = None  # None until it has reported in this epoch
         self.attempt = 0
         self.read_only = False
@@ -34,6 +36,8 @@ class Session:
         self.abandoned = 0  # and of those of earlier connections, which the log may still hold
         self.unanswered_attaches = 0  # its Attach calls that are yet to be answered
         self.unresponsive = False  # It has missed a deadline, so it gets no more grace periods.
+        self.evicted = False  # It may not attach again, and ends once its cache lease has.
+        self.path = self.version = ""  # as the mount reported them, for operators
         self._owed = 0
 
     @property
@@ -86,7 +90,7 @@ class Session:
 class InFlightCall(Generic[M]):
     """A call from its arrival to its answer. It dies with its connection: the mount will retry."""
 
-    __slots__ = ("connection", "data", "message", "request", "session", "weight")
+    __slots__ = ("arrived", "connection", "data", "message", "request", "sent", "session", "weight")
 
     def __init__(self, session: Session, request: Request[Any], message: M, reply: int = 0) -> None:
         self.session = session
@@ -94,12 +98,17 @@ class InFlightCall(Generic[M]):
         self.connection = request.connection
         self.message = message
         self.data: Buffer = request.data
-        self.weight = max(len(request.data), reply, LEAST_WEIGHT)
+        self.arrived = request.connection.heard_at
+        self.sent = len(request.data)
+        self.weight = max(self.sent, reply, LEAST_WEIGHT)
         session.load += self.weight
         if session.load > 2 * WINDOW:
             self.connection.close("too many calls at once")
 
     def answer(self, answer: Answer, data: Buffer = b"") -> None:
         if self.connection.is_open:
-            self.session.load -= self.weight
+            session = self.session
+            session.load -= self.weight
             self.request.reply(answer, data)
+            # This comes after the reply, so that the mount does not wait for it.
+            session.meter.note(session.id, self.message, self.arrived, len(data), self.sent)

@@ -30,6 +30,7 @@ from goldrush.protocol.view import has_record
 MAX_SESSIONS = 1024
 MAX_CACHE_INODES = 1 << 20
 MAX_HOST = 255
+MAX_PATH, MAX_VERSION = 4096, 64  # characters that are kept of what a mount says of itself
 MAX_UNANSWERED_ATTACHES = 64  # one session's Attach calls that wait for the log
 
 
@@ -61,6 +62,9 @@ class SessionTable:
         session = state.sessions.get(message.session)
         if session is not None and message.attempt <= session.attempt:
             connection.close("a later connection has replaced this one")
+            return None
+        if session is not None and session.evicted:
+            connection.close("the session is being ended")
             return None
         if session is not None and session.unanswered_attaches >= MAX_UNANSWERED_ATTACHES:
             connection.close("too many calls at once")
@@ -123,6 +127,31 @@ class SessionTable:
         state.orphans.release_all(session)
         self._resume_if_safe()
 
+    def evict(self, session: Session, done: Callable[[], None]) -> None:
+        """End a session whose mount may be running, and answering from its cache.
+
+        Ending it forgets its leases, so that has to wait until the mount can no longer use them.
+        """
+        state = self._state
+        session.evicted = True
+        if session.connection is not None:
+            session.connection.close("an operator has evicted this mount")
+
+        def finish() -> None:
+            if state.sessions.get(session.id) is session:
+                self.end(session)
+            state.log.when_committed(done)
+
+        state.timers.at(
+            eviction_time(state.leases.until(session), state.log.old_leases_end), finish
+        )
+
+    def is_silent(self, session: Session) -> bool:
+        """Whether it has let a recall or a keep-alive become overdue."""
+        return (
+            session.unresponsive or self._missed[session.id] * self._tick > 1.5 * self._keep_alive
+        )
+
     def _objection(
         self, connection: Connection, message: Attach, session: Session | None
     ) -> Attached | None:
@@ -170,7 +199,7 @@ class SessionTable:
         row = SessionRow(message.host, state.log.position.number + 1, message.claim)
         key = client_rows.key(client_rows.SESSIONS, message.session)
         state.log.append(Record({key: rows.encode(row)}))
-        session = state.sessions[message.session] = Session(message.session, row)
+        session = state.sessions[message.session] = Session(message.session, row, state.meter)
         state.intents.open_account(session)
         self._watch.ask()
         return session
@@ -183,6 +212,7 @@ class SessionTable:
         session.connection, session.attempt = request.connection, message.attempt
         session.read_only, session.load, session.unresponsive = message.read_only, 0, False
         session.cache_inodes = min(message.cache_inodes, MAX_CACHE_INODES)
+        session.path, session.version = message.path[:MAX_PATH], message.version[:MAX_VERSION]
         self._missed[session.id] = 0
         self._state.leases.reset(session)
         self._state.locks.restore(session, message.locks)
@@ -236,3 +266,9 @@ _READERS_CLAIMS = (Claim.NONE, Claim.SHARED)
 def may_resume(all_reported: bool, now: float, old_leases_end: float) -> bool:
     """Whether no mount can still be answered by an earlier primary, or from its cache leases."""
     return all_reported or now >= old_leases_end
+
+
+def eviction_time(own_lease_end: float, old_leases_end: float) -> float:
+    """When a mount that is cut off can use no cache lease, from this primary or an earlier one."""
+    return max(own_lease_end, old_leases_end)
+

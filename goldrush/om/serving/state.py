@@ -8,6 +8,7 @@ import trio
 from fom.model.host import Host
 from goldrush.fs.edit import Edit
 from goldrush.om.log import Log, Space
+from goldrush.om.meter import Meter
 from goldrush.om.serving.backpressure import Backpressure
 from goldrush.om.serving.features import FeatureGate
 from goldrush.om.serving.feed.readers import FeedReaders
@@ -35,13 +36,16 @@ class EpochState:
     retries decidable to the very record that makes the change.
     """
 
-    def __init__(self, host: Host, log: Log, nursery: trio.Nursery, counts: Counter[str]) -> None:
+    def __init__(
+        self, host: Host, log: Log, nursery: trio.Nursery, counts: Counter[str], meter: Meter
+    ) -> None:
         self.host = host
         self.log = log
         self.counts = counts
+        self.meter = meter
         self.settings = Settings.decode(host.service.settings)
         self.sessions = {
-            id: Session(id, client_rows.decode_session(row))
+            id: Session(id, client_rows.decode_session(row), meter)
             for (id,), row in client_rows.rows_in(log.view, client_rows.SESSIONS)
         }
         self.features = FeatureGate(host, log, self.sessions)

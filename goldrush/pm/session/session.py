@@ -14,6 +14,7 @@ from fom.machine import Machine
 from fom.model.service import Service
 from fom.rpc.connection import Connection, Request
 from fom.rpc.dialer import Dialer
+from goldrush import VERSION
 from goldrush.pm.cache.chunks import Chunks
 from goldrush.pm.cache.inodes import Cache
 from goldrush.pm.kernel import Kernel
@@ -121,6 +122,8 @@ class MountSession(Client):
                     options.cache_inodes,
                     self._newest_seen,
                     self.locks.all(),
+                    path=options.path,
+                    version=VERSION,
                 )
             )
             if attached.verdict is AttachResult.ATTACHED:

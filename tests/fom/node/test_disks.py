@@ -316,7 +316,7 @@ async def test_orders_that_make_no_sense_are_refused(cluster):
     ):
         with pytest.raises(UserError, match=words):
             await order
-    cluster.world.host("n1").disk.fill(1 << 20)
+    cluster.world.host("n1").disk.fill(20_000)
     await trio.sleep(1)
     with pytest.raises(UserError, match="no other disk of n1 has room"):
         await drain(cluster, "n1", SECOND)

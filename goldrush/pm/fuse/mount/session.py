@@ -58,6 +58,7 @@ async def serve(
     machine = real_machine(config.credential(Role.MOUNT), encrypt=config.encrypt)
     wanted = Options(
         host=options.host,
+        path=bytes(path).decode(errors="backslashreplace"),
         read_only="ro" in options.flags,
         timeout=options.timeout,
         cache_inodes=options.cache_inodes,
