@@ -271,4 +271,3 @@ def may_resume(all_reported: bool, now: float, old_leases_end: float) -> bool:
 def eviction_time(own_lease_end: float, old_leases_end: float) -> float:
     """When a mount that is cut off can use no cache lease, from this primary or an earlier one."""
     return max(own_lease_end, old_leases_end)
-
