@@ -3,6 +3,7 @@
 compare_with_local(mount_a, mount_b, tmp_path, examples=50)
 """
 
+import contextlib
 import errno
 import os
 import shutil
@@ -18,11 +19,14 @@ from hypothesis.stateful import (
     consumes,
     initialize,
     multiple,
+    precondition,
     rule,
     run_state_machine_as_test,
 )
 
+from tools.lib.common.acl_text import ACCESS, DEFAULT, acl_of, set_acl
 from tools.lib.posix_tests import linux
+from tools.lib.posix_tests.case import User, acting_as
 from tools.lib.posix_tests.files import contents, noise
 
 # Few names, so that calls collide. None leads out of the directory, not even as a symlink's target.
@@ -45,6 +49,21 @@ open_flags = st.builds(
     st.sampled_from([os.O_RDWR, os.O_RDWR, os.O_WRONLY, os.O_RDONLY]),
     st.sets(st.sampled_from([os.O_CREAT, os.O_EXCL, os.O_TRUNC, os.O_APPEND, os.O_NOFOLLOW])),
 )
+ROOT_USER = User(0, 0)
+users = st.sampled_from([ROOT_USER, ROOT_USER, User(7, 9), User(8, 8, (9,)), User(6, 6)])
+rights = st.sampled_from(["rwx", "rwx", "r-x", "rw-", "r--", "--x", "---"])
+acl_names = st.sampled_from([ACCESS, DEFAULT])
+
+
+@st.composite
+def acls(draw):
+    named = draw(st.sets(st.sampled_from(["u:6", "u:8", "g:6", "g:9"])))
+    mask = ["m:"] if named or draw(st.booleans()) else []
+    classes = sorted(["u:", "g:", "o:", *named, *mask], key=lambda who: ("ugmo".index(who[0]), who))
+    return ",".join(f"{who}:{draw(rights)}" for who in classes)
+
+
+RENAMES = [0, 0, linux.RENAME_NOREPLACE, linux.RENAME_EXCHANGE, linux.RENAME_WHITEOUT]
 ALLOCATIONS = [0, linux.FALLOC_KEEP_SIZE, linux.FALLOC_KEEP_SIZE | linux.FALLOC_PUNCH_HOLE]
 
 
@@ -62,8 +81,10 @@ def facts(status):
 
 
 def attributes(path):
-    names = [name for name in os.listxattr(path, follow_symlinks=False) if name.startswith("user.")]
-    return {name: os.getxattr(path, name) for name in names}
+    names = os.listxattr(path, follow_symlinks=False)
+    return {
+        name: os.getxattr(path, name) for name in names if name.startswith(("user.", "system."))
+    }
 
 
 def snapshot(root):
@@ -101,6 +122,9 @@ class RandomCalls(RuleBasedStateMachine):
         made = Path(tempfile.mkdtemp(dir=mount_a))
         self.mounts = made, Path(mount_b) / made.name
         self.descriptors = set()
+        self.user, self.umask = ROOT_USER, 0o022
+        for root in (self.local, made):
+            root.chmod(0o777)
 
     def teardown(self):
         try:
@@ -113,22 +137,67 @@ class RandomCalls(RuleBasedStateMachine):
             shutil.rmtree(self.local)
             shutil.rmtree(self.mounts[0])
 
+    def outcome_in(self, root, call, argument=Path()):
+        """Make a call as the present user. A path is relative, as others may not reach `root`."""
+        with contextlib.ExitStack() as stack:
+            stack.enter_context(contextlib.chdir(root))
+            stack.callback(os.umask, os.umask(self.umask))
+            if self.user != ROOT_USER:
+                stack.enter_context(acting_as(self.user, root))
+            return outcome(call, argument)
+
     def by_path(self, side, call):
-        assert outcome(call, self.mounts[side]) == outcome(call, self.local)
+        assert self.outcome_in(self.mounts[side], call) == self.outcome_in(self.local, call)
 
     def by_descriptor(self, file, call):
-        ours, local = file
-        assert outcome(call, ours) == outcome(call, local)
+        ours, local = (self.outcome_in("/", call, fd) for fd in file)
+        assert ours == local
 
-    @initialize(target=files)
-    def begin_with_a_directory_and_a_file_that_both_mounts_have_open(self):
+    @precondition(lambda _: os.geteuid() == 0)
+    @rule(user=users, umask=st.sampled_from([0, 0o022, 0o077]))
+    def become(self, user, umask):
+        self.user, self.umask = user, umask
+
+    @rule(side=sides, path=paths | st.just("."), acl=acls(), name=acl_names)
+    def set_acl_and_try_it_from_the_other_mount(self, side, path, acl, name):
+        self.by_path(side, lambda root: set_acl(root / path, acl, name))
+        self.try_access(1 - side, path)
+
+    @rule(side=sides, path=paths, name=acl_names, call=st.sampled_from([acl_of, os.removexattr]))
+    def get_or_remove_acl(self, side, path, name, call):
+        self.by_path(side, lambda root: call(root / path, name))
+
+    @rule(side=sides, path=paths)
+    def try_access(self, side, path):
+        def allowed(root):
+            return [os.access(root / path, wanted) for wanted in (os.R_OK, os.W_OK, os.X_OK)]
+
+        present = self.user
+        for self.user in (User(7, 9), User(8, 8, (9,)), User(6, 6)) if os.geteuid() == 0 else ():
+            self.by_path(side, allowed)
+        self.user = present
+
+    @rule(side=sides, folder=st.sampled_from([".", "d"]), path=paths, mode=modes, data=payloads)
+    def link_a_tmpfile(self, side, folder, path, mode, data):
+        def publish(root):
+            with open(os.open(root / folder, os.O_TMPFILE | os.O_WRONLY, mode), "wb", 0) as file:
+                file.write(data)
+                linux.link_descriptor(file.fileno(), root / path)
+
+        self.by_path(side, publish)
+
+    @initialize(target=files, default=st.none() | acls())
+    def begin_with_a_directory_and_a_file_that_both_mounts_have_open(self, default):
+        if default and os.geteuid() == 0:
+            self.by_path(1, lambda root: set_acl(root, default, DEFAULT))
         self.mkdir(0, "d", 0o755)
         return multiple(*(self.open(side, "f", os.O_RDWR | os.O_CREAT, 0o644) for side in (0, 1)))
 
     @rule(target=files, side=sides, path=paths, flags=open_flags, mode=modes)
     def open(self, side, path, flags, mode):
         results = [
-            outcome(os.open, root / path, flags, mode) for root in (self.mounts[side], self.local)
+            self.outcome_in(root, lambda here: os.open(here / path, flags, mode))
+            for root in (self.mounts[side], self.local)
         ]
         opened = tuple(fd for how, fd in results if how == "returned")
         self.descriptors.update(opened)
@@ -194,7 +263,7 @@ class RandomCalls(RuleBasedStateMachine):
         side=sides,
         old=paths,
         new=paths,
-        flags=st.sampled_from([0, 0, linux.RENAME_NOREPLACE, linux.RENAME_EXCHANGE]),
+        flags=st.sampled_from(RENAMES),
     )
     def rename(self, side, old, new, flags):
         self.by_path(side, lambda root: linux.renameat2(root / old, root / new, flags))

@@ -24,6 +24,7 @@ from goldrush.volume.repair.fsck import problems_in
 from goldrush.volume.repair.salvage import salvage
 from tests.volume.model import FILE, FOLDER, PUNCH, SYMLINK, Model, random_model
 from tests.volume.rig import feed, killed, opened, state_of, verify
+from tools.lib.common.acl_text import DEFAULT, acl_of, packed, set_acl
 
 ME = (os.getuid(), os.getgid())
 ODD_NAMES = [b"\xff\xfe", b"new\nline", b" ", b"-rf", b"...", "\u00e9\u4e16".encode(), b"n" * 240]
@@ -108,6 +109,22 @@ async def test_salvage_and_rebuild_give_back_the_tree_from_the_objects_alone(tmp
         await plex.rebuild()
         assert (plex.position, await state_of(plex)) == ((1, model.count), model.state())
         assert (await verify(plex), problems_in(plex)) == (([], 0), [])
+
+
+async def test_salvage_keeps_acls_and_adds_none_that_its_target_would_pass_on(tmp_path):
+    access = "u::rw-,u:7:rw-,g::---,m::rw-,o::---"
+    default = "u::rwx,g::---,g:9:r-x,m::r-x,o::---"
+    model = big_tree(0)
+    folder = model.create(ROOT, b"d", FOLDER, owner=ME)
+    model.create(folder, b"plain", FILE, owner=ME)
+    model.call(calls.SetAcl, model.create(folder, b"f", FILE, owner=ME), False, packed(access))
+    model.call(calls.SetAcl, folder, True, packed(default))
+    path, out = await objects_alone(model, tmp_path / "plex"), tmp_path / "out"
+    out.mkdir()
+    set_acl(out, default, DEFAULT)
+    assert salvage(path, out).problems == []
+    assert (acl_of(out / "d/f"), acl_of(out / "d", DEFAULT)) == (access, default)
+    assert (acl_of(out / "d"), acl_of(out / "d/plain"), acl_of(out, DEFAULT)) == (None,) * 3
 
 
 @pytest.mark.skipif(os.geteuid() != 0, reason="the files belong to root")

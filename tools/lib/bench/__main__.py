@@ -1,5 +1,7 @@
 """The command line of `tools/bench`."""
 
+import os
+import pwd
 import sys
 from contextlib import ExitStack
 from pathlib import Path
@@ -64,6 +66,7 @@ class _FilesCommand(click.Command):
 @click.option("--only", type=click.Choice(list(ROWS)), multiple=True, metavar="ROW")
 @click.option("--runs", type=click.IntRange(1, 100), default=3, show_default=True)
 @click.option("--scale", type=Between(0.001, 100), default=1.0, help="Times the usual work.")
+@click.option("--user", metavar="NAME", help="Do the work as this user. Needs root.")
 @json_option
 def files(
     mounts: tuple[Path, ...],
@@ -75,6 +78,7 @@ def files(
     only: tuple[str, ...],
     runs: int,
     scale: float,
+    user: str | None,
     as_json: bool,
 ) -> None:
     """Time everyday file work on two mounts of one file system. Higher is better.
@@ -90,11 +94,14 @@ def files(
     names = ["ours", *commits, *(name for name, _, _ in against)]
     if len(set(names)) < len(names):
         raise UserError("a name is used twice; give each --against its own, other than `ours`")
+    worker = None if user is None else _account_of(user)
     older = [install(commit) for commit in commits]
     with ExitStack() as stack:
 
         def new_mounts(version: Installation) -> list[Path]:
             lab = start_lab(stack, folder, version, *flags)
+            if worker is not None:
+                lab.folder.chmod(0o711)
             return [lab.folder / host for host in MOUNT_HOSTS]
 
         systems = [
@@ -102,13 +109,23 @@ def files(
             *(ComparedSystem(version.name, *new_mounts(version)) for version in older),
             *(ComparedSystem(*each) for each in against),
         ]
-        report = compare(systems, [name for name in ROWS if name in only or not only], runs, scale)
+        chosen = [name for name in ROWS if name in only or not only]
+        report = compare(systems, chosen, runs, scale, worker)
     if as_json:
         print_json(report)
     else:
         _show(report, names)
     if any(row.figures["ours"].wrong for row in report.rows):
         sys.exit(1)
+
+
+def _account_of(user: str) -> pwd.struct_passwd:
+    if os.geteuid() != 0:
+        raise UserError("--user needs root; leave it out to work as yourself")
+    try:
+        return pwd.getpwnam(user)
+    except KeyError:
+        raise UserError(f"there is no user {user!r}; try --user nobody") from None
 
 
 def _show(report: Comparison, names: list[str]) -> None:

@@ -1,10 +1,13 @@
 """Runs the rows on several file systems in turn, and works out medians and ratios."""
 
+import contextlib
+import os
+import pwd
 import shutil
 import sqlite3
 import statistics
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import msgspec
@@ -41,7 +44,11 @@ class Comparison(msgspec.Struct):
 
 
 def compare(
-    systems: Sequence[ComparedSystem], names: Sequence[str], runs: int, scale: float
+    systems: Sequence[ComparedSystem],
+    names: Sequence[str],
+    runs: int,
+    scale: float,
+    user: pwd.struct_passwd | None = None,
 ) -> Comparison:
     """The systems take turns at each row, so that the machine's moods hit them alike."""
     rows = [
@@ -52,7 +59,7 @@ def compare(
         first = run % len(systems)
         for row in rows:
             for system in [*systems[first:], *systems[:first]]:
-                _measure(system, row.name, scale, row.figures[system.name])
+                _measure(system, row.name, scale, user, row.figures[system.name])
     return summarise(rows)
 
 
@@ -71,7 +78,9 @@ def summarise(rows: list[RowReport]) -> Comparison:
     )
 
 
-def _measure(system: ComparedSystem, name: str, scale: float, figure: Figure) -> None:
+def _measure(
+    system: ComparedSystem, name: str, scale: float, user: pwd.struct_passwd | None, figure: Figure
+) -> None:
     try:
         folder = Path(tempfile.mkdtemp(prefix="bench-", dir=system.a))
     except OSError as error:
@@ -83,9 +92,28 @@ def _measure(system: ComparedSystem, name: str, scale: float, figure: Figure) ->
                 f"{system.b} does not show a folder made in {system.a}; "
                 "give the same folder on two mounts"
             )
-        ROWS[name].work(bench)
+        with _acting_as(user, bench) if user else contextlib.nullcontext():
+            ROWS[name].work(bench)
         figure.rates.append(bench.rate)
     except (Wrong, OSError, sqlite3.Error) as error:
         figure.wrong = str(error)
     finally:
         shutil.rmtree(folder, ignore_errors=True)
+
+
+@contextlib.contextmanager
+def _acting_as(user: pwd.struct_passwd, bench: Bench) -> Iterator[None]:
+    """The user works in root's directory, as in /tmp, since the kernel checks more for others."""
+    bench.a.chmod(0o1777)
+    groups, gid = os.getgroups(), os.getegid()
+    os.setgroups([])
+    os.setegid(user.pw_gid)
+    os.seteuid(user.pw_uid)
+    try:
+        if not all(os.access(path, os.W_OK, effective_ids=True) for path in (bench.a, bench.b)):
+            raise UserError(f"{user.pw_name} cannot reach {bench.a}; give mounts that they can")
+        yield
+    finally:
+        os.seteuid(0)
+        os.setegid(gid)
+        os.setgroups(groups)

@@ -1,5 +1,6 @@
 """The stages of one upgrade check, in order."""
 
+import errno
 import os
 import subprocess
 import tempfile
@@ -19,7 +20,7 @@ from goldrush.lab import mounts
 from goldrush.lab.layout import MOUNT_HOSTS, VOLUME
 from tools.lib.check_upgrade import sample_tree
 from tools.lib.check_upgrade.mixed_lab import MixedLab
-from tools.lib.common import lockers
+from tools.lib.common import acl_text, lockers
 from tools.lib.common.lab import SCRUB_REPAIRS
 from tools.lib.common.releases import WORKING_TREE, Installation
 
@@ -93,6 +94,7 @@ class UpgradeCheck:
         for node in cluster.lab.nodes:
             self._restart(node, self._new)
         self._reserve_space()
+        self._use_an_acl()
         node = cluster.lab.nodes[-1]
         cluster.restart(node, self._old)
         deadline = time.monotonic() + CALL_TIMEOUT
@@ -102,6 +104,20 @@ class UpgradeCheck:
             time.sleep(0.2)
         self._write_tree("a")
         self._restart(node, self._new)
+
+    def _use_an_acl(self) -> None:
+        """It is refused beside an old mount."""
+        cluster, acl = self._cluster, "u::rw-,u:7:r--,g::---,m::r--,o::---"
+        cluster.restart("b", self._new)
+        (file := cluster.mount("b") / "with-acl").touch()
+        acl_text.set_acl(file, "u::rw-,g::---,o::---")  # This says no more than a mode.
+        try:
+            acl_text.set_acl(file, acl)
+        except OSError as error:
+            if error.errno != errno.EOPNOTSUPP:
+                raise
+        else:
+            raise UserError("an ACL was stored beside a mount that would misread it")
 
     def _reserve_space(self) -> None:
         with tempfile.TemporaryFile(dir=self._cluster.mount("b")) as file:

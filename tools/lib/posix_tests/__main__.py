@@ -40,6 +40,9 @@ def _arguments() -> argparse.Namespace:
         "--rounds", metavar="N", type=int, default=100, help="rounds per coherence case (100)"
     )
     parser.add_argument(
+        "--inotify", action="store_true", help="MOUNT_B gives inotify events for changes on MOUNT_A"
+    )
+    parser.add_argument(
         "--timeout", metavar="N", type=float, default=120, help="seconds per case or command (120)"
     )
     parser.add_argument("--list", action="store_true", help="name the cases, and run none")
@@ -85,6 +88,7 @@ def _run() -> bool:
         arguments.mount_a.absolute(),
         arguments.mount_b.absolute(),
         arguments.rounds,
+        arguments.inotify,
         arguments.timeout,
         {hook: command for hook, command in given.items() if command is not None},
     )

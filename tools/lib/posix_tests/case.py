@@ -39,6 +39,7 @@ class Mounts:
     b: Path
     rounds: int
     hook: Callable[[Hook], None]
+    inotify: bool = False  # whether B is meant to give inotify events for the changes of A
 
     def fault(self) -> None:
         """The case's interesting moment. A case has at most one."""

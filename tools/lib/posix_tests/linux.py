@@ -5,17 +5,25 @@ import enum
 import errno
 import fcntl
 import os
+import re
 import struct
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 RENAME_NOREPLACE = 1
 RENAME_EXCHANGE = 2
+RENAME_WHITEOUT = 4
 FALLOC_KEEP_SIZE = 0x01
 FALLOC_PUNCH_HOLE = 0x02
 FALLOC_ZERO_RANGE = 0x10
 
 _AT_FDCWD = -100
+_AT_SYMLINK_FOLLOW = 0x400
+_STATX_BTIME, _STATX_ALL = 0x800, 0xFFF
+_STATX = struct.Struct("=I36xQ32xqI20xqI4xII120x")
+_MAX_HANDLE_BYTES = 128
+_CLONE_NEWNS, _MS_REC, _MS_SLAVE = 0x20000, 0x4000, 0x80000
 _FLOCK = struct.Struct("hhqqi4x")
 _libc = ctypes.CDLL(None, use_errno=True)
 
@@ -33,6 +41,53 @@ def renameat2(old: str | Path, new: str | Path, flags: int) -> None:
 
 def fallocate(fd: int, mode: int, offset: int, length: int) -> None:
     _checked(_libc.fallocate64(fd, mode, ctypes.c_int64(offset), ctypes.c_int64(length)))
+
+
+def kernel_version() -> tuple[int, ...]:
+    return tuple(map(int, re.findall(r"\d+", os.uname().release)[:2]))
+
+
+def link_descriptor(fd: int, name: str | Path) -> None:
+    source = b"/proc/self/fd/%d" % fd
+    _checked(_libc.linkat(_AT_FDCWD, source, _AT_FDCWD, os.fsencode(name), _AT_SYMLINK_FOLLOW))
+
+
+class Statx(NamedTuple):
+    birth: int | None
+    size: int
+    mtime: int
+    device: tuple[int, int]
+
+
+def statx(path: Path) -> Statx:
+    buffer = ctypes.create_string_buffer(_STATX.size)
+    _checked(_libc.statx(_AT_FDCWD, bytes(path), 0, _STATX_ALL, buffer))
+    mask, size, birth, birth_ns, mtime, mtime_ns, major, minor = _STATX.unpack(buffer.raw)
+    born = birth * 10**9 + birth_ns if mask & _STATX_BTIME else None
+    return Statx(born, size, mtime * 10**9 + mtime_ns, (major, minor))
+
+
+def handle_of(path: Path) -> bytes:
+    handle = ctypes.create_string_buffer(struct.pack("I", _MAX_HANDLE_BYTES), 8 + _MAX_HANDLE_BYTES)
+    mount_id = ctypes.byref(ctypes.c_int())
+    _checked(_libc.name_to_handle_at(_AT_FDCWD, bytes(path), handle, mount_id, 0))
+    return handle.raw
+
+
+def open_by_handle(mount: int, handle: bytes, flags: int) -> int:
+    return _checked(_libc.open_by_handle_at(mount, handle, flags))
+
+
+def enter_own_mount_namespace() -> bool:
+    """What this process mounts from now on is seen by no other, and goes when it ends."""
+    if _libc.unshare(_CLONE_NEWNS) < 0:
+        return False
+    _checked(_libc.mount(None, b"/", None, _MS_REC | _MS_SLAVE, None))
+    return True
+
+
+def mount_tmpfs(path: Path) -> None:
+    _checked(_libc.mount(b"tmpfs", bytes(path), b"tmpfs", 0, None))
 
 
 def xattr_size(path: Path, name: str, room: int) -> int:

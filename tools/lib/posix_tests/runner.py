@@ -53,6 +53,7 @@ class SuiteSettings:
     mount_a: Path
     mount_b: Path
     rounds: int
+    inotify: bool
     timeout: float
     commands: Mapping[Hook, str]
 
@@ -91,7 +92,7 @@ class Runner:
             a.mkdir()
             a.chmod(0o755)
             check(b.is_dir(), f"{b.parent} does not show a folder made in {a.parent}")
-            body(Mounts(a, b, settings.rounds, hook))
+            body(Mounts(a, b, settings.rounds, hook, settings.inotify))
 
         began = time.monotonic()
         try:

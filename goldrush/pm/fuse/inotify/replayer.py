@@ -84,6 +84,8 @@ class Replayer:
                     has_complained = True
                 await trio.sleep(RETRY_SECONDS)
                 continue
+            if self._child.poll() is not None:  # Its successor will repeat this page.
+                raise OSError(f"it ended with status {self._child.returncode}")
             self.cursor, self._root = page.cursor, b""
             for script in self._scripts(page):
                 self._root = self._root or os.fsencode(self._cache.moves.find_mount() or "")
