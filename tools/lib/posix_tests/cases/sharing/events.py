@@ -87,10 +87,12 @@ def a_watched_file_hears_of_writes_and_of_its_replacement(m: Mounts) -> None:
 @case
 def a_program_that_is_written_can_run_at_once(m: Mounts) -> None:
     events = watch(m)
+    (m.a / "idle").touch(0o755)
+    equal(so_far(m, events), ["create idle", "close-write idle"])
     for number in range(5):
         shutil.copy("/bin/true", m.a / f"program{number}")
-        subprocess.run([m.b / f"program{number}"], check=True)
-        events.until(f"close-write program{number}")
+        for _ in range(10):
+            subprocess.run([m.b / f"program{number}"], check=True)
 
 
 @case
