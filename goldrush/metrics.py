@@ -14,11 +14,12 @@ from fom.config import Config
 from fom.ledger.records import Blame
 from fom.ledger.statement import Statement
 from fom.machine.network import Address
-from fom.model.service import Condition
-from fom.model.status import ServiceState, Status
+from fom.model.service import Condition, SnapshotFigures
+from fom.model.status import ServiceState, ServiceStatus, Status
 from fom.model.traffic import LATENCY_BOUNDS, Traffic, total_of
 from fom.protocol.metrics_snapshot import MetricsSnapshot
 from fom.store.etcd.member import listening
+from goldrush.protocol.settings import KIND, Settings
 from goldrush.web import Get, WebPage, listen, serve
 
 log = logging.getLogger(__name__)
@@ -54,6 +55,10 @@ HELP = {
     "volume_used_bytes": "Bytes that the volume holds.",
     "volume_size_bytes": "The volume's size, by its size limit or its fullest disk.",
     "volume_free_bytes": "Free space in it.",
+    "volume_snapshots": "Snapshots that the volume has.",
+    "volume_snapshot_bytes": "Bytes that only its snapshots hold.",
+    "volume_newest_snapshot_timestamp_seconds": "When its newest snapshot was taken.",
+    "volume_snapshot_interval_seconds": "How often its schedule takes one.",
     "volume_relayed_mounts": "Mounts that reach the primary only through another node.",
     "volume_catch_up_ratio": "How far a copy is with catching up.",
     "volume_in_service_seconds": "Time since the volume was made.",
@@ -192,11 +197,25 @@ def _volumes(status: Status) -> Iterator[Sample]:
         if each.total_bytes:
             yield Sample("volume_size_bytes", each.total_bytes, volume)
             yield Sample("volume_free_bytes", each.free_bytes, volume)
+        yield from _snapshots(each, volume)
         for copy in each.copies:
             if copy.catch_up is not None:
                 yield Sample(
                     "volume_catch_up_ratio", copy.catch_up.share, volume | {"copy": copy.node}
                 )
+
+
+def _snapshots(status: ServiceStatus, volume: dict[str, str]) -> Iterator[Sample]:
+    if status.service.kind != KIND:
+        return
+    figures = status.snapshots or SnapshotFigures(0, 0, 0)
+    if status.total_bytes:  # Otherwise no primary has said.
+        yield Sample("volume_snapshots", figures.count, volume)
+        yield Sample("volume_snapshot_bytes", figures.held_bytes, volume)
+    if figures.count:
+        yield Sample("volume_newest_snapshot_timestamp_seconds", figures.newest_ns / 1e9, volume)
+    if every := Settings.decode(status.service.settings).snapshot_every:
+        yield Sample("volume_snapshot_interval_seconds", every, volume)
 
 
 def _ledger(statement: Statement) -> Iterator[Sample]:

@@ -60,7 +60,7 @@ class Admin:
         self._random = machine.random
         self.timings = config.timings
         self._members = config.members
-        self._dialer = dialer
+        self.dialer = dialer
         self._link: Connection | None = None
 
     async def status(self) -> Status:
@@ -148,7 +148,7 @@ class Admin:
         """Call one node, and no other. Returns None if its release does not know the message."""
         try:
             with trio.fail_after(ATTEMPT_TIMEOUTS * self.timings.failure):
-                link = await self._dialer.dial(member.address, ADMIN, node=member.name)
+                link = await self.dialer.dial(member.address, ADMIN, node=member.name)
             try:
                 with trio.fail_after(NODE_CALL_DISK_TIMEOUTS * self.timings.disk):
                     return await link.call(message) if link.knows(type(message)) else None
@@ -161,9 +161,7 @@ class Admin:
 
     async def dial_plex(self, member: Member, endpoint: Endpoint, service_id: str) -> Connection:
         """Connect to a service's plex on one node. Raises ConnectionLost or Refused."""
-        return await self._dialer.dial(
-            member.address, endpoint, target=service_id, node=member.name
-        )
+        return await self.dialer.dial(member.address, endpoint, target=service_id, node=member.name)
 
     def use_members(self, members: tuple[Member, ...]) -> None:
         """Talk only to these nodes from now on."""
@@ -228,7 +226,7 @@ class Admin:
         async def attempt(member: Member, over: trio.Event) -> None:
             problems[member.name] = "no answer"
             try:
-                link = await self._dialer.dial(member.address, ADMIN, node=member.name)
+                link = await self.dialer.dial(member.address, ADMIN, node=member.name)
                 links.append(link)
                 if await link.call(Ping()):
                     best.append(link)

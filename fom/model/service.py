@@ -101,6 +101,12 @@ class Stall(msgspec.Struct, frozen=True):
     seconds: float  # for which they had waited when this was found
 
 
+class SnapshotFigures(msgspec.Struct, frozen=True):
+    count: int
+    newest_ns: int  # when the newest was taken
+    held_bytes: int  # what only they hold, which is part of the used bytes
+
+
 class PlexStatus(msgspec.Struct, frozen=True):
     condition: Condition
     epoch: int = 0  # the one it serves or follows
@@ -112,3 +118,4 @@ class PlexStatus(msgspec.Struct, frozen=True):
     stall: Stall | None = None
     total_bytes: int = 0  # the primary's view of the service's space, as `df` shows it
     free_bytes: int = 0
+    snapshots: SnapshotFigures | None = None  # None if the service has never had one

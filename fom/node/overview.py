@@ -130,6 +130,7 @@ def _service(
         reason=reason,
         needs=needs,
         used_bytes=primary.status.used_bytes if primary else 0,
+        snapshots=primary.status.snapshots if primary else None,
         copies=copies,
         total_bytes=primary.status.total_bytes if primary else 0,
         free_bytes=primary.status.free_bytes if primary else 0,

@@ -26,6 +26,7 @@ COMMANDS = {
     "attach": ListedCommand("attach", "Show a raw volume as a block device."),
     "detach": ListedCommand("attach", "Remove a raw volume's block device."),
     "volume": ListedCommand("volume", "Create, list, change, move and delete volumes."),
+    "snapshot": ListedCommand("snapshot.command", "Take, restore, send and receive snapshots."),
     "cluster": ListedCommand("cluster", "Drain, add, remove and replace nodes."),
     "disk": ListedCommand("disk", "List, add, drain, remove and replace the disks of a node."),
     "status": ListedCommand("status", "Show the nodes and volumes."),

@@ -45,6 +45,10 @@ class Edit:
         self.value = 0  # the call's result
         self.new_blocks = 0  # data blocks that it needs, within the volume's size limit too
         self.new_bytes = 0  # disk space that its new rows need
+        # Snapshots fill these in: the blocks that they gain, and whether the extents have been
+        # turned from those of files into those of objects.
+        self.new_kept = 0
+        self.blocks_kept = False
 
     def use(self, feature: Feature) -> bool:
         """Whether this edit may depend on a feature. If need be, its record turns it on."""
@@ -116,12 +120,12 @@ class Edit:
             self.rows[rows.key_of(rows.INODES, ino)] = rows.encode(inode)
             blocks += inode.blocks
             reserved += inode.reserved
-        if inodes or blocks or reserved:
+        if inodes or blocks or reserved or self.new_kept:
             old = totals_of(self.view)
             next_ino = max(old.next_ino, max(self.after, default=0) + 1)
-            self.rows[rows.TOTALS] = rows.encode(
-                Totals(next_ino, old.inodes + inodes, old.blocks + blocks, old.reserved + reserved)
-            )
+            counts = old.inodes + inodes, old.blocks + blocks, old.reserved + reserved
+            new = Totals(next_ino, *counts, old.kept + self.new_kept)
+            self.rows[rows.TOTALS] = rows.encode(new)
         return Record(self.rows, self.extents), self.record_data()
 
     def record_data(self) -> Buffer:

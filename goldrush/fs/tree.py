@@ -36,11 +36,16 @@ def as_file(inode: Inode) -> Inode:
     return inode
 
 
+def is_legal_name(name: bytes) -> bool:
+    unfit = name in (b"", b".", b"..") or b"/" in name or b"\0" in name
+    return not unfit and len(name) <= rows.MAX_NAME
+
+
 def ino_named(view: View, directory: int, name: bytes) -> int:
     """The inode that has this name, or 0."""
     if len(name) > rows.MAX_NAME:
         raise CallError(errno.ENAMETOOLONG)
-    if name in (b"", b".", b"..") or b"/" in name or b"\0" in name:
+    if not is_legal_name(name):
         raise CallError(errno.EINVAL)
     stored = view.get(rows.entry_key(directory, name))
     return 0 if stored is None else rows.decode_entry(stored).ino

@@ -2,17 +2,18 @@
 
 import errno
 
-from goldrush.pm.session.calls import ChangeCall, FeedCall, NewerChangeCall, ask
+from goldrush.pm.session.calls import ChangeCall, FeedCall, NewerChangeCall, QueryCall, ask
 from goldrush.pm.session.session import MountSession
 from goldrush.protocol import calls
 from goldrush.protocol.calls import CallError, Once, Writer
 from goldrush.protocol.features import Feature
 from goldrush.protocol.feed import FeedPage, ReadFeed
 from goldrush.protocol.rows import Inode
+from goldrush.protocol.snapshot_rows import FIRST_LISTING_INO
 
 
 class NewerCalls:
-    """The part of `ProcessManager` for ACLs, O_TMPFILE and the change feed."""
+    """The part of `ProcessManager` for ACLs, O_TMPFILE, snapshots and the change feed."""
 
     def __init__(self, session: MountSession) -> None:
         self._session = session
@@ -54,6 +55,16 @@ class NewerCalls:
             self._session.counts["CloseWritten"] += 1
             call = NewerChangeCall(self._session, calls.CloseWritten(Once(), ino))
             self._session.binding.calls.start(call)
+
+    async def snapshots_of(self, top: int) -> Inode | None:
+        """The directory that lists this directory in each snapshot, if there is any snapshot."""
+        try:
+            call = QueryCall(self._session, calls.GetAttr(FIRST_LISTING_INO | top))
+            return (await ask(self._session, call)).inodes[0]
+        except CallError as error:
+            if error.errno != errno.ESTALE:
+                raise
+            return None
 
     async def read_feed(self, message: ReadFeed) -> FeedPage:
         return await FeedCall(self._session, message).page()

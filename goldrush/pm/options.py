@@ -14,4 +14,5 @@ class Options:
     cache_inodes: int = 1 << 16
     cache_bytes: int = 16 << 20  # for file data that the kernel has not asked for yet
     claim: Claim = Claim.NONE
+    snapshot: str = ""  # the name of the snapshot to show in place of the volume
     path: str = ""  # where it is mounted, for `goldrush clients`

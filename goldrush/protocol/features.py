@@ -28,6 +28,8 @@ RESERVATIONS = Feature("reservations")
 ACLS = Feature("acls", keeps_mounts_out=True)
 # A file of O_TMPFILE that may yet be linked. An older primary would refuse the link.
 TMPFILES = Feature("tmpfiles")
+# Kept rows and blocks. A mount that lacks it only fails to show the snapshots.
+SNAPSHOTS = Feature("snapshots")
 
 KNOWN = {
     feature.name: feature
@@ -35,6 +37,7 @@ KNOWN = {
         RESERVATIONS,
         ACLS,
         TMPFILES,
+        SNAPSHOTS,
     )
 }
 

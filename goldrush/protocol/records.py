@@ -37,12 +37,17 @@ class Extent(msgspec.Struct, array_like=True, frozen=True, gc=False):
 class Record(msgspec.Struct, array_like=True, gc=False):
     """The rows and blocks that one call overwrites.
 
-    The blocks' data travels beside the record. A record that has extents also writes or deletes the
-    row of their inode.
+    The blocks' data travels beside the record. Deleting an inode's row deletes all its blocks too,
+    unless the record has an extent of no blocks for it. They then stay, for a snapshot.
     """
 
     rows: dict[bytes, bytes | None]  # None deletes the row
     extents: list[Extent] = []
+
+
+def spared_by(record: Record) -> tuple[int, ...]:
+    """The inodes whose blocks outlive them."""
+    return tuple(extent.ino for extent in record.extents if not extent.count)
 
 
 def blocks_in(size: int) -> int:

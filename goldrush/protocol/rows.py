@@ -26,6 +26,7 @@ CLIENTS = b"c"  # sessions and what decides their retries; see `client_rows`
 
 ROOT = 1
 RAW_DISK = 2  # the one file of a raw volume
+NO_INODES_FROM = 1 << 62  # objects from this number up belong to snapshots; see `snapshot_rows`
 MAX_NAME = 255
 
 BlockRange = tuple[int, int]  # the first block, and the one after the last
@@ -67,11 +68,12 @@ class Totals(msgspec.Struct, array_like=True, frozen=True, gc=False):
     inodes: int
     blocks: int
     reserved: int = 0
+    kept: int = 0  # the blocks that no live file has: those of snapshots, and of a staged stream
 
     @property
     def used_bytes(self) -> int:
         """What counts against the volume's size limit."""
-        return (self.blocks + self.reserved) * BLOCK
+        return (self.blocks + self.reserved + self.kept) * BLOCK
 
     @property
     def reserved_bytes(self) -> int:

@@ -13,6 +13,7 @@ from goldrush.protocol.feed import ReadFeed
 from goldrush.protocol.locks import Lock
 from goldrush.protocol.records import Position
 from goldrush.protocol.rows import Inode
+from goldrush.protocol.snapshot_rows import SnapshotName
 
 KEEP_ALIVES = 5  # how many renewals an idle mount sends within the session timeout
 # Announced by a primary that removes a file's capabilities when the file is written.
@@ -41,6 +42,7 @@ class Attached(msgspec.Struct, array_like=True):
     born: int = 0
     serial: int = 0  # no intent up to this one will arrive any more
     features: tuple[str, ...] = ()  # the volume features that are on
+    snapshot: int = 0  # the number of the snapshot that it has mounted
 
 
 class Attach(Message[Attached]):
@@ -59,6 +61,9 @@ class Attach(Message[Attached]):
     cache_inodes: Number
     seen: Position  # the newest record that any answer has shown
     locks: list[Lock]
+    # To mount one snapshot alone: its name, and from the first answer on its number too.
+    snapshot_name: SnapshotName = ""
+    snapshot: Number = 0
     path: str = ""  # where it is mounted; this and the next are only shown to operators
     version: str = ""
 

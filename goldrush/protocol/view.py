@@ -17,6 +17,18 @@ class CacheMiss(Exception):
         self.ino, self.first, self.count = ino, first, count
 
 
+class CacheMisses(CacheMiss):
+    """One read has met several. It goes quicker if all are loaded before it starts again."""
+
+    def __init__(self, misses: list[CacheMiss]) -> None:
+        super().__init__(misses[0].ino, misses[0].first, misses[0].count)
+        self.misses = misses
+
+
+def each_miss(miss: CacheMiss) -> list[CacheMiss]:
+    return miss.misses if isinstance(miss, CacheMisses) else [miss]
+
+
 class Unreadable(Exception):
     """A block is damaged on every plex."""
 
@@ -70,6 +82,13 @@ def reserved_holes(view: View, ino: int, ranges: list[rows.BlockRange]) -> int:
 
 def path_of(view: View, ino: int) -> str:
     """One of an inode's paths, for people to read. Where names end, it begins `(inode N)`."""
+    if ino >= rows.NO_INODES_FROM:
+        return "(data that a snapshot holds)"
+    return b"/".join(names_up_from(view, ino)).decode(errors="backslashreplace") or "/"
+
+
+def names_up_from(view: View, ino: int) -> list[bytes]:
+    """The parts of such a path, from the top down. The first is empty if that is the root."""
     parts: list[bytes] = []
     top = b""
     while ino != rows.ROOT:
@@ -79,7 +98,7 @@ def path_of(view: View, ino: int) -> str:
             break
         ino, name = rows.split_key(names[0][0])
         parts.append(name)
-    return b"/".join([top, *reversed(parts)]).decode(errors="backslashreplace") or "/"
+    return [top, *reversed(parts)]
 
 
 def has_record(view: View, position: Position) -> bool:

@@ -1,8 +1,11 @@
 """The cluster's status in users' words: what `status --json` prints."""
 
+from datetime import UTC, datetime
+
 import msgspec
 
 from fom.model.disks import DiskState, DiskStatus
+from fom.model.service import SnapshotFigures
 from fom.model.status import (
     CopyStatus,
     NodeStatus,
@@ -12,7 +15,7 @@ from fom.model.status import (
     Status,
     is_nearly_full,
 )
-from goldrush.protocol.settings import KIND, Durability, Settings
+from goldrush.protocol.settings import KIND, Durability, Retention, Settings
 
 
 class DiskSummary(msgspec.Struct, frozen=True, kw_only=True):
@@ -71,6 +74,11 @@ class VolumeSummary(msgspec.Struct, frozen=True, kw_only=True):
     used_bytes: int
     total_bytes: int = 0  # as `df` shows it; 0 while no primary serves
     free_bytes: int = 0
+    snapshots: int = 0
+    snapshot_bytes: int = 0  # what only snapshots hold, which is part of `used_bytes`
+    newest_snapshot: datetime | None = None
+    snapshot_every: float | None = None  # seconds
+    snapshot_keep: Retention | None = None
     relayed_mounts: tuple[RelayedMount, ...] = ()
     nearly_full: bool = False
 
@@ -132,6 +140,8 @@ def _node(node: NodeStatus, names: dict[str, str]) -> NodeSummary:
 def _volume(status: ServiceStatus, relays: tuple[Relay, ...]) -> VolumeSummary:
     service = status.service
     settings = Settings.decode(service.settings) if service.kind == KIND else Settings()
+    snapshots = status.snapshots or SnapshotFigures(0, 0, 0)
+    newest = datetime.fromtimestamp(snapshots.newest_ns // 10**9, UTC) if snapshots.count else None
     return VolumeSummary(
         name=service.name,
         state=status.state,
@@ -153,6 +163,11 @@ def _volume(status: ServiceStatus, relays: tuple[Relay, ...]) -> VolumeSummary:
         used_bytes=status.used_bytes,
         total_bytes=status.total_bytes,
         free_bytes=status.free_bytes,
+        snapshots=snapshots.count,
+        snapshot_bytes=snapshots.held_bytes,
+        newest_snapshot=newest,
+        snapshot_every=settings.snapshot_every,
+        snapshot_keep=settings.snapshot_keep,
         relayed_mounts=tuple(
             RelayedMount(each.client, each.via) for each in relays if each.service == service.name
         ),

@@ -19,7 +19,7 @@ from fom.protocol.health import PROBES
 from fom.protocol.messages import ADMIN, DIRECTORY, PEER
 from fom.rpc import frames, handshake, relay
 from goldrush.drill import messages as drill_messages
-from goldrush.protocol import client_rows, features, feed, rows
+from goldrush.protocol import client_rows, features, feed, rows, snapshot_calls, snapshot_rows
 from goldrush.protocol.activity import ACTIVITY
 from goldrush.protocol.mirroring import MIRRORING
 from goldrush.protocol.records import Record
@@ -43,6 +43,7 @@ ENDPOINTS = (
     MIRRORING,
     SCRUBBING,
     ACTIVITY,
+    snapshot_calls.SNAPSHOTTING,
     mirrored._PUSHES,
 )
 TYPES = {
@@ -77,6 +78,12 @@ TYPES = {
     "row session": client_rows.SessionRow,
     "row feed": feed.FeedRow,
     "row feed head": feed.FeedHead,
+    "row snapshot": snapshot_rows.Snapshot,
+    "row snapshot summary": snapshot_rows.Summary,
+    "row kept chunk": snapshot_rows.KeptChunk,
+    "row transition": snapshot_rows.Transition,
+    "row receiving": snapshot_rows.Receiving,
+    "stream items": list[snapshot_calls.Item],
     "status --json": ClusterReport,
     "availability --json": LedgerReport,
 }
@@ -95,6 +102,23 @@ CONSTANTS = {
     "feature acls": [*features.ACLS],
     "feature tmpfiles": [*features.TMPFILES],
     "feed tables": [feed.FEED, feed.FEED_HEAD],
+    "feature snapshots": [*features.SNAPSHOTS],
+    "snapshot tables": [
+        snapshot_rows.CATALOG,
+        snapshot_rows.KEPT,
+        snapshot_rows.CHANGES,
+        snapshot_rows.HIDDEN,
+        snapshot_rows.CHUNKS,
+        snapshot_rows.SUMMARY,
+        snapshot_rows.STORE_END,
+        snapshot_rows.TO_RECLAIM,
+        snapshot_rows.RECEIVING,
+    ],
+    "snapshot objects": [
+        snapshot_rows.STORE,
+        snapshot_rows.STAGING,
+        snapshot_rows.BLOCKS_PER_OBJECT,
+    ],
     "volume kind": [KIND],
     "plex files": [layout.CONTROL, layout.JOURNAL, layout.MARK, layout.DATABASE, layout.LABEL],
     "envelope": [envelope.MAGIC, envelope._ENVELOPE.format],

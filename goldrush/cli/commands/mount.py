@@ -38,6 +38,7 @@ def mount(
       cache=SIZE    Memory for the mount's own caches. Default: 128M.
       config=FILE   The cluster's config, for /etc/fstab.
       host=NAME     What the cluster calls this mount. Default: the host name.
+      snapshot=NAME Mount that snapshot alone, read-only.
       allow_other   Let other users in. Always so when root mounts.
       syncfs        Make `sync` and `sync -f` wait for the servers' disks.
                     Needs root and Linux 6.18.

@@ -11,6 +11,7 @@ from msgspec.structs import replace
 
 from fom.base.errors import UserError
 from fom.base.units import format_size, parse_duration, parse_size
+from goldrush.cli.commands.snapshot.schedule_options import parse_interval, parse_retention
 from goldrush.cli.common.admin import POLL, administer, asking, yes_option
 from goldrush.cli.common.options import config_option
 from goldrush.cli.common.output import json_option, print_json, print_table, printable
@@ -29,6 +30,7 @@ NO_VALUE = ("none", "never", "off")
 _COPIES = click.IntRange(1, 3)
 _DURABILITY = click.Choice([each.value for each in Durability], case_sensitive=False)
 _DURABILITY_HELP = "mirrored: in every copy's journal before a reply. disk: on every copy's disk."
+_KEEP_HELP = "Which scheduled snapshots stay. Default: 24h,7d,4w, one for each hour, day and week."
 _CRITICAL_HELP = "Pause the whole cluster, and run its hook, while no copy of it is in sync."
 
 
@@ -128,6 +130,8 @@ def _print_deleted(status: "Status", as_json: bool) -> None:
 @click.option("--raw", metavar="SIZE", help="Grow a raw volume to this size.")
 @click.option("--size-limit", metavar="SIZE|none", help="The most that its files may take.")
 @click.option("--scrub-every", metavar="TIME|never", help="How often its copies are verified.")
+@click.option("--snapshot-every", metavar="TIME|never", help="How often it is snapshotted.")
+@click.option("--snapshot-keep", metavar="COUNTS|default", help=_KEEP_HELP)
 @config_option
 @json_option
 def set_volume(
@@ -138,6 +142,8 @@ def set_volume(
     raw: str | None,
     size_limit: str | None,
     scrub_every: str | None,
+    snapshot_every: str | None,
+    snapshot_keep: str | None,
     config_path: Path | None,
     as_json: bool,
 ) -> None:
@@ -147,6 +153,7 @@ def set_volume(
     Examples:
       goldrush volume set shared --copies 3
       goldrush volume set shared --size-limit 500G
+      goldrush volume set shared --snapshot-every 1h --snapshot-keep 24h,7d,4w
     """
     from fom.model.orders import Configure
 
@@ -159,6 +166,12 @@ def set_volume(
         changes["size_limit"] = _size_limit(size_limit)
     if scrub_every is not None:
         changes["scrub_every"] = _scrub_interval(scrub_every)
+    if snapshot_every is not None:
+        is_off = snapshot_every.strip().lower() in NO_VALUE
+        changes["snapshot_every"] = None if is_off else parse_interval(snapshot_every)
+    if snapshot_keep is not None:
+        is_default = snapshot_keep.strip().lower() == "default"
+        changes["snapshot_keep"] = None if is_default else parse_retention(snapshot_keep)
     if not changes and copies is None and critical is None:
         raise UserError("nothing to change; see `goldrush volume set --help`")
 

@@ -7,10 +7,12 @@ import trio
 
 from fom.base.wakeup import Wakeup
 from fom.model.host import Host
-from fom.model.service import CatchUp, Condition, PlexStatus, Stall
+from fom.model.service import CatchUp, Condition, PlexStatus, SnapshotFigures, Stall
 from goldrush.om.mirroring.history import standing_of
 from goldrush.om.mirroring.rules import STANDING_TEXT
 from goldrush.protocol.mirroring import Standing
+from goldrush.protocol.records import BLOCK
+from goldrush.protocol.snapshot_rows import summary_of
 from goldrush.protocol.view import totals_of
 from goldrush.volume.plex import Plex, PlexState
 
@@ -48,6 +50,7 @@ class LocalStatus:
         self._catch_ups: dict[str, ResyncProgress] = {}
         self._dropping: dict[str, str] = {}
         self._used_bytes = self._total_bytes = self._free_bytes = 0
+        self._snapshots: SnapshotFigures | None = None
         self._stall: Stall | None = None
         self._touched = True
         self._changed = Wakeup()
@@ -65,6 +68,7 @@ class LocalStatus:
             stall=self._stall,
             total_bytes=self._total_bytes,
             free_bytes=self._free_bytes,
+            snapshots=self._snapshots,
         )
         if status != self._status:
             self._status = status
@@ -122,7 +126,10 @@ class LocalStatus:
             await self._changed.until(lambda: self._touched)
             self._touched = False
             if self._plex.state is PlexState.WHOLE:
-                self._used_bytes = totals_of(self._plex).used_bytes
+                totals, summary = totals_of(self._plex), summary_of(self._plex)
+                self._used_bytes = totals.used_bytes
+                figures = SnapshotFigures(summary.count, summary.newest, totals.kept * BLOCK)
+                self._snapshots = figures if summary.version else None
             self._refresh()
             await trio.sleep(FIGURES_SECONDS)
 

@@ -14,7 +14,7 @@ from goldrush.om.mirroring.status import ResyncProgress
 from goldrush.om.resync import comparison
 from goldrush.protocol.mirroring import BeginCopy, FinishCopy
 from goldrush.protocol.records import BLOCK, Extent, Record
-from goldrush.protocol.rows import INODES, encode, key_of
+from goldrush.protocol.rows import INODES, encode, key_of, number_in
 from goldrush.protocol.view import CacheMiss, totals_of
 from goldrush.volume.ondisk import checksums
 
@@ -79,7 +79,12 @@ class FullResync:
                 key = keys.pop()
                 rows[key] = value = self._view.get(key)
                 size += len(key) + len(value or b"")
-            self._patch(Record(rows))
+            self._patch(Record(rows, self._spared(rows)))
+
+    def _spared(self, rows: dict[bytes, bytes | None]) -> list[Extent]:
+        """An inode may be gone while a snapshot has its blocks, which the mirror must keep too."""
+        gone = (number_in(k) for k, value in rows.items() if value is None and k[:1] == INODES)
+        return [Extent(i, 0, 0) for i in gone if self._view.seek(i, 0, data=True) is not None]
 
     async def _send_chunk(self, key: bytes, ours: bytes | None, theirs: bytes | None) -> None:
         ino, start = checksums.place_of(key)
@@ -112,8 +117,8 @@ class FullResync:
             data = bytes(blocks[(at - first) * BLOCK : (at - first + length) * BLOCK])
             parts.append(data[: max(len(data.rstrip(b"\0")), len(data) - BLOCK + 1)])
             extents.append(Extent(ino, at, length, len(parts[-1])))
-        inode = key_of(INODES, ino)
-        self._patch(Record({inode: self._view.get(inode)}, extents), b"".join(parts))
+        inode = self._view.get(key_of(INODES, ino))  # Blocks that a snapshot holds may have none.
+        self._patch(Record({key_of(INODES, ino): inode} if inode else {}, extents), b"".join(parts))
 
     def _patch(self, record: Record, data: bytes = b"") -> None:
         body = encode(record)
@@ -131,4 +136,4 @@ def work_in(found: comparison.KeyRange) -> int:
 
 def all_work(log: MirroredLog) -> int:
     totals = totals_of(log.view)
-    return totals.blocks + ROWS_PER_INODE * totals.inodes + 1
+    return totals.blocks + totals.kept + ROWS_PER_INODE * totals.inodes + 1

@@ -21,9 +21,12 @@ from goldrush.protocol import rows
 from goldrush.protocol.mirroring import Standing
 from goldrush.protocol.records import Record
 from goldrush.protocol.scrub import LAST_SCRUB
+from goldrush.protocol.snapshot_rows import SUMMARY
 from goldrush.volume.plex import Plex, PlexState
+from goldrush.volume.repair.degraded_view import DegradedView
 
 EPOCHS_KEPT = 64
+NAMES_PER_EVENT = 16
 SHORT_REBUILD_SECONDS = 1.0  # For this long, calls wait for a rebuild instead of being refused.
 
 
@@ -182,7 +185,21 @@ class PrimaryRole:
         async with trio.open_nursery() as nursery:
             nursery.start_soon(serve_pages)
             await plex.rebuild()
+            self._report_lost_snapshots(pages)
             nursery.cancel_scope.cancel()
+
+    def _report_lost_snapshots(self, pages: DegradedView) -> None:
+        """What snapshots keep is listed only in the database, so a new one has none of them."""
+        host = self.context.host
+        if self.context.plex.get(SUMMARY) is not None:
+            return
+        for start in range(0, len(pages.snapshots), NAMES_PER_EVENT):
+            names = ", ".join(pages.snapshots[start : start + NAMES_PER_EVENT])
+            host.record_event(f"the rebuild has lost these snapshots: {names}")
+        if pages.was_in_transition:
+            host.record_event(
+                "the rebuild cut a restore or a receive short, so two states are mixed"
+            )
 
     async def _serve_and_scrub(self, steps: Mapping[str, float]) -> None:
         async with trio.open_nursery() as nursery:

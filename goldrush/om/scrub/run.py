@@ -15,6 +15,7 @@ from goldrush.om.resync.mirror_sync import EpochContext, MirrorSync
 from goldrush.protocol.mirroring import Checked, RepairBlocks, Verify
 from goldrush.protocol.records import BLOCK
 from goldrush.protocol.scrub import MAX_LISTED, Finding, ScrubReport
+from goldrush.protocol.snapshot_rows import TRANSITION
 from goldrush.protocol.view import CacheMiss, path_of, totals_of
 from goldrush.volume.repair.fsck import check_tree
 
@@ -49,7 +50,8 @@ class ScrubRun:
         context, report = self._context, self._report
         mirrors = [node for node in context.service.plexes if node in self._syncs]
         totals = totals_of(context.plex)
-        self._begin("reading", (totals.blocks + totals.inodes) * BLOCK * (1 + len(mirrors)))
+        blocks_and_pages = totals.blocks + totals.kept + totals.inodes
+        self._begin("reading", blocks_and_pages * BLOCK * (1 + len(mirrors)))
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self._verify, None)
             for node in mirrors:
@@ -146,7 +148,7 @@ class ScrubRun:
             if problem is None:
                 self._advance(1)
                 await trio.sleep(STEP / self._rate)
-            else:
+            elif self._context.plex.get(TRANSITION) is None:  # A restore passes through anything.
                 self._note(problem.ino, problem.text)
                 suspects.add(problem.ino)
         return suspects

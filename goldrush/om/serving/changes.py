@@ -10,6 +10,8 @@ from functools import partial
 
 from goldrush.fs import changes, tree
 from goldrush.fs.edit import Edit
+from goldrush.fs.snapshots.browsing import refusal_in_snapshot
+from goldrush.fs.snapshots.keeping import keep_blocks
 from goldrush.om.log import Callback
 from goldrush.om.serving import rules
 from goldrush.om.serving.queries import refuse
@@ -146,10 +148,12 @@ class ChangeHandler:
         changes.plan(edit, message, self._call.data, intent.result if intent else UNNUMBERED)
         if self._state.settings.raw_size is not None:
             changes.check_raw(edit, message)
+        if self._state.history.horizon:
+            keep_blocks(edit, self._state.history)
         return edit
 
     def _has_space(self, edit: Edit) -> bool:
-        state, new_data = self._state, max(edit.new_blocks, 0) * BLOCK
+        state, new_data = self._state, max(edit.new_blocks + edit.new_kept, 0) * BLOCK
         if not new_data and not edit.new_bytes:
             return True
         if state.settings.size_limit is not None and new_data > state.free_bytes():
@@ -278,4 +282,6 @@ class ChangeHandler:
         return inode.ino == message.ino and message.needs_intent()
 
     def _refuse(self, error: int) -> None:
+        if error == errno.ESTALE:  # No live inode has the number of one in a snapshot.
+            error = refusal_in_snapshot(self._call.message) or error
         refuse(self._state, self._call, error)

@@ -81,18 +81,16 @@ class Intents:
         """Add to an edit, just before it is appended, the rows that keep retries decidable."""
         for ino, before in edit.before.items():
             if outstanding := self._on_inode.pop(ino, None):
-                for serial in rules.to_void(outstanding, carried.serial if carried else None):
-                    session = outstanding[serial]
-                    account = self._accounts[session]
-                    edit.rows[rules.void_key(session, account.outstanding[serial])] = b""
-                    account.voids[self._log.epoch, serial] = None
-                    self._counts["voids"] += 1
-                for serial, session in outstanding.items():
-                    del self._accounts[session].outstanding[serial]
+                self._void(edit, outstanding, carried.serial if carried else None)
             if self._with_old_intents:  # Their retries need the counter as the old epoch left it.
                 key = client_rows.key(ENDINGS, ino, self._log.epoch)
                 if edit.view.get(key) is None:
                     edit.rows[key] = rows.encode(before.counter)
+
+    def void_all(self, edit: Edit) -> None:
+        """Void every intent, so that the inode numbers which they hold are never used."""
+        while self._on_inode:
+            self._void(edit, self._on_inode.popitem()[1], None)
 
     def settle(self, session: Session, serial: int, held: list[Intent]) -> list[int]:
         """Forget what a session no longer holds, of all up to `serial`. Returns its held voids."""
@@ -122,6 +120,16 @@ class Intents:
             self._withdraw(intent)
         self._has_no_old_intents(session)
         return _deletions(session, list(account.voids))
+
+    def _void(self, edit: Edit, outstanding: dict[int, int], carried: int | None) -> None:
+        for serial in rules.to_void(outstanding, carried):
+            session = outstanding[serial]
+            account = self._accounts[session]
+            edit.rows[rules.void_key(session, account.outstanding[serial])] = b""
+            account.voids[self._log.epoch, serial] = None
+            self._counts["voids"] += 1
+        for serial, session in outstanding.items():
+            del self._accounts[session].outstanding[serial]
 
     def _withdraw(self, intent: Intent) -> None:
         del self._on_inode[intent.ino][intent.serial]

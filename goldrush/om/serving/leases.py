@@ -15,6 +15,7 @@ from goldrush.om.serving.session import Session
 from goldrush.om.serving.timers import CoalescedTimer, Timers
 from goldrush.protocol.rows import Inode
 from goldrush.protocol.sessions import AclsChanged, DirectoriesMoved, FollowSize, Grown, Recall
+from goldrush.protocol.snapshot_rows import FIRST_LISTING_INO
 
 QUIET_SECONDS = 0.25  # seconds without a change, after which others may cache an inode again
 # How long to wait for a mount that has no lease, but whose kernel uses something without a check.
@@ -83,6 +84,8 @@ class CacheLeases:
         if not token:
             if ino in self._barriers.closed or self.is_contended(session, ino):
                 return 0
+            if ino >= FIRST_LISTING_INO:  # so that taking a snapshot waits for no mount
+                return 0
             if len(holder.held) >= session.cache_inodes:
                 if not holder.held:
                     return 0
@@ -125,6 +128,13 @@ class CacheLeases:
                 for ino in held:
                     self._contend(changer, ino)
                 self._recall(holder, list(dict.fromkeys(held + self._neighbours(holder, held))))
+
+    def recall_where(self, is_gone: Callable[[int], bool]) -> None:
+        """Take inodes out of every mount's cache, with nothing waiting for that."""
+        for holder in self._holders.values():
+            inos = [ino for ino in holder.held if is_gone(ino)]
+            for start in range(0, len(inos), MAX_RECALL):
+                self._recall(holder, inos[start : start + MAX_RECALL])
 
     def changed(self, changer: Session | None, edit: Edit) -> "Countdown | None":
         """Tell the mounts whose kernels would not notice. The change's answer waits for them.

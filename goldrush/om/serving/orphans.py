@@ -32,6 +32,7 @@ class Orphans:
         append: Callable[[Edit], None],
     ) -> None:
         self.last_activity = -math.inf  # when one was last made or freed, so that space may follow
+        self.is_paused = False  # Nothing is freed while a restore may bring it back.
         self._log = log
         self._timers = timers
         self._sessions = sessions
@@ -39,8 +40,9 @@ class Orphans:
         self._append = append
         self._holders: dict[int, set[int]] = {}  # ino -> the sessions that have not released it
         self._untold: dict[int, None] = {}
+        self._telling: list[dict[int, None]] = []  # those that wait for their records' commit
         self._makers: dict[int, int] = {}  # ino -> session, for the files that may yet be linked
-        self._released: list[int] = []
+        self._released: dict[int, None] = {}
         self._tell = CoalescedTimer(timers, 0.05, self._tell_when_committed)
         self._free = CoalescedTimer(timers, 0.0, self._free_some)
         for key, maker in scan_all(log.view, *rows.span(rows.ORPHANS)):
@@ -62,9 +64,13 @@ class Orphans:
         """An orphan has got a name."""
         self._makers.pop(ino, None)
         self._holders.pop(ino, None)
-        self._untold.pop(ino, None)
-        if ino in self._released:
-            self._released.remove(ino)
+        for untold in (self._untold, *self._telling):
+            untold.pop(ino, None)
+        self._released.pop(ino, None)
+
+    def resume(self) -> None:
+        self.is_paused = False
+        self._free.ask()
 
     def remind(self, session: Session) -> None:
         """What was said on a session's earlier connections may have been lost."""
@@ -81,9 +87,11 @@ class Orphans:
 
     def _tell_when_committed(self) -> None:
         untold, self._untold = self._untold, {}
+        self._telling.append(untold)
         linkable = {ino: self._makers[ino] for ino in untold if ino in self._makers}
 
         def tell() -> None:
+            self._telling.pop(0)
             inos = [ino for ino in untold if ino not in linkable or ino in self._makers]
             for ino in inos:
                 self._await(ino)
@@ -100,17 +108,17 @@ class Orphans:
     def _free_if_released(self, ino: int) -> None:
         if may_free(self._holders[ino]):
             del self._holders[ino]
-            self._released.append(ino)
+            self._released[ino] = None
             self._free.ask()
 
     def _free_some(self) -> None:
-        if not self._released:
+        if not self._released or self.is_paused:
             return
         edit = self._new_edit()
-        for ino in self._released[-BATCH:]:
+        for _ in range(min(BATCH, len(self._released))):
+            ino, _ = self._released.popitem()
             changes.free_orphan(edit, ino)
             self._makers.pop(ino, None)
-        del self._released[-BATCH:]
         self._append(edit)
         self.last_activity = self._timers.now()
         self._log.when_committed(self._free.ask)

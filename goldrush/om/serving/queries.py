@@ -7,33 +7,42 @@ from typing import Any
 
 from fom.base.buffer import Buffer
 from goldrush.fs import tree
+from goldrush.fs.snapshots.browsing import BrowsingView, Unfinished
 from goldrush.om.serving.session import InFlightCall
 from goldrush.om.serving.state import EpochState
 from goldrush.protocol import calls
 from goldrush.protocol.calls import LISTING_PAGE, SMALL_FILE, Answer, CallError, Named, Usage
 from goldrush.protocol.rows import Inode
+from goldrush.protocol.snapshot_rows import FIRST_SNAPSHOT_INO
 from goldrush.protocol.view import CacheMiss, PlexFailure, View, totals_of
 
 MAX_LOCATED_NAMES = 2048  # in one answer, which bounds its size and the time that it takes
 
 
-def query(state: EpochState, call: InFlightCall[Any]) -> None:
+def query(state: EpochState, call: InFlightCall[Any], view: View | None = None) -> None:
     if not call.connection.is_open:
         return
     session, message, log = call.session, call.message, state.log
     answer = Answer(log.position.number)
     data: Buffer = b""
+    if view is None:
+        view = state.view
+        if session.snapshot or (state.history.horizon and _is_about_snapshot(message)):
+            view = BrowsingView(state.history, session.snapshot)
     try:
         if isinstance(message, calls.StatFs):
             answer.usage = _usage(state)
         elif isinstance(message, calls.Locate):
-            answer.names = tree.names_up_to_root(log.view, message.inos, MAX_LOCATED_NAMES)
+            answer.names = tree.names_up_to_root(view, message.inos, MAX_LOCATED_NAMES)
         elif isinstance(message, calls.ReadSmall):
-            data = _small_files(log.view, message.inos, answer)
+            data = _small_files(view, message.inos, answer)
         else:
-            data = _look(log.view, message, answer)
+            data = _look(view, message, answer)
     except CallError as error:
         answer.error = error.errno
+    except Unfinished:
+        state.timers.after(0, lambda: query(state, call, view))
+        return
     except CacheMiss as miss:
         state.load(miss, lambda: query(state, call), lambda: refuse(state, call, errno.EIO))
         return
@@ -66,6 +75,12 @@ def refuse(state: EpochState, call: InFlightCall[Any], error: int) -> None:
     """An error shows the volume's state too, so it waits as any read does."""
     answer = Answer(state.log.position.number, error)
     state.log.when_readable(lambda: call.answer(answer))
+
+
+def _is_about_snapshot(message: Any) -> bool:
+    """A directory of a snapshot never moves, so a `Locate` need not find it."""
+    is_batch = isinstance(message, calls.ReadSmall) and message.inos
+    return bool((message.inos[0] if is_batch else getattr(message, "ino", 0)) >= FIRST_SNAPSHOT_INO)
 
 
 def _look(view: View, message: Any, answer: Answer) -> Buffer:

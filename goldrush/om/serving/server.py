@@ -8,6 +8,7 @@ from typing import Any
 import trio
 
 from fom.client.binding import KeepAlive
+from fom.client.calls import LEAST_WEIGHT, WINDOW
 from fom.model.host import Host
 from fom.rpc.connection import Connection, Request
 from fom.rpc.message import ConnectionLost, Refused
@@ -20,6 +21,7 @@ from goldrush.om.serving.queries import query
 from goldrush.om.serving.repair.repairer import TreeRepairer
 from goldrush.om.serving.session import InFlightCall, Session
 from goldrush.om.serving.session_table import SessionTable
+from goldrush.om.serving.snapshots.service import SnapshotCaller, SnapshotService
 from goldrush.om.serving.state import EpochState
 from goldrush.protocol import calls, rows
 from goldrush.protocol.activity import ACTIVITY
@@ -27,9 +29,11 @@ from goldrush.protocol.calls import Answer
 from goldrush.protocol.feed import ReadFeed
 from goldrush.protocol.sessions import FILES, Attach, Detach, FollowSize, Renew
 from goldrush.protocol.settings import Settings
+from goldrush.protocol.snapshot_calls import SNAPSHOTTING
 from goldrush.protocol.view import CacheMiss, PlexFailure, Unreadable
 
 MAX_ATTACHES = 2  # on one connection: the second follows the news of an expiry
+_SHOW_FILES = (calls.Change, calls.Query, FollowSize)
 
 
 class FileServer:
@@ -46,6 +50,8 @@ class FileServer:
         self._host = host
         self._observers: dict[Connection, None] = {}
         host.listen(ACTIVITY, self._accept_observer)
+        self._snapshots: SnapshotService | None = None
+        host.listen(SNAPSHOTTING, lambda connection: SnapshotCaller(self._snapshots, connection))
         host.listen(FILES, lambda connection: _MountConnection(self, connection))
 
     def counters(self) -> dict[str, int]:
@@ -71,11 +77,13 @@ class FileServer:
                 await session_table.resumed.wait()
                 step = "lease wait" if began < log.old_leases_end <= clock.now() else "rebinding"
                 self._host.record_resumed(log.epoch, {**steps, step: clock.now() - began})
+                if not log.read_only:
+                    self._snapshots = SnapshotService(state, nursery, self._resume_calls)
                 await self._follow_settings(state)
         except* PlexFailure:
             pass  # The plex itself reports its failure to whoever runs this.
         finally:
-            self.serving = None
+            self.serving = self._snapshots = None
             for link in list(self.links):
                 link.end_epoch(log.epoch)
             for observer in self._observers:
@@ -88,7 +96,14 @@ class FileServer:
             await (
                 session_table.resumed.wait()
             )  # until then there may be leases that it cannot recall
-            await TreeRepairer(state, note).repair(inos)
+            while self._snapshots is None:
+                await trio.sleep(self._host.timings.heartbeat)
+            async with self._snapshots.catalog.turn():  # so that no restore runs meanwhile
+                await TreeRepairer(state, note).repair(inos)
+
+    def _resume_calls(self) -> None:
+        for link in list(self.links):
+            link.resume()
 
     def _accept_observer(self, connection: Connection) -> ActivityCaller:
         if self.serving is None:
@@ -116,7 +131,7 @@ async def _grow_disk(state: EpochState, size: int) -> None:
                 await state.log.load(miss.ino, miss.first, miss.count)
         else:
             state.leases.recall_from_others(None, edit.before)
-            if state.barriers.first_closed(edit.before) is None:
+            if state.barriers.first_closed(edit.before) is None and not state.holds_calls:
                 if edit.after:
                     state.append(edit)
                 return
@@ -132,6 +147,8 @@ class _MountConnection:
         self._held: tuple[Request[Any], Attach] | None = None
         self._session: Session | None = None
         self._attaches = 0
+        self._waiting: list[Request[Any]] = []  # calls that wait for the end of a restore
+        self._waiting_weight = 0
         server.links[self] = None
         connection.resets_if_clogged = True
 
@@ -151,6 +168,8 @@ class _MountConnection:
             or not serving[1].resumed.is_set()
         ):
             self._connection.close("a call came before the mount was attached")
+        elif serving[0].holds_calls and not session.snapshot and isinstance(message, _SHOW_FILES):
+            self._hold(request)
         else:
             session.unresponsive = False
             with suppress(PlexFailure):  # the mount retries with the next primary
@@ -170,6 +189,21 @@ class _MountConnection:
             self._held = None
             with suppress(PlexFailure):
                 self._session = session_table.attach(request, message)
+
+    def resume(self) -> None:
+        waiting, self._waiting, self._waiting_weight = self._waiting, [], 0
+        for request in waiting:
+            if self._connection.is_open and self._server.serving and self._session:
+                with suppress(PlexFailure):
+                    self._dispatch(*self._server.serving, self._session, request)
+
+    def _hold(self, request: Request[Any]) -> None:
+        request.data = memoryview(bytes(request.data))
+        self._waiting.append(request)
+        is_call = not isinstance(request.message, FollowSize)
+        self._waiting_weight += max(len(request.data), LEAST_WEIGHT) if is_call else 1
+        if self._waiting_weight > 2 * WINDOW:
+            self._connection.close("too many calls at once")
 
     def end_epoch(self, epoch: int) -> None:
         if self._held is None or self._held[1].epoch <= epoch:

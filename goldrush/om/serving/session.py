@@ -31,6 +31,7 @@ class Session:
         self.connection: Connection | None = None  # None until it has reported in this epoch
         self.attempt = 0
         self.read_only = False
+        self.snapshot = 0  # the number of the snapshot that is its whole tree, if one is
         self.cache_inodes = 0
         self.load = 0  # the weight of its unanswered calls
         self.abandoned = 0  # and of those of earlier connections, which the log may still hold

@@ -83,6 +83,7 @@ class SessionTable:
         self._connect(session, request, message)
         born, serial = session.row.born, state.intents.serial
         attached = Attached(AttachResult.ATTACHED, "", born, serial, features_of(state.log.view))
+        attached.snapshot = session.snapshot
         answer = partial(session.answer_attach, state.log, partial(request.reply, attached))
         session.unanswered_attaches += 1
         # A holder that knows its `born` has been answered before, and so has waited already.
@@ -168,10 +169,15 @@ class SessionTable:
 
     def _refusal(self, peer: Identity, message: Attach, session: Session | None) -> str:
         name, is_raw = self._state.host.service.name, self._state.settings.raw_size is not None
+        if message.snapshot_name:
+            if not self._snapshot_of(message):
+                return f"{name} has no snapshot {message.snapshot_name[:200]!r}, or no longer"
+            if not message.read_only or message.claim != Claim.NONE:
+                return "a snapshot can only be read"
         if peer.read_only and (not message.read_only or message.claim not in _READERS_CLAIMS):
             fix = "attach it with one that may write" if is_raw else "mount it with -o ro"
             return f"this credential may only read {name}: {fix}"
-        if is_raw != (message.claim != Claim.NONE):
+        if is_raw != (message.claim != Claim.NONE) and not message.snapshot_name:
             kind, command = ("raw", "attach") if is_raw else ("file", "mount")
             return f"{name} is a {kind} volume: use `goldrush {command}`"
         if not locks.is_report(peer, message.locks):
@@ -190,9 +196,14 @@ class SessionTable:
         return [
             session
             for session in self._state.sessions.values()
-            if message.claim != Claim.NONE
+            if Claim.NONE not in (message.claim, session.row.claim)
             and not message.claim == session.row.claim == Claim.SHARED
         ]
+
+    def _snapshot_of(self, message: Attach) -> int:
+        """A later snapshot of the same name is not the one that the mount has been showing."""
+        found = self._state.history.named(message.snapshot_name) if message.snapshot_name else None
+        return found.number if found and message.snapshot in (0, found.number) else 0
 
     def _begin(self, message: Attach) -> Session:
         state = self._state
@@ -211,6 +222,7 @@ class SessionTable:
         session.abandoned += session.load
         session.connection, session.attempt = request.connection, message.attempt
         session.read_only, session.load, session.unresponsive = message.read_only, 0, False
+        session.snapshot = self._snapshot_of(message)
         session.cache_inodes = min(message.cache_inodes, MAX_CACHE_INODES)
         session.path, session.version = message.path[:MAX_PATH], message.version[:MAX_VERSION]
         self._missed[session.id] = 0

@@ -5,8 +5,11 @@ from collections.abc import Callable
 
 import trio
 
+from fom.base.wakeup import Wakeup
 from fom.model.host import Host
 from goldrush.fs.edit import Edit
+from goldrush.fs.snapshots import keeping
+from goldrush.fs.snapshots.history import History
 from goldrush.om.log import Log, Space
 from goldrush.om.meter import Meter
 from goldrush.om.serving.backpressure import Backpressure
@@ -22,9 +25,11 @@ from goldrush.om.serving.session import Session
 from goldrush.om.serving.timers import Timers
 from goldrush.protocol import client_rows
 from goldrush.protocol.calls import Intent
+from goldrush.protocol.hidden import VisibleBlocks
 from goldrush.protocol.records import BLOCK
 from goldrush.protocol.settings import Settings
-from goldrush.protocol.view import CacheMiss, Unreadable, path_of, totals_of
+from goldrush.protocol.snapshot_rows import TO_RECLAIM, TRANSITION
+from goldrush.protocol.view import CacheMiss, Unreadable, View, each_miss, path_of, totals_of
 
 DAMAGE_REPORT_SECONDS = 60.0  # seconds, for one file
 
@@ -33,7 +38,7 @@ class EpochState:
     """Everything that a primary keeps in memory about mounts. A new epoch starts it afresh.
 
     Invariant: each change to an inode goes through `append`, which adds the rows that keep
-    retries decidable to the very record that makes the change.
+    retries decidable, and the old values that snapshots need, to the very record that makes it.
     """
 
     def __init__(
@@ -48,6 +53,11 @@ class EpochState:
             id: Session(id, client_rows.decode_session(row), meter)
             for (id,), row in client_rows.rows_in(log.view, client_rows.SESSIONS)
         }
+        self.history = History(log.view)
+        self.view: View = log.view  # what the live files hold, without blocks that are hidden
+        self.reload_snapshots()
+        self.has_reclaimable = Wakeup()
+        self.holds_calls = log.view.get(TRANSITION) is not None  # during a restore or a receive
         self.features = FeatureGate(host, log, self.sessions)
         self.timers = Timers(host.machine.clock)
         self.barriers = InodeBarriers()
@@ -56,13 +66,14 @@ class EpochState:
         self.leases = CacheLeases(self.timers, self.barriers, counts)
         self.locks = Locks(log, self.timers)
         self.orphans = Orphans(log, self.timers, self.sessions, self.new_edit, self._append_freeing)
+        self.orphans.is_paused = self.holds_calls
         self.feed = Feed(log, self.timers)
         self.feed_readers = FeedReaders(self.feed, log, self.timers)
         self._nursery = nursery
         self._reported: set[int] = set()
 
     def new_edit(self) -> Edit:
-        return Edit(self.log.view, self.host.machine.clock.wall_ns(), self.features.permits)
+        return Edit(self.view, self.host.machine.clock.wall_ns(), self.features.permits)
 
     def append(
         self, edit: Edit, changer: Session | None = None, carried: Intent | None = None
@@ -75,12 +86,14 @@ class EpochState:
         self.intents.account_for(edit, carried)
         if edit.linkable and changer is not None:
             self.orphans.mark_linkable(edit, changer)
-        if self.feed.is_on:
+        if self.feed.is_on and not self.holds_calls:
             self.feed.add_to(edit, changer)
+        if self.history.horizon:
+            self._keep_for_snapshots(edit)
         self.log.append(*edit.record())
         for feature in edit.turned_on:
             self.features.note_turned_on(feature)
-        if edit.new_blocks < 0:
+        if edit.new_blocks < 0 or edit.new_kept < 0:
             self.orphans.last_activity = self.timers.now()
         for ino, inode in edit.after.items():
             before = edit.before.get(ino)
@@ -90,6 +103,16 @@ class EpochState:
             elif inode.nlink:
                 self.orphans.linked(ino)
         return self.leases.changed(changer, edit)
+
+    def reload_snapshots(self) -> None:
+        self.history.reload()
+        stored, horizon = self.log.view, self.history.horizon
+        self.view = VisibleBlocks(stored, horizon) if horizon else stored
+
+    def room_for_data(self) -> int:
+        """The bytes that both the disks and the volume's size limit leave."""
+        free = self.disk_space().free
+        return free if self.settings.size_limit is None else min(free, self.free_bytes())
 
     def free_bytes(self) -> int:
         """What the volume's own size limit leaves. The disks may have less."""
@@ -105,9 +128,10 @@ class EpochState:
     def load(self, miss: CacheMiss, retry: Callable[[], None], fail: Callable[[], None]) -> None:
         async def load() -> None:
             try:
-                await self.log.load(miss.ino, miss.first, miss.count)
+                for each in each_miss(miss):
+                    await self.log.load(each.ino, each.first, each.count)
             except Unreadable:
-                self._report_damage(miss)
+                self._report_damage(each)
                 fail()
             else:
                 retry()
@@ -128,6 +152,13 @@ class EpochState:
                 f"{path_of(self.log.view, miss.ino)} is damaged on {where}, between bytes "
                 f"{start} and {end}; {step}"
             )
+
+    def _keep_for_snapshots(self, edit: Edit) -> None:
+        """An edit that writes or punches part of a chunk must have passed `keep_blocks` already."""
+        keeping.keep_blocks(edit, self.history)
+        keeping.keep_rows(edit, self.history)
+        if any(key.startswith(TO_RECLAIM) for key in edit.rows):
+            self.has_reclaimable.schedule()
 
     def _append_freeing(self, edit: Edit) -> None:
         self.leases.freed(edit.before)

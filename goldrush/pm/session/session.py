@@ -24,6 +24,7 @@ from goldrush.pm.session.inode_refs import InodeRefs
 from goldrush.pm.session.lease import Lease
 from goldrush.pm.session.locks import HeldLocks
 from goldrush.protocol.calls import Answer, Change, SetLock
+from goldrush.protocol.features import SNAPSHOTS
 from goldrush.protocol.records import Position
 from goldrush.protocol.sessions import (
     FILES,
@@ -76,6 +77,7 @@ class MountSession(Client):
         self._options = options
         self._id = self._random.getrandbits(63)
         self._born = 0
+        self._snapshot = 0  # the number of the one that `options.snapshot` names
         self._attempt = 0
         self._epoch = 0
         self._newest_seen = Position(0, 0)
@@ -108,6 +110,10 @@ class MountSession(Client):
         if self._kernel_emptied is not None:
             await self._kernel_emptied.wait()
         self._epoch, options = service.epoch, self._options
+        if options.snapshot and not connection.knows(SNAPSHOTS.name):
+            await self._give_up(
+                f"{service.name} has no snapshots: its primary's release lacks them"
+            )
         while True:
             self._attempt += 1
             attached = await connection.call(
@@ -122,6 +128,8 @@ class MountSession(Client):
                     options.cache_inodes,
                     self._newest_seen,
                     self.locks.all(),
+                    snapshot_name=options.snapshot,
+                    snapshot=self._snapshot,
                     path=options.path,
                     version=VERSION,
                 )
@@ -136,7 +144,7 @@ class MountSession(Client):
         self._born, self.intents.serial = attached.born, attached.serial
         self._newest_seen = max(self._newest_seen, Position(service.epoch, attached.born))
         self.counts["attaches"] += 1
-        self.features = attached.features
+        self.features, self._snapshot = attached.features, attached.snapshot
         self.was_attached = True
         self.changed.notify()
         self.lease.renew_soon()

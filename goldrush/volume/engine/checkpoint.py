@@ -90,6 +90,7 @@ def _write(
     touched = {number_in(key) for key in rows if key[0] in PAGE_TABLES}
     touched.update(blocks.written, blocks.punched, blocks.streamed)
     refilled = {number_in(key) for key, value in rows.items() if value and key[:1] == CHECKSUMS}
+    refilled.update(ino for pending in batch for ino in pending.spared)
 
     # What gives space back comes first: later records may have been promised that space.
     remaining = []

@@ -14,6 +14,7 @@ from fom.base.buffer import Buffer
 from fom.machine.disk import File, Folder
 from goldrush.protocol.records import BLOCK, Extent, Record, blocks_in
 from goldrush.protocol.rows import INODES, key_of, span
+from goldrush.protocol.snapshot_rows import CATALOG, CATALOG_OBJECT
 from goldrush.volume.live.overlay import Piece
 from goldrush.volume.live.rows import LiveRows
 from goldrush.volume.ondisk.checksums import (
@@ -107,4 +108,6 @@ def sweep(
 
 def has_object(leaves: LeafStore, ino: int) -> bool:
     """Whether the checkpoint needs this object. In a full resync, blocks may precede the inode."""
+    if ino == CATALOG_OBJECT:
+        return any(leaves.scan(*span(CATALOG)))
     return leaves.get(key_of(INODES, ino)) is not None or any(leaves.scan(*span(CHECKSUMS, ino)))

@@ -37,6 +37,7 @@ class OverlayRecord(msgspec.Struct, frozen=True, gc=False):
     end: Cursor
     weight: int  # roughly, the memory that it takes
     growth: int  # the space that checkpointing it will take, or give back
+    spared: Sequence[int] = ()  # inodes that it deletes, whose objects must stay
 
 
 class Holes:

@@ -1,10 +1,10 @@
 """The rows as they are after the newest record: the overlay on top of the checkpoint."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from itertools import islice
 
 from fom.base.buffer import Buffer
-from goldrush.protocol.records import BLOCK, MAX_BLOCKS, Extent, Record, blocks_in
+from goldrush.protocol.records import BLOCK, MAX_BLOCKS, Extent, Record, blocks_in, spared_by
 from goldrush.protocol.rows import INODES, number_in
 from goldrush.protocol.view import PlexFailure
 from goldrush.volume.live.overlay import Overlay, OverlayRecord, Piece
@@ -122,6 +122,9 @@ class LiveRows:
         overlay.put(rows)
         weight = _FRAME_WEIGHT + size
         pieces: list[Piece] = []
+        spared: Sequence[int] = ()
+        if deleted and (spared := spared_by(record)):
+            deleted = sorted(set(deleted).difference(spared))
         if record.extents or deleted:
             rows = dict(rows)
             at = 0
@@ -142,7 +145,8 @@ class LiveRows:
                     growth -= BLOCK * self._punch(extent.ino, first, last, rows, pieces)
             for ino in deleted:
                 growth -= PAGE + BLOCK * self._punch(ino, 0, MAX_BLOCKS, rows, pieces)
-        overlay.add(OverlayRecord(rows, pieces, end, weight + _ROW_WEIGHT * len(rows), growth))
+        weight += _ROW_WEIGHT * len(rows)
+        overlay.add(OverlayRecord(rows, pieces, end, weight, growth, spared))
 
     def _set_checksums(
         self, extent: Extent, checksums: bytes, rows: dict[bytes, bytes | None]

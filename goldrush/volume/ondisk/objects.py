@@ -9,12 +9,14 @@ from fom.base.buffer import Buffer
 from fom.machine.disk import File, Folder
 from goldrush.protocol.records import BLOCK
 from goldrush.protocol.rows import INODES, NAMES, XATTRS, key_of, span
+from goldrush.protocol.snapshot_rows import CATALOG, CATALOG_OBJECT, HIDDEN
 from goldrush.volume.ondisk.envelope import Damaged, decode_envelope, encode_envelope
 from goldrush.volume.ondisk.layout import OBJECTS
 from goldrush.volume.ondisk.leaves import LeafStore
 
 PAGE = BLOCK
-PAGE_TABLES = frozenset(INODES + NAMES + XATTRS)  # the tables whose rows an attributes page repeats
+# The tables whose rows an attributes page repeats.
+PAGE_TABLES = frozenset(INODES + NAMES + XATTRS + HIDDEN + CATALOG)
 
 _MORE = ".more"
 
@@ -45,10 +47,11 @@ def page_rows(leaves: LeafStore, ino: int) -> dict[bytes, bytes]:
     key = key_of(INODES, ino)
     inode = leaves.get(key)
     if inode is None:
-        return {}
+        return dict(leaves.scan(*span(CATALOG, ino))) if ino == CATALOG_OBJECT else {}
     rows = {key: inode}
     rows.update(leaves.scan(*span(NAMES, ino)))
     rows.update(leaves.scan(*span(XATTRS, ino)))
+    rows.update(leaves.scan(*span(HIDDEN, ino)))
     return rows
 
 

@@ -25,6 +25,8 @@ class DegradedView:
 
     def __init__(self, io: DiskIo) -> None:
         self.rows: SortedDict[bytes, bytes] = SortedDict()
+        self.snapshots: list[str] = []  # the names of those that the plex had
+        self.was_in_transition = False
         self._io = io
         self._journal = Blocks()  # blocks that are in the journal, but not yet in the objects
         self._holes: dict[int, Holes] = {}  # the holes that the journal punches, by inode
@@ -72,6 +74,7 @@ class DegradedView:
     def _gather(self, wall_ns: int) -> Steps[None]:
         scan = yield from scan_objects(self._io.folder, wall_ns)
         yield from reconnect(scan, wall_ns)
+        self.snapshots, self.was_in_transition = scan.snapshots, scan.was_in_transition
         self._journal = scan.blocks
         self._holes = {ino: Holes(pieces) for ino, pieces in scan.blocks.punched.items()}
         found, blocks = {}, 0

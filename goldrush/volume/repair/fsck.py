@@ -5,10 +5,12 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from goldrush.protocol import rows
+from goldrush.protocol.hidden import VisibleBlocks
 from goldrush.protocol.records import MAX_BLOCKS, blocks_in
 from goldrush.protocol.rows import Inode
 from goldrush.protocol.view import View, reserved_holes, reserved_ranges
 from goldrush.volume.ondisk.checksums import CHECKSUMS
+from goldrush.volume.repair.fsck_snapshots import check_snapshots
 
 _ROWS_PER_STEP = 64
 
@@ -21,11 +23,12 @@ class Problem(NamedTuple):
 Findings = Iterator[Problem | None]
 
 
-def check_tree(view: View) -> Findings:
+def check_tree(stored_view: View) -> Findings:
     """Yield each problem, and None wherever the caller may pause and let the volume change.
 
     Each finding was true at one moment. A count that changed during a pause is not compared.
     """
+    view = VisibleBlocks(stored_view)
     totals = view.get(rows.TOTALS)
     if totals is not None and _inode(view, rows.ROOT) is None:
         yield Problem(rows.ROOT, "the top folder is missing")
@@ -42,12 +45,15 @@ def check_tree(view: View) -> Findings:
         steady = steady and totals == view.get(rows.TOTALS)
     if stored := view.get(rows.TOTALS):
         stated = rows.decode_totals(stored)
-        miscounted = steady and stated != rows.Totals(stated.next_ino, count, blocks, reserved)
+        counts = stated.inodes, stated.blocks, stated.reserved
+        miscounted = steady and counts != (count, blocks, reserved)
         if miscounted or stated.next_ino <= highest:
             what = f"{count} inodes up to {highest}, with {blocks} blocks"
             yield Problem(rows.ROOT, f"the totals do not fit {what}")
     for table in (rows.ENTRIES, rows.NAMES, rows.XATTRS, rows.ORPHANS, rows.RESERVED, CHECKSUMS):
         yield from _check_owners(view, table)
+    for text in check_snapshots(stored_view):
+        yield Problem(rows.ROOT, text) if text else None
 
 
 def problems_in(view: View) -> list[Problem]:
@@ -129,7 +135,11 @@ def _check_owners(view: View, table: bytes) -> Findings:
     while found := view.scan(start, end, 1):
         ino = rows.number_in(found[0][0])
         inode = _inode(view, ino)
-        if inode is None or (table == rows.ENTRIES and not stat.S_ISDIR(inode.mode)):
+        if table == CHECKSUMS and inode is None:
+            is_stray = ino < rows.NO_INODES_FROM and view.seek(ino, 0, data=True) is not None
+        else:
+            is_stray = inode is None or (table == rows.ENTRIES and not stat.S_ISDIR(inode.mode))
+        if is_stray:
             yield Problem(ino, f"table {table.decode()} has rows for it that no inode owns")
         start, steps = rows.span(table, ino)[1], steps + 1
         if steps % _ROWS_PER_STEP == 0:

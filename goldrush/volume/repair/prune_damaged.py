@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 from fom.machine.disk import Folder
 from goldrush.protocol.rows import INODES, number_in, span
+from goldrush.protocol.snapshot_rows import CATALOG_OBJECT
 from goldrush.volume.live.direct_writes import sweep
 from goldrush.volume.ondisk.checksums import (
     CHECKSUMS,
@@ -83,5 +84,7 @@ def _match_objects(folder: Folder, leaves: LeafStore) -> Steps[None]:
             write_page(folder, ino, own, changed)
         if count % _OBJECTS_PER_STEP == 0:
             yield None
+    if catalog := page_rows(leaves, CATALOG_OBJECT):
+        write_page(folder, CATALOG_OBJECT, catalog, changed)
     yield BULK_SYNC_TIMEOUTS
     folder.sync(changed)

@@ -37,6 +37,7 @@ class Salvaged(msgspec.Struct):
     data_bytes: int = 0
     journal_records: int = 0
     problems: list[str] = []
+    snapshots_left_out: list[str] = []
 
 
 def salvage(
@@ -55,6 +56,8 @@ def salvage(
             raise UserError(f"cannot read {plex}: {error.strerror}; check the disk") from None
         if control is not None and control.state is PlexState.COPYING:
             scan.problems.append("this plex was half copied, so any file may be out of date")
+        if scan.was_in_transition:
+            scan.problems.append("a restore or a receive was under way, so this mixes two states")
         listings = finish(reconnect(scan, now))
         try:
             out.mkdir(parents=True, exist_ok=True)
@@ -105,6 +108,7 @@ class _Writer:
         self._listings = listings
         self._progress = progress
         self._report = Salvaged(journal_records=scan.replayed, problems=scan.problems)
+        self._report.snapshots_left_out = scan.snapshots
         self._path: list[bytes] = []
         self._staged: set[int] = set()
         self._unowned = 0

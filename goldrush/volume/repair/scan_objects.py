@@ -8,10 +8,12 @@ from dataclasses import dataclass, field
 import msgspec
 
 from fom.machine.disk import Folder
-from goldrush.protocol.records import BLOCK, MAX_BLOCKS, Position, Record, blocks_in
+from goldrush.protocol.hidden import hidden_by
+from goldrush.protocol.records import BLOCK, MAX_BLOCKS, Position, Record, blocks_in, spared_by
 from goldrush.protocol.rows import (
     INODES,
     NAMES,
+    NO_INODES_FROM,
     ROOT,
     TOTALS,
     XATTRS,
@@ -22,6 +24,7 @@ from goldrush.protocol.rows import (
     number_in,
     split_key,
 )
+from goldrush.protocol.snapshot_rows import CATALOG, HIDDEN, TRANSITION, decode_snapshot
 from goldrush.volume.engine.recovery import FRAMES_PER_STEP, decode_record
 from goldrush.volume.live.direct_writes import streamed_data
 from goldrush.volume.live.overlay import Blocks, Piece
@@ -61,6 +64,8 @@ class ObjectScan:
     next_ino: int = ROOT + 1
     unneeded: list[int] = field(default_factory=list)  # objects that belong to no inode
     problems: list[str] = field(default_factory=list)
+    snapshots: list[str] = field(default_factory=list)  # their names; the pages hold no more
+    was_in_transition: bool = False  # a restore or a receive was under way
 
 
 def scan_objects(folder: Folder, now: int) -> Steps[ObjectScan]:
@@ -72,8 +77,13 @@ def scan_objects(folder: Folder, now: int) -> Steps[ObjectScan]:
     for count, ino in enumerate(sorted({*stored, *changes}), 1):
         page = read_page(folder, ino)
         rows: dict[bytes, bytes | None] = {**(page or {}), **changes.get(ino, {})}
+        if ino >= NO_INODES_FROM:
+            _note_snapshots(scan, rows)
+            scan.unneeded.append(ino)
+            continue
         if node := _node(ino, rows):
             scan.nodes[ino] = node
+            _punch_hidden(scan, rows)
         elif rows.get(key_of(INODES, ino), b"" if page is None else None) is None:
             scan.unneeded.append(ino)
         else:
@@ -94,6 +104,22 @@ def scan_objects(folder: Folder, now: int) -> Steps[ObjectScan]:
         if count % _OBJECTS_PER_STEP == 0:
             yield None
     return scan
+
+
+def _punch_hidden(scan: ObjectScan, rows: dict[bytes, bytes | None]) -> None:
+    """The blocks that only a snapshot had must not come back to the file."""
+    for key, value in rows.items():
+        if value and key[:1] == HIDDEN:
+            for first, end in hidden_by(key, value):
+                scan.blocks.add(Piece(number_in(key), first, end - first))
+
+
+def _note_snapshots(scan: ObjectScan, rows: dict[bytes, bytes | None]) -> None:
+    for key, value in sorted(rows.items()):
+        if value and key == TRANSITION:
+            scan.was_in_transition = True
+        elif value and key[:1] == CATALOG and not (snapshot := decode_snapshot(value)).deleted:
+            scan.snapshots.append(snapshot.name)
 
 
 def reach_of(folder: Folder) -> Steps[Position]:
@@ -162,8 +188,9 @@ def _pieces(record: Record, frame: Frame) -> Iterator[Piece]:
             at += extent.length
         if extent.count > filled:
             yield Piece(extent.ino, extent.first + filled, extent.count - filled)
+    spared = spared_by(record)
     for key, value in record.rows.items():
-        if value is None and key[:1] == INODES:
+        if value is None and key[:1] == INODES and number_in(key) not in spared:
             yield Piece(number_in(key), 0, MAX_BLOCKS)
 
 

@@ -9,7 +9,8 @@ import msgspec
 
 from fom.machine.disk import Folder
 from goldrush.protocol.records import BLOCK
-from goldrush.protocol.rows import INODES, number_in, span
+from goldrush.protocol.rows import INODES, key_of, number_in, span
+from goldrush.protocol.snapshot_rows import CATALOG_OBJECT
 from goldrush.volume.engine.checkpoint import write_label
 from goldrush.volume.engine.engine import Engine
 from goldrush.volume.engine.recovery import FRAMES_PER_STEP
@@ -101,13 +102,15 @@ def _repair_pages(folder: Folder, pending: Container[bytes], start: bytes, limit
     repaired = 0
     with contextlib.closing(leaves.table):
         keys = [key for key, _ in islice(leaves.scan(start, span(INODES)[1]), limit)]
-        for key in keys:
+        is_last = len(keys) < limit
+        for key in [*keys, key_of(INODES, CATALOG_OBJECT)] if is_last else keys:
             ino = number_in(key)
-            if key not in pending and read_page(folder, ino) != (own := page_rows(leaves, ino)):
+            own = None if key in pending else page_rows(leaves, ino)
+            if own and read_page(folder, ino) != own:
                 write_page(folder, ino, own, changed)
                 repaired += 1
     folder.sync(changed)
-    resume = keys[-1] + b"\0" if len(keys) == limit else None
+    resume = None if is_last else keys[-1] + b"\0"
     return Verified(resume, len(keys) * PAGE, repaired=repaired)
 
 

@@ -6,7 +6,7 @@ from contextlib import suppress
 import trio
 
 from goldrush.fs import tree
-from goldrush.om.serving.repair.steps import STEPS, Fix, Repair, Step, retotal
+from goldrush.om.serving.repair.steps import STEPS, Fix, Repair, Step, recount_kept, retotal
 from goldrush.om.serving.state import EpochState
 from goldrush.protocol.calls import CallError
 from goldrush.protocol.rows import ROOT
@@ -32,6 +32,7 @@ class TreeRepairer:
             for ino in sorted(self._suspects):
                 await self._repeat(step, ino)
         await self._repeat(retotal, NO_INODE)
+        await self._repeat(recount_kept, NO_INODE)
 
     async def _repeat(self, step: Step, ino: int) -> None:
         with suppress(CallError):  # damage that this step cannot get past, and that is reported
@@ -46,7 +47,7 @@ class TreeRepairer:
     async def _take(self, step: Step, ino: int) -> bool:
         """Returns whether there may be more to do."""
         state = self._state
-        view, log = state.log.view, state.log
+        view, log = state.view, state.log
         await trio.lowlevel.checkpoint()
         self._hold(ino)
         surveyed = tree.find_inode(view, ino)
@@ -69,7 +70,7 @@ class TreeRepairer:
         return True
 
     async def _survey(self, step: Step, ino: int, is_unchanged: Callable[[], bool]) -> Fix | None:
-        survey = step(self._state.log.view, ino)
+        survey = step(self._state.log.view if step is recount_kept else self._state.view, ino)
         while is_unchanged():
             try:
                 next(survey)

@@ -17,6 +17,7 @@ from goldrush.protocol.records import BLOCK, MAX_BLOCKS, blocks_in
 from goldrush.protocol.rows import ROOT, Inode, Totals
 from goldrush.protocol.view import View, reserved_holes, reserved_ranges, scan_all, totals_of
 from goldrush.volume.repair.fsck import paged_keys
+from goldrush.volume.repair.fsck_snapshots import count_kept
 from goldrush.volume.repair.reconnect import LOST_AND_FOUND
 from goldrush.volume.repair.scan_objects import ScannedName
 
@@ -195,11 +196,25 @@ def retotal(view: View, _: int) -> Survey:
             if steady and now == before
             else (now.inodes, now.blocks, now.reserved)
         )
-        right = Totals(max(now.next_ino, highest + 1), *counts)
+        right = Totals(max(now.next_ino, highest + 1), *counts, now.kept)
         if right == now:
             return ""
         edit.rows[rows.TOTALS] = rows.encode(right)
         return "corrected the volume's totals"
+
+    return fix
+
+
+def recount_kept(stored: View, _: int) -> Survey:
+    """Its view is the plex's own, in which hidden blocks show."""
+    before = totals_of(stored)
+    kept = yield from count_kept(stored)
+
+    def fix(edit: Repair) -> str:
+        if kept is None or kept == before.kept or totals_of(stored) != before:
+            return ""
+        edit.new_kept = kept - before.kept
+        return "corrected the count of the blocks that snapshots hold"
 
     return fix
 

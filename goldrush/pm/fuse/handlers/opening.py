@@ -13,6 +13,7 @@ from goldrush.pm.fuse.transport.requests import CreateRequest, FuseRequest, Open
 from goldrush.protocol.calls import NOW, CallError
 from goldrush.protocol.locks import PROGRAM_END_SECONDS, Lock, LockMode, execution_ino
 from goldrush.protocol.rows import Inode
+from goldrush.protocol.snapshot_rows import FIRST_SNAPSHOT_INO
 
 _FOR_EXECVE = 0x20  # the kernel's own __FMODE_EXEC, which it leaves in the flags of that open
 _MAX_LOST_RACES = 1024
@@ -29,6 +30,8 @@ class Opener:
     async def open(self, request: OpenRequest, node: Node, flags: int) -> bytes:
         if flags & _FOR_EXECVE:
             return await self._open_program(node, flags)
+        if flags & os.O_ACCMODE and node.ino >= FIRST_SNAPSHOT_INO:
+            raise CallError(errno.EROFS)
         if flags & os.O_TRUNC:
             await self._truncate(node.ino, request, drop_setuid=request.drops_setuid)
         elif flags & os.O_ACCMODE and node.kernel_attrs.mode & 0o111:

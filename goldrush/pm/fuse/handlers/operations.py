@@ -16,6 +16,7 @@ from goldrush.pm.fuse.transport.replies import DIRENT_BYTES
 from goldrush.pm.fuse.transport.wire import Opcode
 from goldrush.protocol.calls import LISTING_PAGE, RENAME_EXCHANGE, CallError
 from goldrush.protocol.rows import ROOT, Inode
+from goldrush.protocol.snapshot_rows import LISTING_NAME
 
 
 class Operations:
@@ -71,6 +72,8 @@ class Operations:
             return await self._find_by_handle(request)
         directory, name = self._nodes.directory(request.ino), request.name
         inode = await self._pm.lookup(request.ino, name)
+        if inode is None and name == LISTING_NAME and request.ino == ROOT:
+            inode = await self._pm.newer.snapshots_of(ROOT)
         if inode is None:
             return self._cache.missing(directory, name)
         if self._cache.has_moved(directory, name, inode) and is_renaming(request.pid):

@@ -24,6 +24,7 @@ from goldrush.protocol.calls import CallError
 from goldrush.protocol.features import ACLS
 from goldrush.protocol.locks import Lock, LockMode, execution_ino
 from goldrush.protocol.rows import ROOT, Inode
+from goldrush.protocol.snapshot_rows import LISTING_NAME
 
 
 class KernelCache:
@@ -87,7 +88,8 @@ class KernelCache:
     def missing(self, directory: DirectoryNode, name: bytes) -> bytes:
         """The reply that tells the kernel that a name does not exist."""
         bind(directory, name, None)
-        lease = self.pm.name_lease(directory.ino, name, None)
+        # The first snapshot makes this name appear, and recalls nothing.
+        lease = 0.0 if name == LISTING_NAME else self.pm.name_lease(directory.ino, name, None)
         return replies.missing(self.coherence.note_name(directory, name, lease))
 
     def has_moved(self, directory: DirectoryNode, name: bytes, inode: Inode) -> bool:

@@ -24,7 +24,7 @@ _IGNORED = frozenset(
     "atime noatime relatime norelatime diratime nodiratime".split()
 )
 _KNOWN = (
-    "ro, timeout=, wait=, cache=, config=, host=, allow_other, syncfs, inotify, "
+    "ro, timeout=, wait=, cache=, config=, host=, snapshot=, allow_other, syncfs, inotify, "
     "nosuid, nodev, noexec, sync"
 )
 
@@ -37,6 +37,7 @@ class MountOptions(msgspec.Struct):
     config: Path | None = None
     inotify: bool = False  # whether other mounts' changes make inotify events here
     host: str = msgspec.field(default_factory=socket.gethostname)  # what the cluster calls us
+    snapshot: str = ""  # the name of the one to mount in place of the volume
 
     @property
     def cache_inodes(self) -> int:
@@ -63,7 +64,7 @@ def parse_options(lists: Iterable[str], *, sloppy: bool = False) -> MountOptions
             options.flags = options.flags - {_OPPOSITE.get(name, "")} | {name}
         elif option == "inotify":
             options.inotify = True
-        elif name in ("timeout", "wait", "cache", "config", "host"):
+        elif name in ("timeout", "wait", "cache", "config", "host", "snapshot"):
             try:
                 _set(options, name, value)
             except UserError as error:
@@ -72,6 +73,8 @@ def parse_options(lists: Iterable[str], *, sloppy: bool = False) -> MountOptions
             raise UserError(f"unknown mount option {option[:100]!r}; use {_KNOWN}")
     if options.inotify:
         _check_inotify(options)
+    if options.snapshot:
+        options.flags = options.flags - {"rw"} | {"ro"}
     return options
 
 
@@ -103,5 +106,7 @@ def _set(options: MountOptions, name: str, value: str) -> None:
         options.config = Path(value).absolute()
     elif len(value) > 253 or not value.isprintable():
         raise UserError("give a printable name of at most 253 characters")
+    elif name == "snapshot":
+        options.snapshot = value
     else:
         options.host = value

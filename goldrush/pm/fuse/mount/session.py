@@ -64,6 +64,7 @@ async def serve(
         cache_inodes=options.cache_inodes,
         cache_bytes=options.cache_bytes,
         claim=claim,
+        snapshot=options.snapshot,
     )
     channel = Channel()
     async with trio.open_nursery() as outer:
