@@ -116,7 +116,7 @@ async def test_with_a_timeout_a_call_fails_and_never_lands_later(stage):
 @staged()
 async def test_a_mount_is_told_exactly_when_a_power_cut_has_lost_its_unsynced_calls(stage):
     losses = 0
-    for number in range(6):  # what a cut leaves of unsynced writes is the disk's whim
+    for number in range(40):  # what a cut leaves of unsynced writes is the disk's whim
         file = await make(stage.a, b"%d" % number, b"synced")
         await stage.a.fsync()
         for _ in range(8):
@@ -131,6 +131,8 @@ async def test_a_mount_is_told_exactly_when_a_power_cut_has_lost_its_unsynced_ca
         assert kept.startswith(b"synced")
         losses += len(kept) < 8006
         assert stage.mount_a.kernel.session_losses == [None] * losses
+        if losses and number >= 5:
+            break
     assert losses
 
 
