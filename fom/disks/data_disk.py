@@ -75,7 +75,7 @@ class DataDisk:
             return ""
         label = await self.read_label()
         if label is None:
-            raise FileNotFoundError(f"{self._label} is gone, so it is not mounted, or was wiped")
+            raise FileNotFoundError("its label is gone, so it is not mounted, or was wiped")
         if self.id not in ("", label.id):
             raise OSError("another disk is mounted there")
         return label.id

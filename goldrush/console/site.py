@@ -4,7 +4,9 @@ import ipaddress
 from collections import deque
 from functools import partial
 from importlib import resources
+from urllib.parse import unquote
 
+import msgspec
 import trio
 
 from fom.client.admin import Admin
@@ -12,10 +14,13 @@ from fom.config import Config
 from fom.machine import Machine
 from fom.rpc.dialer import Dialer
 from goldrush.console import feeds
+from goldrush.console.history import LoadHistory
+from goldrush.console.volume_page import volume_tables
 from goldrush.web import Get, WebPage
 
 # In failure timeouts. The node that the console asks may be the very one whose cable is pulled.
 HASTE = 1.5
+MAX_VOLUME_FEEDS = 64  # The one that was made longest ago makes way for a new one.
 _TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
 
 
@@ -40,6 +45,11 @@ class Console:
             "/api/events": feed(partial(feeds.events, admin(), deque())),
             "/api/availability": feed(partial(feeds.availability, admin())),
         }
+        self._tables_of = partial(volume_tables, admin())
+        self._new_feed = feed
+        self._volume_feeds: dict[str, feeds.Feed] = {}
+        self._history = LoadHistory()
+        nursery.start_soon(self._history.follow, admin())
 
     async def answer(self, request: Get) -> WebPage:
         # Otherwise any web site could read the page, by pointing a name of its own at loopback.
@@ -47,7 +57,20 @@ class Console:
             return WebPage(b"Open this page as localhost, or as 127.0.0.1.\n", status=421)
         if request.path in self._feeds:
             return await self._feeds[request.path].get(self._nursery)
+        match request.path.split("/"):
+            case ["", "api", "tables", "volume", name]:
+                return await self._volume_feed(unquote(name)).get(self._nursery)
+            case ["", "api", "history", "volume" | "node" as kind, name]:
+                points = self._history.of((kind, unquote(name)), trio.current_time())
+                return WebPage(msgspec.json.encode(points), "application/json")
         return self._files.get(request.path, WebPage(b"There is no such page.\n", status=404))
+
+    def _volume_feed(self, name: str) -> feeds.Feed:
+        if name not in self._volume_feeds:
+            if len(self._volume_feeds) >= MAX_VOLUME_FEEDS:
+                del self._volume_feeds[next(iter(self._volume_feeds))]
+            self._volume_feeds[name] = self._new_feed(partial(self._tables_of, name))
+        return self._volume_feeds[name]
 
 
 def _is_local(host: str) -> bool:

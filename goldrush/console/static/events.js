@@ -9,14 +9,18 @@ const TONES = {
 
 export function showEvents(events, status) {
   const newestFirst = [...events].reverse();
-  show("events", newestFirst.map((event) => make("li",
+  show("events", eventItems(newestFirst));
+  showFailover(newestFirst, status);
+}
+
+export function eventItems(events) {
+  return events.map((event) => make("li",
     make("div.row",
       make(`span.dot.${TONES[event.kind] ?? "plain"}`, words(event.kind)),
       make("span.quiet", event.service || event.node),
       make("span.push"),
       when(event.time_ns / 1e6)),
-    make("div", event.text))));
-  showFailover(newestFirst, status);
+    make("div", event.text)));
 }
 
 function showFailover(events, status) {

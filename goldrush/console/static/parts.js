@@ -11,12 +11,27 @@ export function make(kind, ...children) {
   return element;
 }
 
-// Leaves an unchanged part alone, so that a selection in it survives.
+// Replaces only what has changed, so that a selection survives, and a link stays under the pointer.
 export function show(id, ...children) {
   const now = byId(id);
   const next = now.cloneNode(false);
   next.append(...children.flat().filter(Boolean));
-  if (!next.isEqualNode(now)) now.replaceChildren(...next.childNodes);
+  patch(now, next);
+}
+
+function patch(now, next) {
+  if (now.isEqualNode(next)) return;
+  if (!now.cloneNode(false).isEqualNode(next.cloneNode(false))) return now.replaceWith(next);
+  const [old, wanted] = [[...now.childNodes], [...next.childNodes]];
+  for (const extra of old.slice(wanted.length)) extra.remove();
+  wanted.forEach((child, index) => old[index] ? patch(old[index], child) : now.append(child));
+}
+
+// A link to the page of a "volume" or a "node".
+export function link(kind, name) {
+  const anchor = make("a", make("b", name));
+  anchor.href = `#${kind}/${encodeURIComponent(name)}`;
+  return anchor;
 }
 
 export function titled(element, title) {

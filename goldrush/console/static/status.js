@@ -1,13 +1,12 @@
 // The nodes, the volumes and their copies.
 
-import { bar, byId, count, duration, figure, make, show, size, table, titled, words } from "./parts.js";
+import { bar, byId, count, duration, figure, link, make, show, size, table, titled, words } from "./parts.js";
 
 const MAX_ROWS = 50;
 const WORST_FIRST = ["unavailable", "recovering", "degraded", "healthy"];
 
 export function showStatus(status) {
   const { nodes, volumes } = status;
-  byId("cluster").textContent = status.cluster;
   showVerdict(...judge(status));
   show("counts",
     figure("Nodes up", `${nodes.filter((node) => node.up).length} / ${nodes.length}`),
@@ -43,17 +42,19 @@ function nodeCard(node, { volumes, master }) {
   const led = held.filter((volume) => volume.primary === node.name).length;
   const duties = node.witness ? "Witness" : `${count(led, "primary", "primaries")}, ${count(held.length - led, "mirror")}`;
   const used = 1 - node.free_bytes / node.total_bytes;
-  const troubled = node.sick || node.etcd_trouble || node.nearly_full;
+  const badDisks = node.disks.filter((disk) => !["ok", "draining"].includes(disk.state)).length;
+  const troubled = node.sick || node.etcd_trouble || node.nearly_full || badDisks;
   return make(`div.node.${node.up ? (troubled ? "warn" : "good") : "bad"}`,
     make("div.row",
-      make("b", node.name),
+      link("node", node.name),
       make("span.quiet", [node.address, node.zone].filter(Boolean).join(" · ")),
       make("span.push"),
       node.name === master && make("span.pill.gold", "Master"),
       node.draining && make("span.pill.busy", "Draining"),
+      badDisks > 0 && make("span.pill.bad", `${count(badDisks, "disk")} out`),
       node.etcd_trouble && make("span.pill.bad", "etcd down"),
       make("span.pill.dot", node.up ? (node.sick ? "Sick" : "Up") : "Down")),
-    make("div.row.quiet", duties, node.up && node.total_bytes > 0 && make("span.push", `${size(node.free_bytes)} free`)),
+    make("div.row.quiet", duties, node.disks.length > 1 && ` · ${node.disks.length} disks`, node.up && node.total_bytes > 0 && make("span.push", `${size(node.free_bytes)} free`)),
     node.up ? node.total_bytes > 0 && bar([used, node.nearly_full ? "bad" : "plain"]) : make("div.quiet", node.detail));
 }
 
@@ -62,7 +63,7 @@ function showVolumes({ volumes, nodes }) {
   const found = filtered(volumes)
     .sort((a, b) => WORST_FIRST.indexOf(a.state) - WORST_FIRST.indexOf(b.state) || a.name.localeCompare(b.name));
   const rows = found.slice(0, MAX_ROWS).map((volume) => make("tr",
-    make("td", make("b", volume.name), volume.critical && make("div.quiet", "critical")),
+    make("td", link("volume", volume.name), volume.critical && make("div.quiet", "critical")),
     make("td", make(`span.pill.dot.${volume.state}`, words(volume.state))),
     make("td", make("div.row",
       volume.copies.toSorted((a, b) => b.in_sync - a.in_sync).map((copy) => copyChip(copy, volume, down)),
@@ -80,9 +81,9 @@ export function filtered(volumes) {
   return volumes.filter((volume) => volume.name.toLowerCase().includes(wanted));
 }
 
-function copyChip(copy, volume, down) {
+export function copyChip(copy, volume, down) {
   const chip = (tone, role, extra) => titled(
-    make(`div.copy.${tone}`, make("span", make("b", copy.node), make("small", role)), extra), copy.detail);
+    make(`div.copy.${tone}`, make("span", link("node", copy.node), make("small", role)), extra), copy.detail);
   if (down.has(copy.node)) return chip("bad", "down");
   if (copy.catch_up) {
     const { share, moved_bytes: moved, seconds_left: left } = copy.catch_up;
