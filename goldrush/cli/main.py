@@ -22,6 +22,7 @@ COMMANDS = {
     "credential": ListedCommand("credential", "Issue, list, renew and revoke credentials."),
     "node": ListedCommand("node", "Run one node of the cluster."),
     "mount": ListedCommand("mount", "Mount a file volume."),
+    "remount": ListedCommand("mount", "Hand a live mount to the installed version."),
     "watch": ListedCommand("watch", "Print the changes under a directory, made on any mount."),
     "attach": ListedCommand("attach", "Show a raw volume as a block device."),
     "detach": ListedCommand("attach", "Remove a raw volume's block device."),

@@ -55,7 +55,7 @@ def _check_kernel(release: str) -> None:
 
 def _check_libraries() -> None:
     try:
-        import goldrush.pm.fuse.mount.session  # noqa: F401
+        import goldrush.pm.fuse.mount.volume_mount  # noqa: F401
     except (ImportError, OSError) as error:
         raise UserError(
             f"the FUSE libraries do not load: {error}; install goldrush again"

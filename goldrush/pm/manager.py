@@ -6,10 +6,8 @@ still happen, but it is never sent again.
 
 import errno
 import stat
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Awaitable, Sequence
 from contextlib import asynccontextmanager, suppress
-
-import trio
 
 from fom.base.buffer import Buffer
 from fom.base.errors import UserError
@@ -17,7 +15,6 @@ from fom.client.locator import ServiceLocator
 from fom.config import Config
 from fom.machine import Machine
 from fom.model.service import Service
-from fom.rpc.dialer import Dialer
 from fom.rpc.message import ConnectionLost
 from goldrush.pm.cache.inodes import CachedInode
 from goldrush.pm.kernel import Kernel
@@ -25,8 +22,11 @@ from goldrush.pm.newer_calls import NewerCalls
 from goldrush.pm.options import Options
 from goldrush.pm.prefetch.read_ahead import ReadAhead
 from goldrush.pm.prefetch.small_files import ReadSmallCall, SmallFilePrefetch
-from goldrush.pm.session.calls import ChangeCall, LinkCall, LookupCall, QueryCall, ReadCall, ask
+from goldrush.pm.restart.log import RestartLog
+from goldrush.pm.session.calls import LinkCall, LookupCall, QueryCall, ReadCall, ask, change
+from goldrush.pm.session.dead_sessions import SessionSecret
 from goldrush.pm.session.locking import set_lock
+from goldrush.pm.session.running import run_session
 from goldrush.pm.session.session import MountSession
 from goldrush.protocol import calls
 from goldrush.protocol.calls import (
@@ -43,37 +43,25 @@ from goldrush.protocol.calls import (
 from goldrush.protocol.locks import Lock
 from goldrush.protocol.records import MAX_IO
 from goldrush.protocol.rows import MAX_NAME, Inode, cookie_of
-from goldrush.protocol.sessions import Detach, FollowSize
+from goldrush.protocol.sessions import FollowSize
 
 __all__ = ["Options", "ProcessManager", "open_manager"]
 
 
 @asynccontextmanager
 async def open_manager(
-    machine: Machine, config: Config, volume: str, kernel: Kernel, options: Options
+    machine: Machine,
+    config: Config,
+    volume: str,
+    kernel: Kernel,
+    options: Options,
+    *,
+    log: RestartLog | None = None,
+    dead: Sequence[SessionSecret] = (),
 ) -> AsyncIterator["ProcessManager"]:
-    """Run a process manager. A normal exit ends its session; after any other, it expires."""
-    async with trio.open_nursery() as nursery:
-        dialer = Dialer(machine, nursery)
-        locator = ServiceLocator(machine, config, dialer, volume)
-        session = MountSession(machine, config.timings, locator, dialer, kernel, options)
-        nursery.start_soon(locator.run)
-        nursery.start_soon(session.run)
-        nursery.start_soon(_pass_on_changes, locator, session)
-        yield ProcessManager(locator, session, options)
-        if connection := session.binding.calls.connection:
-            session.stop()
-            locator.leaving = True
-            with trio.move_on_after(config.timings.failure), suppress(ConnectionLost):
-                await connection.call(Detach())
-        nursery.cancel_scope.cancel()
-
-
-async def _pass_on_changes(locator: ServiceLocator, session: MountSession) -> None:
-    """Wake whoever waits on the session each time that the locator learns something."""
-    while True:
-        session.changed.notify()
-        await locator.changed()
+    """Run a process manager. `run_session` explains the arguments, and how its session ends."""
+    async with run_session(machine, config, volume, kernel, options, log, dead) as running:
+        yield ProcessManager(*running, options)
 
 
 class ProcessManager:
@@ -106,6 +94,17 @@ class ProcessManager:
     def primary_knows(self, capability: str) -> bool:
         connection = self._session.binding.calls.connection
         return connection is not None and connection.knows(capability)
+
+    @property
+    def secret(self) -> SessionSecret | None:
+        return self._session.secret
+
+    async def session_changed(self) -> None:
+        await self._session.changed.wait()
+
+    def release_inherited(self, request: int) -> None:
+        """A request of an earlier process has been handled again, and will make no more calls."""
+        self._session.inherited.release(request)
 
     async def service_changed(self) -> None:
         await self._locator.changed()
@@ -275,8 +274,8 @@ class ProcessManager:
         return answer.require(answer.value)
 
     async def link(self, ino: int, directory: int, name: bytes) -> Inode:
-        call = LinkCall(self._session, calls.Link(Once(), directory, name, ino))
-        return (await ask(self._session, call)).require(ino)
+        call = calls.Link(Once(), directory, name, ino)
+        return (await change(self._session, call, kind=LinkCall)).require(ino)
 
     async def unlink(self, directory: int, name: bytes) -> None:
         await self._change(calls.Unlink(Once(), directory, name))
@@ -362,6 +361,10 @@ class ProcessManager:
         key, locks = (ino, owner, flock), self._session.locks
         return key in locks.held or key in locks.asking
 
+    def lock_owners(self) -> set[tuple[int, int, bool]]:
+        """The inode, the owner and whether by flock, of each lock that is held."""
+        return set(self._session.locks.held)
+
     async def _cached(self, ino: int) -> CachedInode | None:
         """The cached inode, if it may be used now. If the lease has lapsed, it is renewed first."""
         self._lease.note_use()
@@ -389,10 +392,10 @@ class ProcessManager:
     async def _ask(self, message: calls.Query | calls.Sync | calls.TestLock) -> Answer:
         return await ask(self._session, QueryCall(self._session, message))
 
-    async def _change(self, message: calls.Change, data: Buffer = b"") -> Answer:
+    def _change(self, message: calls.Change, data: Buffer = b"") -> Awaitable[Answer]:
         if len(data) > MAX_IO:
             raise CallError(errno.EINVAL)
-        return await ask(self._session, ChangeCall(self._session, message, data))
+        return change(self._session, message, data)
 
 
 def _clamp(time: int | None) -> int | None:

@@ -2,7 +2,7 @@
 
 import errno
 
-from goldrush.pm.session.calls import ChangeCall, FeedCall, NewerChangeCall, QueryCall, ask
+from goldrush.pm.session.calls import FeedCall, NewerChangeCall, QueryCall, ask, change
 from goldrush.pm.session.session import MountSession
 from goldrush.protocol import calls
 from goldrush.protocol.calls import CallError, Once, Writer
@@ -33,7 +33,7 @@ class NewerCalls:
     ) -> Inode:
         """Set an ACL, or remove it if `acl` is empty. With a `writer` it may raise ASK_AGAIN."""
         call = calls.SetAcl(Once(), ino, default, acl, drop_setgid, writer)
-        return (await ask(self._session, NewerChangeCall(self._session, call))).require(ino)
+        return (await change(self._session, call, kind=NewerChangeCall)).require(ino)
 
     async def create_unnamed(
         self, directory: int, mode: int, uid: int, gid: int, *, umask: int = 0, linkable: bool
@@ -42,7 +42,7 @@ class NewerCalls:
         call = calls.Create(Once(), directory, b"", mode & ~umask, uid, gid, masked=mode & umask)
         call.unnamed, call.linkable = True, linkable
         try:
-            answer = await ask(self._session, ChangeCall(self._session, call))
+            answer = await change(self._session, call)
         except CallError as error:
             if error.errno == errno.EINVAL:
                 raise CallError(errno.EOPNOTSUPP) from None

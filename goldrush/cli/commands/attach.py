@@ -1,6 +1,5 @@
 """`goldrush attach` and `goldrush detach`: a raw volume as a block device."""
 
-from collections.abc import Callable
 from pathlib import Path
 
 import click
@@ -32,10 +31,10 @@ def attach(
     Example:
       goldrush attach db && mkfs.ext4 /dev/goldrush/db
     """
-    from fom.config import load_config
+    from fom.config.load import find_config, load_config
     from goldrush.pm import loop
     from goldrush.pm.block.attachment import FIRST_LOOP, Attachment
-    from goldrush.pm.fuse.mount.daemon import in_background
+    from goldrush.pm.fuse.mount.daemon import MountSpec, in_background
     from goldrush.pm.fuse.mount.mountpoint import prepare
     from goldrush.pm.fuse.mount.options import check_volume_name, parse_options
     from goldrush.protocol.sessions import Claim
@@ -47,21 +46,17 @@ def attach(
     options = parse_options(f"{name}={text}" for name, text in given.items() if text is not None)
     options.flags = {"nosuid", "nodev", "noexec"}
     claim = Claim.FORCE if force else Claim.SHARED if shared else Claim.EXCLUSIVE
-    config = load_config(config_path)
+    options.config = find_config(config_path)
+    load_config(options.config)
     loop.check_support()
     for old in Attachment.all_of(volume):
         if old.is_abandoned():
             old.remove()
     attachment = Attachment.make(volume)
-
-    def work(ready: Callable[[str], None]) -> None:
-        from goldrush.pm.block.raw import serve_raw
-
-        serve_raw(config, volume, attachment, claim, options, ready)
-
+    spec = MountSpec("goldrush.pm.block.raw", volume, attachment.mount, options, claim)
     try:
         prepare(attachment.mount)
-        volume_number = int(in_background(work, f"the device of {volume}"))
+        volume_number = int(in_background(spec))
         number = attachment.show(volume_number)
     except BaseException as error:
         attachment.remove()

@@ -1,6 +1,5 @@
-"""`goldrush mount`, and the helper that `mount -t goldrush` and /etc/fstab run."""
+"""`goldrush mount` and `remount`, and the helper that `mount -t goldrush` and /etc/fstab run."""
 
-from collections.abc import Callable
 from pathlib import Path
 
 import click
@@ -50,37 +49,40 @@ def mount(
       goldrush mount shared /mnt/shared -o ro,timeout=30
       shared /mnt/shared goldrush _netdev,nofail 0 0     (in /etc/fstab)
     """
-    import logging
-
-    from fom.config import load_config
+    from fom.config.load import find_config, load_config
     from goldrush.pm.fuse.mount import mountpoint
-    from goldrush.pm.fuse.mount.daemon import in_background
+    from goldrush.pm.fuse.mount.daemon import MountSpec, become_supervisor, in_background
     from goldrush.pm.fuse.mount.options import check_volume_name, parse_options
 
     check_volume_name(volume)
     options = parse_options(lists, sloppy=sloppy)
-    config = load_config(config_path or options.config)
+    options.config = find_config(config_path or options.config)
+    load_config(options.config)
     if fake:
         return
     path = mountpoint.prepare(path)
-
-    def work(ready: Callable[[str], None]) -> None:
-        import trio
-
-        from goldrush.pm.fuse.mount.session import serve
-
-        async def mounted(_: object, reached: bool) -> None:
-            ready("" if reached else f"no server of {volume} answers yet; {path} waits for one")
-
-        trio.run(lambda: serve(config, volume, path, options, mounted=mounted))
-
+    spec = MountSpec("goldrush.pm.fuse.mount", volume, path, options, foreground=foreground)
     if foreground:
-        logging.basicConfig(level=logging.INFO, format="%(asctime)s %(levelname)s %(message)s")
-        work(_warn)
-    else:
-        _warn(in_background(work, f"the mount of {volume}"))
+        become_supervisor(spec, {})
+    if remark := in_background(spec):
+        click.echo(f"goldrush: {remark}", err=True)
 
 
-def _warn(text: str) -> None:
-    if text:
-        click.echo(f"goldrush: {text}", err=True)
+@click.command()
+@click.argument("path", type=click.Path(path_type=Path, readable=False))
+def remount(path: Path) -> None:
+    """Hand the live mount at PATH to the installed version of Goldrush.
+
+    Programs go on with their open files, locks and mappings, after a short pause. PATH may also be
+    the device of a raw volume. The mount keeps its options, and reads its config again.
+
+    \b
+    Example:
+      apt-get install ./goldrush_*.deb && goldrush remount /mnt/shared
+    """
+    from goldrush.pm.block.attachment import DEVICES, Attachment
+    from goldrush.pm.fuse.mount import runtime
+
+    attachments = Attachment.all_of(path.name) if path.absolute().parent == DEVICES else []
+    for each in [attachment.mount for attachment in attachments] or [path]:
+        runtime.remount(each)

@@ -60,9 +60,16 @@ class Attachment(NamedTuple):
     def loop_number(self) -> int | None:
         return next((n for n, file in loop.backing_files().items() if file == self.disk), None)
 
-    def occupy(self) -> None:
-        """Mark the calling process as this attachment's server, for as long as it lives."""
-        fcntl.flock(os.open(self.directory, os.O_RDONLY), fcntl.LOCK_EX)
+    @property
+    def place(self) -> str:
+        """What all attachments of this volume on this host have in common."""
+        return str(self.directory.parent / _network())
+
+    def occupy(self) -> int:
+        """Mark this attachment as served, for as long as the returned descriptor is open."""
+        fd = os.open(self.directory, os.O_RDONLY)
+        fcntl.flock(fd, fcntl.LOCK_EX)
+        return fd
 
     def is_occupied(self) -> bool:
         fd = os.open(self.directory, os.O_RDONLY)

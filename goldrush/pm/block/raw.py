@@ -1,57 +1,51 @@
-"""Serves an attached raw volume, and lets its device follow the volume's size."""
+"""The serving process of `goldrush attach`. It also lets the device follow the volume's size."""
 
 import contextlib
 import ctypes
 import os
-from collections.abc import Callable
 
 import trio
 
 from fom.base.errors import UserError
-from fom.config import Config
 from goldrush.pm import loop
 from goldrush.pm.block.attachment import Attachment
-from goldrush.pm.fuse.mount.options import MountOptions
-from goldrush.pm.fuse.mount.session import serve
+from goldrush.pm.fuse.mount.server import ServingProcess, main
+from goldrush.pm.fuse.mount.volume_mount import VolumeMount, serve_one
 from goldrush.pm.manager import ProcessManager
 from goldrush.protocol.calls import CallError
 from goldrush.protocol.rows import RAW_DISK
-from goldrush.protocol.sessions import Claim
 from goldrush.protocol.settings import Settings
 
 _PR_SET_IO_FLUSHER = 57
 
 
-def serve_raw(
-    config: Config,
-    volume: str,
-    attachment: Attachment,
-    claim: Claim,
-    options: MountOptions,
-    ready: Callable[[str], None],
-) -> None:
-    """Serve the attachment's private mount. `ready` is called with the volume's number."""
-    attachment.occupy()
+async def _serve(process: ServingProcess) -> None:
+    """Serve an attachment's private mount, and report the volume's number when it is ready."""
+    spec = process.spec
+    attachment = Attachment(spec.path.parent)
+    if "attachment" not in process.supervision.files:
+        process.supervision.keep("attachment", attachment.occupy())
     # Short of memory, the kernel must not wait for this device in order to give us some.
     ctypes.CDLL(None).prctl(_PR_SET_IO_FLUSHER, *map(ctypes.c_ulong, (1, 0, 0, 0)))
 
-    async def mounted(pm: ProcessManager, reached: bool) -> None:
-        if not reached or pm.service is None:
+    async def mounted(volume: VolumeMount) -> None:
+        pm = volume.pm
+        if volume.connection.is_inherited:
+            process.ready(volume.connection.mounted)
+            await volume.reached.wait()
+        elif not volume.reached.is_set() or pm.service is None:
             raise UserError(
-                f"no server of {volume} answered within {options.wait:g} s; "
+                f"no server of {spec.volume} answered within {spec.options.wait:g} s; "
                 "see goldrush status, or give a longer --wait"
             )
-        ready(str(pm.service.number))
-        await _follow_size(pm, attachment)
+        else:
+            process.ready(volume.connection.mounted, str(pm.service.number))
+        await _follow_size(pm, attachment, 0 if volume.connection.is_inherited else _size_set(pm))
 
-    async def main() -> None:
-        await serve(config, volume, attachment.mount, options, claim=claim, mounted=mounted)
-
-    trio.run(main)
+    await serve_one(process, mounted, where=attachment.place)
 
 
-async def _follow_size(pm: ProcessManager, attachment: Attachment) -> None:
-    shown = _size_set(pm)
+async def _follow_size(pm: ProcessManager, attachment: Attachment, shown: int) -> None:
     with contextlib.suppress(CallError):  # the claim was taken, or the volume deleted
         while True:
             while _size_set(pm) <= shown:
@@ -74,3 +68,7 @@ def _resize(attachment: Attachment) -> None:
         os.stat(attachment.disk)  # the loop device may use the size that the kernel saw last
         if (number := attachment.loop_number()) is not None:
             loop.take_new_size(number)
+
+
+if __name__ == "__main__":
+    main(_serve)

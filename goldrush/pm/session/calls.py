@@ -1,12 +1,15 @@
 """What a mount does as each kind of call is sent and answered."""
 
 import errno
+from collections.abc import Awaitable
 from typing import Any
 
 from fom.base.buffer import Buffer
 from fom.client.binding import KeepAlive
 from fom.client.calls import LEAST_WEIGHT, Call, Unavailable
 from fom.rpc.message import Message, Refused
+from goldrush.pm.restart.log import REQUEST
+from goldrush.pm.restart.notes import Sent
 from goldrush.pm.session.session import MountSession
 from goldrush.protocol import calls
 from goldrush.protocol.calls import Answer, CallError, Change
@@ -57,10 +60,20 @@ class ReadCall(QueryCall):
 
 
 class ChangeCall(QueryCall):
-    """A change. It is numbered when first sent, and it hides the cached inodes that it touches."""
+    """A change. It is numbered when first sent, and it hides the cached inodes that it touches.
 
-    def __init__(self, session: MountSession, message: Change, data: Buffer = b"") -> None:
+    Its invariant is that until its request is answered, the restart log has all that another
+    process would need to retry it, or says that it must not be retried.
+    """
+
+    _is_answered = False
+
+    def __init__(
+        self, session: MountSession, message: Change, data: Buffer = b"", request: int = 0
+    ) -> None:
+        """`request` is the number of the kernel's request that the change is made for."""
         super().__init__(session, message, data)
+        self._sent = Sent(request, message, len(data))
         self._change = message
         inos, names = [message.ino], []
         if isinstance(message, calls.Unlink | calls.Rmdir):
@@ -72,18 +85,62 @@ class ChangeCall(QueryCall):
             inos.append(message.source)
         self._hidden = session.cache.begin_change(inos, names)
 
+    def inherit(self, sent: Sent) -> None:
+        """An earlier process has numbered and sent this change."""
+        self._sent, self.was_sent = sent, True
+
     def may_send(self) -> bool:
         return self.was_sent or self.session.intents.has_room()
 
     def before_send(self) -> None:
         if not self.was_sent:
             self.session.intents.enter(self._change)
+            self.session.log.note_sent(self._sent)
         self._change.once.floor = self.session.intents.floor()
+
+    def on_reply(self, result: Answer, data: memoryview) -> Answer:
+        self._is_answered = True
+        if result.error:
+            self.session.log.note_declined(self._sent)
+        self.session.apply_answer(result)
+        return result
 
     def on_end(self) -> None:
         self.session.cache.end_change(*self._hidden)
         if self.was_sent:
+            if not self._is_answered:
+                self.session.log.note_in_doubt(self._sent)
             self.session.intents.leave(self._change)
+
+
+def change(
+    session: MountSession, message: Change, data: Buffer = b"", kind: type[ChangeCall] = ChangeCall
+) -> Awaitable[Answer]:
+    """Make a change for the present request of the kernel."""
+    request = REQUEST.get()
+    if request in session.inherited.unclaimed:
+        return _change_again(session, message, data, kind)
+    return ask(session, kind(session, message, data, request))
+
+
+async def _change_again(
+    session: MountSession, message: Change, data: Buffer, kind: type[ChangeCall]
+) -> Answer:
+    """An earlier process has made a change for this request. If it is this step, retry that one."""
+    sent = session.inherited.claim(REQUEST.get(), message, len(data))
+    if sent is None:  # An earlier step, which is harmless to repeat, must not take its place.
+        return await ask(session, kind(session, message, data))
+    if sent.in_doubt:
+        session.intents.leave(sent.change)
+        raise CallError(errno.EIO)
+    call = kind(session, sent.change, data)
+    call.inherit(sent)
+    try:
+        return await ask(session, call)
+    except CallError as error:
+        if error.errno != calls.ASK_AGAIN:
+            raise
+    return await change(session, message, data, kind)
 
 
 class LinkCall(ChangeCall):

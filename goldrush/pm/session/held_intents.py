@@ -17,17 +17,21 @@ class HeldIntents:
         self.serial = 0  # the serial of the last intent that arrived
         self._standing: dict[int, Intent] = {}  # by inode, oldest first
         self._changes: dict[int, Change] = {}  # sent and unanswered, by number, lowest first
-        self._next = 0
+        self.next_number = 0
 
     def has_room(self) -> bool:
-        return not self._changes or self._next - next(iter(self._changes)) < CHANGE_WINDOW
+        return not self._changes or self.next_number - next(iter(self._changes)) < CHANGE_WINDOW
 
     def enter(self, change: Change) -> None:
         """Number a change as it is first sent, and give it the inode's standing intent, if any."""
-        change.once.number, self._next = self._next, self._next + 1
+        change.once.number, self.next_number = self.next_number, self.next_number + 1
         self._changes[change.once.number] = change
         if change.needs_intent():
             change.once.intent = self._standing.pop(change.ino, None)
+
+    def inherit(self, change: Change) -> None:
+        """Count a change of an earlier process as unanswered. The lowest number must come first."""
+        self._changes[change.once.number] = change
 
     def floor(self) -> int:
         """The lowest number of a change that is not answered yet."""

@@ -4,6 +4,8 @@ import itertools
 from collections.abc import Callable
 
 from fom.client.calls import Call, Calls
+from goldrush.pm.restart.log import RestartLog
+from goldrush.pm.restart.notes import Lowered, Raised
 from goldrush.protocol.calls import Answer, CancelLock, LowerLock, SetLock
 from goldrush.protocol.locks import Lock, lowered_to, raised_to
 
@@ -21,22 +23,29 @@ class HeldLocks:
     mounts to a new primary cannot conflict.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, log: RestartLog) -> None:
+        self._log = log
         self.held: dict[Key, list[Lock]] = {}
         self.asking: dict[Key, list[Call[Answer]]] = {}  # the calls that are unanswered
         self.numbers = itertools.count()
 
     def gain(self, lock: Lock) -> None:
-        key = key_of(lock)
-        self.held[key] = raised_to(self.held.get(key, []), lock)
-        for call in self.asking[key]:  # answers come in order, so these follow the grant
+        self._change(Raised(lock))
+        for call in self.asking[key_of(lock)]:  # answers come in order, so these follow the grant
             if isinstance(call.message, LowerLock):
                 self.lower(call.message.lock)
 
     def lower(self, lock: Lock) -> None:
-        key = key_of(lock)
-        if locks := lowered_to(self.held.pop(key, []), lock):
+        self._change(Lowered(lock))
+
+    def apply(self, note: Raised | Lowered) -> None:
+        key, rule = key_of(note.lock), raised_to if isinstance(note, Raised) else lowered_to
+        if locks := rule(self.held.pop(key, []), note.lock):
             self.held[key] = locks
+
+    def _change(self, note: Raised | Lowered) -> None:
+        self.apply(note)
+        self._log.write(note)
 
     def all(self) -> list[Lock]:
         return [lock for locks in self.held.values() for lock in locks]

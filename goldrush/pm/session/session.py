@@ -1,6 +1,7 @@
 """A mount's session: its report to each new primary, and its answers to the primary's messages."""
 
 from collections import Counter
+from collections.abc import Iterator
 from typing import Any
 
 import trio
@@ -19,7 +20,11 @@ from goldrush.pm.cache.chunks import Chunks
 from goldrush.pm.cache.inodes import Cache
 from goldrush.pm.kernel import Kernel
 from goldrush.pm.options import Options
+from goldrush.pm.restart import notes
+from goldrush.pm.restart.log import RestartLog
+from goldrush.pm.session.dead_sessions import SessionSecret
 from goldrush.pm.session.held_intents import HeldIntents
+from goldrush.pm.session.inherited import InheritedChanges
 from goldrush.pm.session.inode_refs import InodeRefs
 from goldrush.pm.session.lease import Lease
 from goldrush.pm.session.locks import HeldLocks
@@ -56,13 +61,15 @@ class MountSession(Client):
         dialer: Dialer,
         kernel: Kernel,
         options: Options,
+        log: RestartLog,
     ) -> None:
+        self.log = log
         self.binding = Binding(locator, dialer, FILES, timings, self, options.timeout, options.host)
         self.cache = Cache(options.cache_inodes)
         self.chunks = Chunks(options.cache_bytes)
         self.intents = HeldIntents()
         self.inode_refs = InodeRefs(kernel)
-        self.locks = HeldLocks()
+        self.locks = HeldLocks(log)
         self.lease = Lease(
             machine.clock, timings, self.binding, self.intents, self.inode_refs, self.cache
         )
@@ -84,9 +91,20 @@ class MountSession(Client):
         self._kernel_emptied: trio.Event | None = None
         self._serving = trio.CancelScope()
         self._stopping = False
+        self.may_attach = trio.Event()  # set once the sessions of dead mounts have been ended
+        self.inherited = InheritedChanges(log, self.intents)
+        self._restore()
+        log.sources.append(self._snapshot)
+
+    @property
+    def secret(self) -> SessionSecret | None:
+        """None until the session has begun, and once it is known to be over."""
+        return SessionSecret(self._id, self._born) if self._born else None
 
     async def run(self) -> None:
         """Keep the session up. Returns only if the mount is refused, and then its calls fail."""
+        if self.log.is_inherited:
+            self._empty_kernel()
         with self._serving:
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(self.lease.run)
@@ -97,8 +115,13 @@ class MountSession(Client):
         """Never attach again, once the present connection has ended."""
         self._stopping = True
 
+    def ended(self) -> None:
+        """The primary has ended the session, as it was asked to."""
+        self._born = 0
+
     def apply_answer(self, answer: Answer) -> None:
-        self._newest_seen = max(self._newest_seen, Position(self._epoch, answer.number))
+        if (self._epoch, answer.number) > self._newest_seen:
+            self._newest_seen = self.log.seen = Position(self._epoch, answer.number)
         if answer.inodes:
             self.cache.apply_answer(answer)
         if answer.watched or answer.changed:
@@ -107,6 +130,7 @@ class MountSession(Client):
             self.intents.keep(answer.intents)
 
     async def handshake(self, connection: Connection, service: Service) -> None:
+        await self.may_attach.wait()
         if self._kernel_emptied is not None:
             await self._kernel_emptied.wait()
         self._epoch, options = service.epoch, self._options
@@ -116,6 +140,7 @@ class MountSession(Client):
             )
         while True:
             self._attempt += 1
+            self.log.write(self._identity())
             attached = await connection.call(
                 Attach(
                     service.epoch,
@@ -143,6 +168,7 @@ class MountSession(Client):
             self._start_new_session(lost=attached.verdict is AttachResult.LOST)
         self._born, self.intents.serial = attached.born, attached.serial
         self._newest_seen = max(self._newest_seen, Position(service.epoch, attached.born))
+        self.log.write(self._identity())
         self.counts["attaches"] += 1
         self.features, self._snapshot = attached.features, attached.snapshot
         self.was_attached = True
@@ -155,6 +181,7 @@ class MountSession(Client):
         self.counts[type(message).__name__] += 1
         if isinstance(message, Offer):
             self.intents.accept(message.number, message.intent)
+            self.log.note_intent(message.number)
             request.reply(None)
         elif isinstance(message, Recall):
             self.cache.drop(message.inos)
@@ -176,8 +203,40 @@ class MountSession(Client):
         self.cache.clear()
         self.chunks.clear()
         if self.lease.end():
-            self._kernel_emptied = trio.Event()
-            self._kernel.drop_all(self._kernel_emptied.set)
+            self._empty_kernel()
+
+    def _empty_kernel(self) -> None:
+        self._kernel_emptied = trio.Event()
+        self._kernel.drop_all(self._kernel_emptied.set)
+
+    def _identity(self) -> notes.Identified:
+        return notes.Identified(
+            self._id,
+            self._born,
+            self._attempt,
+            self._newest_seen,
+            self.intents.next_number,
+            self._snapshot,
+        )
+
+    def _snapshot(self) -> Iterator[notes.Note]:
+        yield self._identity()
+        yield from map(notes.Raised, self.locks.all())
+
+    def _restore(self) -> None:
+        """Go on with the session of the mount's last process, if there was one."""
+        for note in self.log.inherited:
+            if isinstance(note, notes.Identified):
+                if note.session != self._id:
+                    self.locks.held.clear()
+                self._id, self._born, self._attempt = note.session, note.born, note.attempt
+                self._newest_seen, self.intents.next_number = note.seen, note.next_change
+                self._snapshot = note.snapshot
+            elif isinstance(note, notes.Seen):
+                self._newest_seen = note.position
+            elif isinstance(note, notes.Raised | notes.Lowered):
+                self.locks.apply(note)
+        self.was_attached = bool(self._born)
 
     async def _give_up(self, reason: str) -> None:
         self.refusal = reason
@@ -202,6 +261,9 @@ class MountSession(Client):
             ino = message.lock.ino if isinstance(message, SetLock) else getattr(message, "ino", 0)
             if (in_doubt or lost or ino in inos) and not call.always_resend:
                 calls.abandon(call, Unavailable("the session has expired"))
+        for sent in self.log.changes.values():  # also those that no call stands for now
+            self.log.note_in_doubt(sent)
+        self.log.seen = None
         self.locks.held.clear()
         self._kernel.session_lost(None if lost else frozenset(inos))
         self.counts["expiries"] += 1

@@ -35,15 +35,11 @@ class Interrupts:
     ) -> None:
         """`in_doubt` runs when a call is given up, since its change may still happen."""
         self.late_writes = late_writes
-        self.late = late_writes.pending
         self._in_doubt = in_doubt
         self._running = dispatcher.running
         self._nursery = nursery
         self._watched: set[int] = set()
         self._is_watching = False
-
-    async def wait_for_late(self) -> None:
-        await self.late_writes.wait()
 
     async def interrupt(self, request: InterruptRequest) -> None:
         self.signalled(request.target)
@@ -63,6 +59,8 @@ class Interrupts:
 
         The kernel reports one signal only, and a fatal one may follow.
         """
+        if (slot := self._running.get(unique)) is not None:
+            slot.note_interrupt()  # so that a process which takes over watches it too
         if not self._is_watching:
             self._is_watching = True
             self._nursery.start_soon(self._end_the_dying)

@@ -44,10 +44,27 @@ class Locking:
             Opcode.SETLKW: Handler(LockRequest, partial(self._lock, wait=True)),
         }
 
+    def resume(self) -> None:
+        """Take over the handles of an earlier process, and finish the unlocks that it owed."""
+        needed = set()
+        for handle in self._handles.open.values():
+            ino = handle.node.ino
+            needed.add((execution_ino(ino), handle.execution_owner, False))
+            needed.update((ino, *locker) for locker in handle.lockers)
+            if handle.lockers:
+                self._locking.setdefault(ino, set()).add(handle)
+                self._channel.want_flush("locks", True)
+            if handle.write_error:
+                self._channel.want_flush("write errors", True)
+        for key in self._pm.lock_owners() - needed:
+            self._interrupts.late_writes.then(partial(self._unlock_quietly, *key))
+
     async def _flush(self, request: FlushRequest) -> None:
         """Closing any descriptor of a file ends that process's byte-range locks on it."""
         handle, owner = self._handles.open[request.handle], request.lock_owner
-        handle.lockers.discard((owner, False))
+        if (owner, False) in handle.lockers:
+            handle.lockers.remove((owner, False))
+            self._handles.note(handle)
         ino, late = handle.node.ino, self._interrupts.late_writes
         if not (self._pm.holds_locks(ino, owner, False) or late.pending or handle.write_error):
             return
@@ -58,7 +75,7 @@ class Locking:
             await late.wait()
         if self._pm.holds_locks(ino, owner, False):
             await self._pm.lock(Lock(ino, owner, LockMode.NONE), False)
-        handle.report_write_error()
+        self._handles.report_write_error(handle)
 
     async def _release(self, request: HandleRequest) -> None:
         """The last close ends a file's flock and OFD locks, and any lock won after its FLUSH."""
@@ -93,14 +110,18 @@ class Locking:
         lock, handle = _lock_in(request), self._handles.use(request.handle)
         self._locking.setdefault(lock.ino, set()).add(handle)
         self._channel.want_flush("locks", True)
-        lockers = () if request.is_unlock else ((lock.owner, lock.flock),)
-        handle.lockers.update(lockers)
+        self._note_owner(handle, lock)
         try:
             await self._pm.lock(lock, wait and not request.is_unlock)
         finally:
             # Another thread may have closed the descriptor meanwhile. Then the call gives EBADF,
             # but the kernel sends no unlock for what it has won.
-            handle.lockers.update(lockers)
+            self._note_owner(handle, lock)
+
+    def _note_owner(self, handle: Handle, lock: Lock) -> None:
+        if lock.mode is not LockMode.NONE and (lock.owner, lock.flock) not in handle.lockers:
+            handle.lockers.add((lock.owner, lock.flock))
+            self._handles.note(handle)
 
     async def _test_lock(self, request: LockRequest) -> bytes:
         self._handles.use(request.handle)

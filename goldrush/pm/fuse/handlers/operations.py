@@ -8,7 +8,7 @@ from goldrush.pm.fuse.handlers.opening import Opener
 from goldrush.pm.fuse.handlers.permissions import without_setuid
 from goldrush.pm.fuse.handlers.writes import Writes
 from goldrush.pm.fuse.kernel_cache.cache import KernelCache
-from goldrush.pm.fuse.kernel_cache.nodes import Node, bind
+from goldrush.pm.fuse.kernel_cache.nodes import Node
 from goldrush.pm.fuse.transport import replies, requests, wire
 from goldrush.pm.fuse.transport.callers import is_renaming
 from goldrush.pm.fuse.transport.dispatcher import Handler
@@ -173,11 +173,11 @@ class Operations:
 
     async def unlink(self, request: requests.NameRequest) -> None:
         await self._pm.unlink(request.ino, request.name)
-        bind(self._nodes.directory(request.ino), request.name, None)
+        self._cache.bind(self._nodes.directory(request.ino), request.name, None)
 
     async def rmdir(self, request: requests.NameRequest) -> None:
         await self._pm.rmdir(request.ino, request.name)
-        bind(self._nodes.directory(request.ino), request.name, None)
+        self._cache.bind(self._nodes.directory(request.ino), request.name, None)
 
     async def rename(self, request: requests.RenameRequest | requests.Rename2Request) -> None:
         parent, name, flags = request.ino, request.name, request.flags
@@ -231,7 +231,7 @@ class Operations:
         return wire.LSEEK_OUT.pack(found)
 
     async def fsync(self, request: requests.HandleRequest) -> None:
-        self._handles.use(request.handle).report_write_error()
+        self._handles.report_write_error(self._handles.use(request.handle))
         await self._pm.fsync()
 
     async def sync_all(self, request: requests.FuseRequest) -> None:

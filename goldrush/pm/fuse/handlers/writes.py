@@ -16,6 +16,7 @@ from goldrush.pm.fuse.kernel_cache.originals import merge
 from goldrush.pm.fuse.transport import callers
 from goldrush.pm.fuse.transport.channel import Channel
 from goldrush.pm.fuse.transport.requests import FallocateRequest, FuseRequest, TransferRequest
+from goldrush.pm.restart.notes import LateWrite
 from goldrush.protocol.calls import (
     ASK_AGAIN,
     CAPABILITY,
@@ -165,6 +166,19 @@ class Writes:
 
     # Mapped pages
 
+    def resume(self) -> None:
+        """Finish the late writes of an earlier process. Their originals are gone."""
+
+        async def write(late: LateWrite) -> None:
+            try:
+                await self._pm.write_back(late.ino, late.offset, late.data, None)
+            finally:
+                self._pm.release_inherited(late.request)
+
+        for late in self._channel.log.late.values():
+            failed = partial(self._failed_late, late.ino)
+            self._interrupts.late_writes.resume(late, partial(write, late), failed)
+
     async def _write_back(self, node: Node, offset: int, data: bytes) -> None:
         node.note_pages()
         runs = list(self._originals.runs(node.ino, offset, len(data)))
@@ -180,9 +194,9 @@ class Writes:
                 self._originals.forget(node.ino)
                 raise
 
-        failed, connected = partial(self._failed_late, node), self._pm.is_connected
+        failed, connected = partial(self._failed_late, node.ino), self._pm.is_connected
         await self._interrupts.late_writes.run(
-            node.ino, len(data), write, failed, connected=connected
+            node.ino, offset, data, write, failed, connected=connected
         )
 
     async def _write_run(
@@ -209,14 +223,15 @@ class Writes:
             return False
         return True
 
-    def _failed_late(self, node: Node, error: Exception) -> None:
+    def _failed_late(self, ino: int, error: Exception) -> None:
         """As after a local disk's failed write-back, each descriptor's next sync or close fails."""
         code = self._interrupts.errno_of(error)
         if code != errno.ESTALE:  # which means that the file has been deleted
-            log.error("mapped pages of inode %d were lost: %s", node.ino, os.strerror(code))
+            log.error("mapped pages of inode %d were lost: %s", ino, os.strerror(code))
         for handle in self._cache.handles.open.values():
-            if handle.node is node:
+            if handle.node.ino == ino:
                 handle.write_error = code
+                self._cache.handles.note(handle)
                 self._channel.want_flush("write errors", True)
 
 

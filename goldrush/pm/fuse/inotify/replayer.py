@@ -19,6 +19,7 @@ from goldrush.pm.fuse.kernel_cache.cache import KernelCache
 from goldrush.pm.fuse.kernel_cache.nodes import DirectoryNode
 from goldrush.pm.fuse.transport.channel import Channel
 from goldrush.pm.fuse.transport.dispatcher import Handler
+from goldrush.pm.restart.notes import Repeated
 from goldrush.protocol.calls import CallError
 from goldrush.protocol.feed import MAX_PATIENCE_SECONDS, Action, FeedPage, ReadFeed, SeenChange
 from goldrush.protocol.records import Position
@@ -40,6 +41,8 @@ _ON_PRESENT_NAME = {
 class Replayer:
     """Invariant: changes are repeated one at a time, in order, and none of them twice.
 
+    Only if the serving process ends in the middle of a page does the next repeat that page.
+
     Nothing that keeps the mount coherent waits for it without a time limit.
     """
 
@@ -47,6 +50,11 @@ class Replayer:
 
     def __init__(self, channel: Channel, cache: KernelCache) -> None:
         self.cursor: Position | None = None  # the changes up to here have been repeated
+        for note in channel.log.inherited:
+            if isinstance(note, Repeated):
+                self.cursor = note.cursor
+        self._noted = [Repeated(self.cursor)] if self.cursor else []
+        channel.log.sources.append(lambda: self._noted)
         self._channel = channel
         self._cache = cache
         self._stand_ins = StandIns(channel, cache)
@@ -94,6 +102,9 @@ class Replayer:
                     self._awaited_moves.get(script.names[0].ino, trio.Event()).set()
             if self._root:
                 await self._ask(None, [])
+            if self.cursor is not None:
+                self._noted = [Repeated(self.cursor)]
+                self._channel.log.write(self._noted[0])
 
     def _scripts(self, page: FeedPage) -> Iterator[Script]:
         """A watch keeps its inode in the kernel, so changes to other inodes concern nobody."""

@@ -21,7 +21,7 @@ from msgspec.structs import replace
 from goldrush.pm.fuse.handlers.operations import caught_up
 from goldrush.pm.fuse.inotify.steps import REPLAY_GID, Syscall
 from goldrush.pm.fuse.kernel_cache.cache import KernelCache
-from goldrush.pm.fuse.kernel_cache.nodes import DirectoryNode, Node, bind
+from goldrush.pm.fuse.kernel_cache.nodes import DirectoryNode, Node
 from goldrush.pm.fuse.transport import replies, requests
 from goldrush.pm.fuse.transport.channel import Channel
 from goldrush.pm.fuse.transport.dispatcher import Handler
@@ -156,7 +156,7 @@ class StandIns:
             if held is not scripted.may_displace:
                 scripted.displaced = held
                 raise CallError(errno.ENOMEM)  # the one error for which the kernel keeps the name
-            bind(directory, scripted.name, None)
+            self._cache.bind(directory, scripted.name, None)
         scripted.answered = True
         if scripted.shown is Shown.MISSING:
             return replies.missing(0.0)
@@ -245,7 +245,7 @@ class StandIns:
 
     def _bind(self, parent: int, name: bytes, node: Node | None) -> None:
         if isinstance(directory := self._nodes.get(parent), DirectoryNode):
-            bind(directory, name, node if node and node.ino in self._nodes else None)
+            self._cache.bind(directory, name, node if node and node.ino in self._nodes else None)
 
 
 def _choose(answer: Work, real: Work, request: requests.FuseRequest) -> Awaitable[bytes | None]:

@@ -37,13 +37,14 @@ class KernelAcls:
 
     def note(self, number: int, inode: Inode) -> None:
         """The kernel's node of this number has these ACLs, unless later ones are known."""
-        self._channel.has_acls |= bool(inode.acl or inode.default_acl)
+        if inode.acl or inode.default_acl:
+            self._channel.note_acls()
         known = self._known.get(number)
         if known is None or known.counter < inode.counter:
             self._known[number] = inode
 
     def changed_elsewhere(self, inode: Inode) -> None:
-        self._channel.has_acls = True
+        self._channel.note_acls()
         if inode.ino in self._nodes:
             self.note(inode.ino, inode)
             self._channel.drop_attributes(inode.ino)

@@ -5,7 +5,7 @@ import itertools
 import os
 from collections.abc import Callable, Sequence
 from functools import partial
-from time import monotonic
+from time import monotonic, monotonic_ns
 
 import trio
 
@@ -20,6 +20,7 @@ from goldrush.pm.fuse.kernel_cache.purges import Purges
 from goldrush.pm.fuse.transport import replies, wire
 from goldrush.pm.fuse.transport.channel import Channel
 from goldrush.pm.manager import ProcessManager
+from goldrush.pm.restart import notes
 from goldrush.protocol.calls import CallError
 from goldrush.protocol.features import ACLS
 from goldrush.protocol.locks import Lock, LockMode, execution_ino
@@ -41,18 +42,22 @@ class KernelCache:
         self, channel: Channel, nursery: trio.Nursery, max_inodes: int, max_bytes: int
     ) -> None:
         self.nodes = Nodes()
-        self.handles = Handles()
+        self.handles = Handles(channel.log)
         self.acls = KernelAcls(channel, self.nodes)
         self.purges = Purges(channel, nursery)
         self.coherence = Coherence(channel, self.purges, nursery)
         self.moves = DirectoryMoves(self.nodes, nursery)
-        self.offsets = ListingOffsets()
+        self.offsets = ListingOffsets(lambda cookie: self._stage(notes.SharedOffset(cookie)))
         self.originals = OriginalPages(max_bytes)
+        # Until then the kernel may use names that an earlier process of this mount gave it.
+        self.unknown_names_until = 0.0
+        self._stage = channel.log.staged.append
         self._channel = channel
         self._nursery = nursery
         self._max_inodes = max_inodes
         self._shrinking = False
-        self.new_alias_number = itertools.count(1 << 63).__next__
+        # The kernel may still know the aliases of an earlier process.
+        self.new_alias_number = itertools.count((1 << 63) + monotonic_ns()).__next__
         self._to_revalidate: set[Node] = set()
         self._unlinked: list[Node] = []
 
@@ -73,6 +78,8 @@ class KernelCache:
                 self._shrinking = True
                 self._nursery.start_soon(self._shrink)
         node.lookups += 1
+        parent = directory.ino if directory else 0
+        self._stage(notes.LookedUp(inode.ino, inode.mode, inode.target, parent, name))
         attr_timeout = self.coherence.note_attributes(node, inode, self.pm.attr_lease(inode))
         if directory is None:
             return replies.entry(inode.ino, inode, 0.0, attr_timeout)
@@ -85,9 +92,16 @@ class KernelCache:
         """The same without a name, as for a file handle or an O_TMPFILE."""
         return self.entry(None, b"", inode)
 
+    def bind(self, directory: DirectoryNode, name: bytes, node: Node | None) -> Node | None:
+        """Note where a name leads in the kernel after this reply, and return where it led."""
+        before = bind(directory, name, node)
+        if before is not node:
+            self._stage(notes.Bound(directory.ino, name, node.ino if node else 0))
+        return before
+
     def missing(self, directory: DirectoryNode, name: bytes) -> bytes:
         """The reply that tells the kernel that a name does not exist."""
-        bind(directory, name, None)
+        self.bind(directory, name, None)
         # The first snapshot makes this name appear, and recalls nothing.
         lease = 0.0 if name == LISTING_NAME else self.pm.name_lease(directory.ino, name, None)
         return replies.missing(self.coherence.note_name(directory, name, lease))
@@ -106,7 +120,7 @@ class KernelCache:
         If both names of a rename lead to one inode, the kernel reports success without asking us.
         They do when another mount moves the file between the kernel's two lookups.
         """
-        bind(directory, name, None)
+        self.bind(directory, name, None)
         number = self.new_alias_number()
         self.acls.note(number, inode)
         return replies.entry(number, inode, 0.0, 60.0)
@@ -115,11 +129,11 @@ class KernelCache:
         self, source: DirectoryNode, name: bytes, target: DirectoryNode, new: bytes, swap: bool
     ) -> None:
         """Note a rename by this mount. The kernel moves its own entries, with their timeouts."""
-        mover = bind(source, name, None)
-        replaced = bind(target, new, mover)
+        mover = self.bind(source, name, None)
+        replaced = self.bind(target, new, mover)
         self._carry_timeout(source, target, new, mover)
         if swap:
-            bind(source, name, replaced)
+            self.bind(source, name, replaced)
             self._carry_timeout(target, source, name, replaced)
 
     def forget(self, ino: int, lookups: int) -> None:
@@ -128,6 +142,7 @@ class KernelCache:
             self.acls.forget(ino)  # It is an alias.
         elif ino != ROOT:
             node.lookups -= lookups
+            self._stage(notes.Forgot(ino, lookups))
             if node.lookups <= 0:
                 self.nodes.remove(node)
                 self.originals.forget(ino)
@@ -217,7 +232,8 @@ class KernelCache:
         done()
 
     def attached(self) -> None:
-        self._channel.has_acls |= self.pm.newer.was_on(ACLS)
+        if self.pm.newer.was_on(ACLS):
+            self._channel.note_acls()
         self.acls.drop_all()
         self._nursery.start_soon(self._resume)
 
@@ -231,7 +247,10 @@ class KernelCache:
         if has_pages and not self._to_revalidate:
             self._nursery.start_soon(self._check_mappings)
         self._to_revalidate |= has_pages
-        done()
+        if self.unknown_names_until > now:
+            self._nursery.start_soon(_call_later, self.unknown_names_until - now, done)
+        else:
+            done()
 
     def unlinked(self, ino: int) -> None:
         node = self.nodes.get(ino)
@@ -321,3 +340,8 @@ class KernelCache:
     def _drop_names(self, node: Node) -> None:
         for directory, name in node.names:
             self._channel.drop_name(directory.ino, name)
+
+
+async def _call_later(seconds: float, done: Callable[[], None]) -> None:
+    await trio.sleep(seconds)
+    done()

@@ -5,6 +5,8 @@ import itertools
 import os
 
 from goldrush.pm.fuse.kernel_cache.nodes import Node
+from goldrush.pm.restart import notes
+from goldrush.pm.restart.log import RestartLog
 from goldrush.protocol.calls import CallError
 
 
@@ -23,11 +25,13 @@ class Handle:
         "lockers",
         "may_have_capability",
         "node",
+        "number",
         "raced",
         "write_error",
     )
 
     def __init__(self, node: Node, flags: int) -> None:
+        self.number = 0
         self.node = node
         self.flags = flags
         # Through the page cache an append would be cut at page boundaries. A file that is only
@@ -51,22 +55,59 @@ class Handle:
         if access != os.O_WRONLY or not self.flags & os.O_APPEND:
             node.size_users += step
 
-    def report_write_error(self) -> None:
-        code, self.write_error = self.write_error, 0
-        if code:
-            raise HandleError(code)
+    def as_note(self) -> notes.Opened:
+        return notes.Opened(
+            self.number,
+            self.node.ino,
+            self.flags,
+            self.execution_owner,
+            self.broken,
+            self.write_error,
+            self.lockers,
+        )
+
+    @classmethod
+    def from_note(cls, node: Node, note: notes.Opened) -> "Handle":
+        handle = cls(node, note.flags)
+        handle.number, handle.execution_owner = note.number, note.execution_owner
+        handle.broken, handle.write_error = note.broken, note.write_error
+        handle.lockers = note.lockers
+        return handle
 
 
 class Handles:
-    def __init__(self) -> None:
+    """Its invariant is that the restart log has what the kernel relies on of each open file."""
+
+    def __init__(self, log: RestartLog) -> None:
         self.open: dict[int, Handle] = {}
         self.new_number = itertools.count(1).__next__
+        self._log = log
 
     def add(self, handle: Handle) -> int:
-        number = self.new_number()
+        number = handle.number = self.new_number()
         self.open[number] = handle
         handle.count_in_node(1)
+        self._log.staged.append(handle.as_note())
         return number
+
+    def adopt(self, handles: list[Handle], least_number: int) -> None:
+        """Take over the open files of an earlier process."""
+        for handle in handles:
+            self.open[handle.number] = handle
+            handle.count_in_node(1)
+            handle.node.broken += handle.broken
+        self.new_number = itertools.count(least_number).__next__
+
+    def note(self, handle: Handle) -> None:
+        """Call this after a change to any field of an open handle that `as_note` has."""
+        if handle.number in self.open:
+            self._log.write(handle.as_note())
+
+    def report_write_error(self, handle: Handle) -> None:
+        code, handle.write_error = handle.write_error, 0
+        if code:
+            self._log.staged.append(handle.as_note())
+            raise HandleError(code)
 
     def use(self, number: int) -> Handle:
         """The handle, for a request that needs it to work. A broken one gives EIO."""
@@ -77,6 +118,7 @@ class Handles:
 
     def remove(self, number: int) -> Handle:
         handle = self.open.pop(number)
+        self._log.staged.append(notes.Closed(number))
         handle.count_in_node(-1)
         handle.node.broken -= handle.broken
         handle.node.pages_stale &= handle.node.has_pages
@@ -88,3 +130,4 @@ class Handles:
             if not handle.broken and (inos is None or handle.node.ino in inos):
                 handle.broken = True
                 handle.node.broken += 1
+                self.note(handle)

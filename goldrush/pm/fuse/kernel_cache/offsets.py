@@ -4,6 +4,8 @@ A 32-bit program without large-file support fails on any larger offset. FUSE doe
 callers those are, and the kernel shares one cached listing among callers, so all get small offsets.
 """
 
+from collections.abc import Callable
+
 _SHIFT = 32  # a cookie's *prefix* is what is left of it: 30 bits
 _FIRST_PREFIX = 3  # the offsets below are the start of a listing, and those of . and ..
 _FIRST_SHARED = (1 << 30) + 4
@@ -19,8 +21,9 @@ class ListingOffsets:
     which resumes at an entry's offset neither repeats a name, nor skips one that was there then.
     """
 
-    def __init__(self) -> None:
-        self._cookies: list[int] = []
+    def __init__(self, on_shared: Callable[[int], None] = lambda cookie: None) -> None:
+        self.shared: list[int] = []  # the table
+        self._on_shared = on_shared
         self._offsets: dict[int, int] = {}
 
     def offset_of(self, cookie: int, following: int | None) -> int:
@@ -28,11 +31,15 @@ class ListingOffsets:
         if following is None or following >> _SHIFT != cookie >> _SHIFT:
             return _FIRST_PREFIX + (cookie >> _SHIFT)
         if cookie not in self._offsets:
-            if len(self._cookies) >= MAX_SHARED:
+            if len(self.shared) >= MAX_SHARED:
                 return _FIRST_WIDE + cookie  # right for all but 32-bit programs, which get an error
-            self._offsets[cookie] = _FIRST_SHARED + len(self._cookies)
-            self._cookies.append(cookie)
+            self.share(cookie)
+            self._on_shared(cookie)
         return self._offsets[cookie]
+
+    def share(self, cookie: int) -> None:
+        self._offsets[cookie] = _FIRST_SHARED + len(self.shared)
+        self.shared.append(cookie)
 
     def cookie_at(self, offset: int) -> int:
         """The cookie after which a listing resumes. An offset that we never gave is its end."""
@@ -40,6 +47,6 @@ class ListingOffsets:
             return 0
         if offset >= _FIRST_WIDE:
             return offset - _FIRST_WIDE
-        if 0 <= offset - _FIRST_SHARED < len(self._cookies):
-            return self._cookies[offset - _FIRST_SHARED]
+        if 0 <= offset - _FIRST_SHARED < len(self.shared):
+            return self.shared[offset - _FIRST_SHARED]
         return ((offset - _FIRST_PREFIX + 1) << _SHIFT) - 1

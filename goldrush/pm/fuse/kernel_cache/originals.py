@@ -23,7 +23,7 @@ class OriginalPages:
 
     def __init__(self, max_bytes: int) -> None:
         self.max_bytes = max_bytes
-        self._files: dict[int, dict[int, bytes]] = {}  # by inode and page, the oldest first
+        self.files: dict[int, dict[int, bytes]] = {}  # by inode and page, the oldest first
         self._bytes = 0
 
     def note_read(self, ino: int, offset: int, length: int, data: bytes) -> None:
@@ -31,7 +31,7 @@ class OriginalPages:
         self.note_write(ino, offset, data.ljust(length, b"\0"))
 
     def note_write(self, ino: int, offset: int, data: bytes) -> None:
-        pages = self._files[ino] = self._files.pop(ino, {})
+        pages = self.files[ino] = self.files.pop(ino, {})
         for index in range(offset // PAGESIZE, -(-(offset + len(data)) // PAGESIZE)):
             start = index * PAGESIZE - offset
             page = data[max(start, 0) : start + PAGESIZE]
@@ -49,19 +49,23 @@ class OriginalPages:
 
     def note_zeroed(self, ino: int, start: int, end: int | None = None) -> None:
         """The kernel zeroes the edges of a hole or a truncation. The pages between, it drops."""
-        if ino in self._files:
+        if ino in self.files:
             edge = start + -start % PAGESIZE
             self.note_write(ino, start, bytes((edge if end is None else min(edge, end)) - start))
             if end is not None and end > edge:
                 self.note_write(ino, end - end % PAGESIZE, bytes(end % PAGESIZE))
 
+    def adopt(self, ino: int, pages: dict[int, bytes]) -> None:
+        for index, page in pages.items():
+            self.note_write(ino, index * PAGESIZE, page)
+
     def forget(self, ino: int) -> None:
-        if (pages := self._files.pop(ino, None)) is not None:
+        if (pages := self.files.pop(ino, None)) is not None:
             self._bytes -= sum(map(_cost, pages.values()))
 
     def runs(self, ino: int, offset: int, length: int) -> Iterator[tuple[int, int, bytes | None]]:
         """Cut a write-back into runs of known and unknown pages: start, end and the original."""
-        pages, end = self._files.get(ino, {}), offset + length
+        pages, end = self.files.get(ino, {}), offset + length
         indexes = range(offset // PAGESIZE, -(-end // PAGESIZE))
         for known, group in groupby(indexes, pages.__contains__):
             run = list(group)
@@ -72,11 +76,11 @@ class OriginalPages:
 
     def _evict(self) -> None:
         while self._bytes > self.max_bytes * 3 // 4:
-            ino, pages = next(iter(self._files.items()))
+            ino, pages = next(iter(self.files.items()))
             for index in list(islice(pages, 256)):
                 self._bytes -= _cost(pages.pop(index))
             if not pages:
-                del self._files[ino]
+                del self.files[ino]
 
 
 def merge(original: bytes, ours: bytes, theirs: bytes) -> bytes:

@@ -1,73 +1,97 @@
-"""Runs a mount in the background, and lets the command return once it is ready."""
+"""Starts a mount's supervisor, in this process or in the background."""
 
-import logging
-import logging.handlers
 import os
+import resource
 import sys
-from collections.abc import Callable
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NoReturn
 
-from fom.base.errors import UserError, first_error
+import msgspec
+
+from fom.base.errors import UserError
+from goldrush.pm.fuse.mount import supervisor
+from goldrush.pm.fuse.mount.options import MountOptions
 from goldrush.pm.fuse.mount.scope import enter_own_scope
 
-log = logging.getLogger(__name__)
-
-_SYSLOG = Path("/dev/log")
-_READY, _FAILED = b"+", b"-"
-
-Work = Callable[[Callable[[str], None]], None]
+READY, FAILED = b"+", b"-"
+_SPEC = "GOLDRUSH_MOUNT"
 
 
-def in_background(work: Work, name: str) -> str:
-    """Run `work(ready)` in a process of its own, and return what it passes to `ready`."""
+class MountSpec(msgspec.Struct):
+    """What each serving process of a mount is to do. A later release must be able to read it."""
+
+    module: str  # the one that runs as the serving process
+    volume: str
+    path: Path
+    options: MountOptions  # its `config` is always set
+    claim: int = 0  # a `Claim`, for a raw volume
+    foreground: bool = False
+
+    @property
+    def title(self) -> str:
+        return f"the {'device' if self.claim else 'mount'} of {self.volume}"
+
+    def encode(self) -> str:
+        return msgspec.msgpack.encode(self, enc_hook=os.fsencode).hex()
+
+    @classmethod
+    def of_this_process(cls) -> "MountSpec":
+        encoded = bytes.fromhex(os.environ[_SPEC])
+        return msgspec.msgpack.decode(
+            encoded, type=cls, dec_hook=lambda _, path: Path(os.fsdecode(path))
+        )
+
+
+def own_python() -> list[str]:
+    """The words that run this installation's Python, and take no module from the present folder."""
+    return [sys.executable, "-I" if sys.flags.isolated else "-P"]
+
+
+def supervisor_command(
+    spec: MountSpec, files: Mapping[str, Sequence[int]], predecessor: int = 0
+) -> tuple[list[str], dict[str, str]]:
+    """The words and the environment that run a supervisor which inherits these files."""
+    held = (f"{','.join(map(str, fds))} {name}" for name, fds in files.items())
+    settings = "\n".join([str(predecessor), spec.module, "\t".join(own_python()), *held])
+    environment = os.environ | {supervisor.SETTINGS: settings, _SPEC: spec.encode()}
+    return [sys.executable, "-IS", supervisor.__file__, spec.volume, str(spec.path)], environment
+
+
+def become_supervisor(spec: MountSpec, files: Mapping[str, Sequence[int]]) -> NoReturn:
+    for fds in files.values():
+        for fd in fds:
+            os.set_inheritable(fd, True)
+    _, most = resource.getrlimit(resource.RLIMIT_NOFILE)  # it holds a few for each volume
+    resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+    words, environment = supervisor_command(spec, files)
+    os.chdir("/")
+    os.execve(words[0], words, environment)
+
+
+def in_background(spec: MountSpec) -> str:
+    """Start the mount in processes of its own, and return what it reports once it is ready."""
     reader, writer = os.pipe()
     sys.stdout.flush()
     if os.fork() == 0:
-        os.close(reader)
-        _run(work, name, writer)
+        try:
+            _leave_the_terminal(writer)
+            enter_own_scope(spec.title)
+            become_supervisor(spec, {"report": [writer]})
+        finally:
+            os._exit(1)
     os.close(writer)
     with open(reader, "rb") as pipe:
         report = pipe.read()
-    if not report.startswith(_READY):
-        raise UserError(os.fsdecode(report[1:]) or f"{name} stopped early; try --foreground")
+    if not report.startswith(READY):
+        raise UserError(os.fsdecode(report[1:]) or f"{spec.title} stopped early; try --foreground")
     return os.fsdecode(report[1:])
 
 
-def _run(work: Work, name: str, writer: int) -> NoReturn:
-    waiting = True
-
-    def report(kind: bytes, text: str) -> None:
-        nonlocal waiting
-        waiting = False
-        os.write(writer, kind + os.fsencode(text))  # fails if the command was interrupted
-        os.close(writer)
-
-    status = 1
-    try:
-        _leave_the_terminal(name, writer)
-        enter_own_scope(name)
-        work(lambda text: report(_READY, text))
-        status = 0
-    except BaseException as raised:
-        error = first_error(raised)
-        known = isinstance(error, UserError)
-        log.error("%s", error, exc_info=None if known else error)
-        if waiting:
-            report(_FAILED, str(error) if known else f"{name} failed: {error!r}; try --foreground")
-    finally:
-        os._exit(status)
-
-
-def _leave_the_terminal(name: str, keep: int) -> None:
+def _leave_the_terminal(keep: int) -> None:
     os.setsid()
-    os.chdir("/")
     nowhere = os.open(os.devnull, os.O_RDWR)
     for fd in range(3):
         os.dup2(nowhere, fd)
     os.closerange(3, keep)
     os.closerange(keep + 1, os.sysconf("SC_OPEN_MAX"))
-    if _SYSLOG.is_socket():
-        handler = logging.handlers.SysLogHandler(str(_SYSLOG), "daemon")
-        handler.ident = f"goldrush[{os.getpid()}]: {name}: "
-        logging.basicConfig(level=logging.INFO, handlers=[handler], format="%(message)s")

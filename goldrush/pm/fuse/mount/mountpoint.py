@@ -54,13 +54,17 @@ def root_of(device: str) -> Path | None:
     return next((each.path for each in mounts() if each.device == device and each.is_root), None)
 
 
+def real_path(path: Path) -> Path:
+    """The path without symlinks. If a volume is mounted there, it is not touched."""
+    path = Path(os.path.abspath(path))
+    path = Path(os.path.realpath(path.parent), path.name)
+    return path if mounted_at(path) else Path(os.path.realpath(path))
+
+
 def prepare(path: Path) -> Path:
     """Check that a volume can be mounted here, clear a killed mount, and return the real path."""
     check_device()
-    path = Path(os.path.abspath(path))
-    path = Path(os.path.realpath(path.parent), path.name)
-    if mounted_at(path) is None:
-        path = Path(os.path.realpath(path))
+    path = real_path(path)
     while (old := mounted_at(path)) is not None:
         if _is_served(old):
             raise UserError(f"{old.volume} is already mounted at {path}; unmount it first")

@@ -9,6 +9,8 @@ import trio
 from goldrush.pm.fuse.transport import wire
 from goldrush.pm.fuse.transport.requests import InitRequest
 from goldrush.pm.fuse.transport.wire import InitFlag
+from goldrush.pm.restart.log import RestartLog
+from goldrush.pm.restart.notes import Negotiated
 
 MAX_BACKGROUND = 64  # read-ahead, direct and mapped I/O requests in flight
 READ_AHEAD_BYTES = 4 << 20
@@ -18,9 +20,10 @@ _COPY_BYTES = 16 << 10  # a longer body is not worth joining to its header
 class Channel:
     """The descriptor of /dev/fuse that serves one mount."""
 
-    def __init__(self) -> None:
+    def __init__(self, log: RestartLog) -> None:
+        self.log = log
         self.fd = -1
-        self.number = 0  # the kernel's number for the connection, which is the mount's device
+        self.number = 0  # tells its requests from those of the process's other mounts
         self.negotiated = trio.Event()
         self.minor = 0  # the kernel's protocol version
         self.features = 0  # the `InitFlag`s that both sides have
@@ -36,12 +39,21 @@ class Channel:
     def disconnect(self) -> None:
         self.fd = -1
 
+    def note_acls(self) -> None:
+        if not self.has_acls:
+            self.has_acls = True
+            self.log.write(self.as_note())
+
+    def as_note(self) -> Negotiated:
+        return Negotiated(self.minor, self.features, self.has_acls)
+
     def want_flush(self, reason: str, wanted: bool) -> None:
         """FLUSH reaches its handler only while some reason wants it."""
         (self._flush_reasons.add if wanted else self._flush_reasons.discard)(reason)
         self.wants_flush = bool(self._flush_reasons)
 
     def reply(self, unique: int, body: bytes = b"", errno: int = 0) -> None:
+        self.log.finish(unique)
         head = wire.OUT.pack(wire.OUT.size + len(body), -errno, unique)
         try:
             if len(body) < _COPY_BYTES:
@@ -50,6 +62,17 @@ class Channel:
                 os.writev(self.fd, (head, body))
         except OSError:
             pass  # the request or the whole mount is gone
+
+    def awaits_reply(self, unique: int) -> bool:
+        """Whether the kernel still waits for the answer to a request that has been read.
+
+        A successful reply to a request's interrupt does nothing, but fails if the request is gone.
+        """
+        try:
+            os.write(self.fd, wire.OUT.pack(wire.OUT.size, 0, unique | wire.INTERRUPT_BIT))
+        except OSError:
+            return False
+        return True
 
     def drop_attributes(self, ino: int) -> None:
         """Invalidate an inode's attributes, and any that are on their way to it.
@@ -87,7 +110,8 @@ class Channel:
         self.expires_names = bool(features & InitFlag.HAS_EXPIRE_ONLY)
         # Linux 6.6 began to drop them in order to offer this feature.
         self.drops_pages_on_direct_write = bool(features & InitFlag.DIRECT_IO_ALLOW_MMAP)
-        self.negotiated.set()
+        if minor:
+            self.negotiated.set()
 
     async def negotiate(self, request: InitRequest) -> bytes:
         """Answer INIT, which is the first request of a mount."""
@@ -96,6 +120,7 @@ class Channel:
             offered |= request.more_features << 32
         features = offered & sum(InitFlag)
         self.agree(request.minor, features)
+        self.log.staged.append(self.as_note())
         return wire.INIT_OUT.pack(
             wire.MAJOR,
             min(self.minor, wire.MINOR),

@@ -16,6 +16,8 @@ from goldrush.pm.fuse.transport._shim import read_request
 from goldrush.pm.fuse.transport.channel import Channel
 from goldrush.pm.fuse.transport.requests import FuseRequest
 from goldrush.pm.fuse.transport.slots import Slot, Slots
+from goldrush.pm.fuse.transport.wire import Opcode
+from goldrush.pm.restart.log import REQUEST
 from goldrush.protocol.calls import CallError
 
 MAX_IDLE_LOOPS = 32
@@ -44,13 +46,19 @@ class Hooks(Protocol):
 
     async def wait_for_late(self) -> None: ...
 
-    def errno_of(self, error: Exception) -> int: ...
+    def errno_of(self, error: Exception, /) -> int: ...
+
+    def resumed(self, slot: Slot) -> None:
+        """An earlier process's request is being handled again."""
+
+    def resumed_request_ended(self, unique: int) -> None: ...
 
 
 async def _unknown(request: FuseRequest) -> None:
     raise CallError(errno.ENOSYS)
 
 
+_FORGETS = (Opcode.FORGET, Opcode.BATCH_FORGET)
 _UNKNOWN = Handler(FuseRequest, _unknown, waits=False)
 
 
@@ -71,12 +79,43 @@ class Dispatcher:
         self._slots = slots
         self._idle: list[Task] = []
         self._in_a_row = 0
+        self._inherited: list[Slot] = []
+
+    def inherit(self) -> set[int]:
+        """Take the requests that an earlier process read and did not finish. Return their numbers.
+
+        It may have died just after a reply, so the kernel is asked which ones it still waits for.
+        """
+        for slot in self._slots.inherited(self._channel.number):
+            if slot.opcode in _FORGETS or self._channel.awaits_reply(slot.unique):
+                self._inherited.append(slot)
+            else:
+                self._slots.release(slot)
+        return {slot.unique for slot in self._inherited}
+
+    def release_all(self) -> None:
+        """The mount is over, so no process will handle the unfinished requests again."""
+        for slot in (*self._inherited, *self.running.values()):
+            self._slots.release(slot)
 
     async def run(self, handlers: Mapping[int, Handler], hooks: Hooks) -> None:
         """Handle requests until the volume is unmounted."""
         self._handlers, self._hooks = handlers, hooks
         async with trio.open_nursery() as self._nursery:
+            while self._inherited:
+                await self._nursery.start(self._resume)
             await ReadinessWatch(self._channel.fd, self._readable).run()
+
+    async def _resume(self, task_status: trio.TaskStatus[None]) -> None:
+        """Handle the oldest inherited request. The next starts once this one waits."""
+        slot = self._inherited.pop(0)
+        unique = slot.unique
+        task_status.started()
+        with trio.CancelScope() as scope:
+            slot.scope, self.running[unique] = scope, slot
+            self._hooks.resumed(slot)
+            await self._handle(slot, slot.opcode, scope)
+            self._hooks.resumed_request_ended(unique)
 
     def _readable(self) -> None:
         self._in_a_row = 0
@@ -117,21 +156,22 @@ class Dispatcher:
         request = kind.parse(slot.request)
         unique, body, code = request.unique, None, 0
         slot.scope, self.running[unique] = scope, slot
+        REQUEST.set(unique)
         try:
             if self._hooks.late and waits and not request.is_write_back:
                 await self._hooks.wait_for_late()
             body = await work(request)
         except trio.Cancelled:
             if not scope.cancel_called:
-                self._slots.release(slot)
-                raise
+                raise  # and the request stays in its slot, in case another process follows
             code = errno.EINTR
         except Exception as error:
             code = self._hooks.errno_of(error)
-        finally:
-            del self.running[unique]
+        del self.running[unique]
         if replies:
             self._channel.reply(unique, body or b"", code)
+        else:
+            self._channel.log.finish(unique)
         self._slots.release(slot)
 
     async def _sleep(self) -> None:

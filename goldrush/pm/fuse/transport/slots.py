@@ -6,6 +6,7 @@ moment at which a request has left the kernel but is not yet safe.
 
 import mmap
 import os
+from collections.abc import Collection
 from struct import Struct
 
 import trio
@@ -77,9 +78,9 @@ class Slots:
         """The requests that an earlier process left, oldest first. The caller must release them."""
         return sorted(self._inherited.pop(connection, ()), key=lambda slot: slot.unique)
 
-    def release_unclaimed(self) -> None:
-        """Release the inherited requests of connections that are gone."""
-        for connection in list(self._inherited):
+    def release_all_but(self, connections: Collection[int]) -> None:
+        """Release the inherited requests of the connections that are gone."""
+        for connection in [each for each in self._inherited if each not in connections]:
             for slot in self.inherited(connection):
                 self.release(slot)
 

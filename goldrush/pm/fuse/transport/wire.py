@@ -7,6 +7,7 @@ MAJOR = 7
 MINOR = 38
 OLDEST_MINOR = 33  # Linux 5.11
 MAX_TRANSFER_BYTES = 1 << 20
+INTERRUPT_BIT = 1  # an interrupt has the number of its request, with this bit set
 
 
 class Opcode(enum.IntEnum):
