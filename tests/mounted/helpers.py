@@ -50,17 +50,25 @@ def mount_line(path):
     return next((fields for fields in lines if fields[1] == str(path)), None)
 
 
-def servers_of(path):
-    """The processes that were started to serve a path."""
-    found = []
+def _processes_of(path):
     for entry in Path("/proc").glob("[0-9]*"):
         try:
             words = (entry / "cmdline").read_bytes().split(b"\0")
         except OSError:
             continue
         if bytes(path) in words and any(b"mount" in word for word in words[:4]):
-            found.append(int(entry.name))
-    return found
+            yield int(entry.name), words
+
+
+def servers_of(path):
+    """The processes that were started to serve a path, supervisors too."""
+    return [pid for pid, _ in _processes_of(path)]
+
+
+def server_of(path):
+    """The serving process, or None while there is not exactly one."""
+    found = [pid for pid, words in _processes_of(path) if b"goldrush.pm.fuse.mount" in words]
+    return found[0] if len(found) == 1 else None
 
 
 def fail_over(lab):

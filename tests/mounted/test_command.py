@@ -14,6 +14,7 @@ from tests.mounted.helpers import (
     mount_line,
     needs_root,
     program,
+    server_of,
     servers_of,
     waits_for_the_mount,
 )
@@ -85,13 +86,14 @@ def test_a_killed_mount_is_mounted_again_in_place_and_a_stopped_one_leaves(lab, 
     mount(lab, "shared", place)
     with open(place / "kept", "wb", buffering=0) as file:
         file.write(b"written")
-        os.kill(*servers_of(place), signal.SIGKILL)
+        for pid in sorted(servers_of(place)):
+            os.kill(pid, signal.SIGKILL)
         eventually(lambda: not servers_of(place))
         mount(lab, "shared", place)
         assert (place / "kept").read_bytes() == b"written"
         with pytest.raises(OSError, match="not connected"):
             file.close()
-    os.kill(*servers_of(place), signal.SIGTERM)
+    os.kill(*set(servers_of(place)) - {server_of(place)}, signal.SIGTERM)
     eventually(lambda: not servers_of(place))
     assert mount_line(place) is None
 
@@ -113,7 +115,7 @@ def test_pages_are_kept_until_a_small_cache_makes_the_kernel_forget_the_file(lab
     for number in range(1200):
         os.mknod(directory / str(number))
     mount(lab, "shared", place, "-o", "cache=2M")
-    (server,) = servers_of(place)
+    server = server_of(place)
 
     def is_fetched_again():
         before = bytes_written_by(server)
