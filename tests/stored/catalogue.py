@@ -19,6 +19,7 @@ from fom.protocol.health import PROBES
 from fom.protocol.messages import ADMIN, DIRECTORY, PEER
 from fom.rpc import frames, handshake, relay
 from goldrush.drill import messages as drill_messages
+from goldrush.pm.restart import notes
 from goldrush.protocol import client_rows, features, feed, rows, snapshot_calls, snapshot_rows
 from goldrush.protocol.activity import ACTIVITY
 from goldrush.protocol.mirroring import MIRRORING
@@ -84,6 +85,7 @@ TYPES = {
     "row transition": snapshot_rows.Transition,
     "row receiving": snapshot_rows.Receiving,
     "stream items": list[snapshot_calls.Item],
+    "restart log": notes.Record,
     "status --json": ClusterReport,
     "availability --json": LedgerReport,
 }

@@ -14,6 +14,8 @@ from goldrush.cli.common.output import json_option, print_json
 from goldrush.lab import create, lifecycle
 from goldrush.lab.layout import Lab
 from tools.lib.common.launch import Between, launch
+from tools.lib.soak.faults import inject_fault
+from tools.lib.soak.restarts import restart_server
 from tools.lib.soak.run import SoakReport, soak
 
 DISK_BYTES = 8 << 30
@@ -23,24 +25,32 @@ DISK_BYTES = 8 << 30
 @click.option("--minutes", type=Between(0, 100_000), default=10.0, show_default=True)
 @click.option("--faults", type=click.IntRange(1), help="End after this many, not after a time.")
 @click.option("--storm", is_flag=True, help="No faults, but heavy load: nothing may fail over.")
+@click.option(
+    "--restarts", is_flag=True, help="Only kill and remount the mounts' serving processes."
+)
 @click.option("--seed", type=int, default=0, help="For the choice of faults.")
 @json_option
-def main(minutes: float, faults: int | None, storm: bool, seed: int, as_json: bool) -> None:
+def main(
+    minutes: float, faults: int | None, storm: bool, restarts: bool, seed: int, as_json: bool
+) -> None:
     """Run checked work on a new lab with cables, while hosts, links and disks fail or limp.
 
     It needs root, and for --storm Debian's stress-ng. It exits with 1, and keeps the lab's folder,
     if a call failed, was lost or doubled, the copies differ, or memory or descriptors kept growing.
     """
-    if storm and faults:
-        raise click.UsageError("a storm has no faults; leave out --storm or --faults")
+    if storm and (faults or restarts):
+        raise click.UsageError(
+            "a storm has no faults; leave out --storm, or --faults and --restarts"
+        )
     if storm and not shutil.which("stress-ng"):
         raise UserError("a storm needs stress-ng; install it with `apt-get install stress-ng`")
     folder = Path(tempfile.mkdtemp(prefix="goldrush-soak-"))
     click.echo(f"The lab is in {folder}", err=True)
     try:
-        wishes = create.Wishes(cables=True, disks=None if storm else DISK_BYTES)
+        wishes = create.Wishes(cables=True, disks=None if storm or restarts else DISK_BYTES)
         lab = lifecycle.up(Lab.at(folder), wishes)
-        report = trio.run(soak, lab, random.Random(seed), 60 * minutes, faults, storm)
+        inject = restart_server if restarts else inject_fault
+        report = trio.run(soak, lab, random.Random(seed), 60 * minutes, faults, storm, inject)
     finally:
         lifecycle.down(Lab.at(folder))
     print_json(report) if as_json else _show(report)

@@ -7,16 +7,20 @@ from goldrush.lab import faults, links, roles
 from goldrush.lab.layout import MOUNT_HOSTS, Lab
 from goldrush.lab.links import Direction
 from tools.lib.common.lab import wait_until_healthy
+from tools.lib.soak.restarts import restart_server
 
 CAUSE = {"cut": faults.cut, "kill": faults.kill, "freeze": faults.freeze}
 UNDO = {"cut": faults.plug, "kill": faults.start, "freeze": faults.thaw}
 TARGETS = ["primary"] * 4 + ["mirror"] * 2 + ["master", "leader", "all three", "mount"]
 PARTIAL = ["lose", "black-hole", "delay", "throttle", "partition", "starve"]
+RESTART_SHARE = 0.15
 DISK = ["slow-disk", "hang-disk"]
 
 
 def inject_fault(lab: Lab, random: Random, survivor: str) -> str:
-    """Returns what was done. The survivor, like the mounts, is never killed."""
+    """Returns what was done. The survivor, like the mounts' supervisors, is never killed."""
+    if random.random() < RESTART_SHARE:
+        return restart_server(lab, random, survivor)
     target = random.choice(TARGETS)
     if target == "mount":
         host = random.choice(MOUNT_HOSTS)

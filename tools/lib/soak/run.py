@@ -3,6 +3,7 @@
 import math
 import statistics
 import sys
+from collections.abc import Callable
 from contextlib import AsyncExitStack
 from random import Random
 
@@ -14,10 +15,12 @@ from goldrush.lab import hosts
 from goldrush.lab.layout import MOUNT_HOSTS, VOLUME, Lab
 from tools.lib.common import lockers
 from tools.lib.common.lab import SCRUB_REPAIRS
-from tools.lib.soak import faults, storm
+from tools.lib.soak import storm
 from tools.lib.soak.resources import ResourceMonitor, Use
 
 CALL_TIMEOUT = 100.0
+
+Inject = Callable[[Lab, Random, str], str]  # causes and undoes one fault, and returns its name
 
 
 class SoakReport(msgspec.Struct):
@@ -31,7 +34,7 @@ class SoakReport(msgspec.Struct):
 
 
 async def soak(
-    lab: Lab, random: Random, seconds: float, most: int | None, stormy: bool
+    lab: Lab, random: Random, seconds: float, most: int | None, stormy: bool, inject: Inject
 ) -> SoakReport:
     mounts = [lab.folder / host for host in MOUNT_HOSTS]
     survivor = lab.nodes[0]  # is never killed, so that a leak in a node has time to show
@@ -51,7 +54,7 @@ async def soak(
                     name = "storm"
                     await trio.sleep(5)
                 else:
-                    name = await trio.to_thread.run_sync(faults.inject_fault, lab, random, survivor)
+                    name = await trio.to_thread.run_sync(inject, lab, random, survivor)
                     done += 1
                 if not await workload.flowing():
                     break

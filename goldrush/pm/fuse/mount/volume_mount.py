@@ -42,6 +42,7 @@ class VolumeMount:
         self.reached = trio.Event()  # set once the volume has been found, and is of the right kind
         self._process = process
         self._volume = volume
+        self._path = path
         self._options = process.spec.options
         self._claim = Claim(process.spec.claim)
         self._place = runtime.Place(process.config.cluster_id, volume, where or str(path))
@@ -102,6 +103,7 @@ class VolumeMount:
         process, options = self._process, self._options
         wanted = Options(
             host=options.host,
+            path=bytes(self._path).decode(errors="backslashreplace"),
             read_only="ro" in options.flags,
             timeout=options.timeout,
             cache_inodes=options.cache_inodes,

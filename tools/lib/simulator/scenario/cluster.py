@@ -36,6 +36,8 @@ from fom.rpc.dialer import Dialer
 from goldrush.om.kind import VolumeKind
 from goldrush.pm.kernel import Kernel
 from goldrush.pm.manager import Options, ProcessManager, open_manager
+from goldrush.pm.restart.log import RestartLog
+from goldrush.pm.session.dead_sessions import SessionSecret
 from goldrush.protocol.settings import KIND, Settings
 from goldrush.protocol.view import PlexFailure
 from tools.lib.simulator.scenario.kernel import SimKernel
@@ -116,6 +118,8 @@ class SimCluster:
         kernel: Kernel | None = None,
         identity: Identity | None = None,
         ready: bool = True,
+        log: RestartLog | None = None,
+        dead: Sequence[SessionSecret] = (),
         **options: Any,
     ) -> SimMount:
         """A process manager in a process of its own. `options` are those of `Options`."""
@@ -125,7 +129,9 @@ class SimCluster:
 
         async def run(task_status: trio.TaskStatus[ProcessManager]) -> None:
             chosen = Options(host=host, **options)
-            async with open_manager(process.machine, self.config, volume, cache, chosen) as pm:
+            async with open_manager(
+                process.machine, self.config, volume, cache, chosen, log=log, dead=dead
+            ) as pm:
                 task_status.started(pm)
                 await leave.wait()
             left.set()

@@ -4,9 +4,13 @@ import errno
 import stat
 from collections import Counter
 from collections.abc import Callable, Sequence
+from functools import partial
 from random import Random
 
+from fom.base.identity import Identity, Role
 from goldrush.pm.manager import ProcessManager
+from goldrush.pm.restart.log import REQUEST
+from goldrush.pm.session.dead_sessions import SessionSecret
 from goldrush.protocol.calls import KEEP_SIZE, PUNCH_HOLE, RENAME_WHITEOUT, CallError
 from goldrush.protocol.locks import Lock, LockMode
 from goldrush.protocol.records import BLOCK
@@ -15,10 +19,12 @@ from tools.lib.simulator.checker import ops
 from tools.lib.simulator.checker.history import History, RecordedCall, SessionLoss
 from tools.lib.simulator.checker.ops import Attributes, FileId
 from tools.lib.simulator.scenario.cluster import SimCluster
+from tools.lib.simulator.scenario.serving import SupervisedServer
 from tools.lib.simulator.world.clock import EventQueue
 from tools.lib.simulator.world.processes import SimProcess
 
 XATTR = b"user.note"
+_LINGERING = ops.UnlinkOp | ops.RmdirOp | ops.RenameOp | ops.AppendOp | ops.WriteOp | ops.SetXattrOp
 
 
 class CachingKernel:
@@ -80,8 +86,8 @@ class CachingKernel:
 
 
 class RecordedMount:
-    pm: ProcessManager
-    process: SimProcess
+    server: SupervisedServer
+    process: SimProcess  # the kernel, the supervisor and the programs, which outlive a server
 
     def __init__(self, cluster: SimCluster, history: History, name: str, host: str) -> None:
         self.name = name
@@ -96,18 +102,34 @@ class RecordedMount:
         self._kernel = CachingKernel(world.host(host).clock.now, later)
         self._kernel.on_session_lost = self._lose_session
 
-    async def start(self, *, timeout: float | None = None, cache_inodes: int = 1000) -> None:
+    @property
+    def pm(self) -> ProcessManager:
+        return self.server.pm
+
+    async def start(
+        self,
+        *,
+        timeout: float | None = None,
+        cache_inodes: int = 1000,
+        dead: Sequence[SessionSecret] = (),
+    ) -> None:
         if timeout is not None:
             self._history.timeouts[self.name] = timeout
-        mount = await self._cluster.mount(
+        self.process = self._cluster.world.process(self.host, Identity(self.name, Role.MOUNT))
+        self.server = SupervisedServer(
+            self._cluster,
+            self.name,
+            self._hold_again,
             host=self.host,
             kernel=self._kernel,
-            ready=False,
             timeout=timeout,
             cache_inodes=cache_inodes,
         )
-        self.pm, self.process = mount.pm, mount.process
-        self.process.name = self.name
+        await self.server.start(dead=dead)
+
+    def _hold_again(self) -> None:
+        for ino in +self._holds:
+            self.pm.hold(ino)
 
     def open(self, files: list[FileId], file: FileId) -> None:
         files.append(file)
@@ -126,7 +148,10 @@ class RecordedMount:
         if isinstance(op, ops.ChangeOp):
             self._kernel.clear()
         try:
-            call.result, inodes = await _perform(self.pm, op)
+            # A file that a call returns must be held at once, and a lock must be used in time.
+            may_linger = isinstance(op, _LINGERING)
+            work = partial(_perform, op=op)
+            call.result, inodes = await self.server.request(work, may_linger=may_linger)
         except CallError as error:
             call.error, inodes = error.errno, []
         call.end = self._history.now()
@@ -179,11 +204,14 @@ def _attributes(inode: Inode) -> Attributes:
 
 async def _reserve_around(pm: ProcessManager, ino: int, offset: int, length: int) -> None:
     """The models cannot see a reservation. The final check of each plex audits its accounts."""
+    request = REQUEST.set(0)  # It is no part of the request, which has one change of each kind.
     try:
         await pm.fallocate(ino, KEEP_SIZE, offset // 2, 2 * length + 4 * BLOCK)
     except CallError as error:
         if error.errno != errno.ENOSPC:
             raise
+    finally:
+        REQUEST.reset(request)
 
 
 async def _perform(pm: ProcessManager, op: ops.Op) -> tuple[object, list[Inode]]:

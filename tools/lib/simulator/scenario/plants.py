@@ -37,6 +37,7 @@ from goldrush.protocol.calls import Intent
 from goldrush.protocol.sessions import Offer
 from goldrush.protocol.view import View
 from tools.lib.simulator.scenario import posix_plants
+from tools.lib.simulator.scenario.restart_plants import RESTART_PLANTS
 
 
 @dataclass(frozen=True)
@@ -276,3 +277,4 @@ PLANTS = {
         "leave the relay while the link is still bad", routing, "is_mended", lambda *_: True
     ),
 }
+PLANTS |= {name: Plant(*parts) for name, parts in RESTART_PLANTS.items()}

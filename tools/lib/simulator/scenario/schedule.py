@@ -46,6 +46,8 @@ STEPS_OF_RECOVERY: list[Step] = [
     (*_with_replies(Submit), Found),
 ]
 
+_MOUNT_AWAY = (faults.failovers_while_away, *restarts.RESTART_FAULTS)
+
 TRIAL_SHARE = 0.1  # These seeds have one sickness and no other fault, and check who is evicted.
 WAY_ROUND_SHARE = 0.04  # and of those that cut one mount off from the primary, and do no more
 
@@ -95,7 +97,7 @@ class Schedule:
                     context.workload.burst(random.randint(8, 20))
                     continue
                 context.workload.burst(random.randint(8, 30))
-                steps = IN_DOUBT if kind is faults.failovers_while_away else STEPS_OF_CALLS
+                steps = IN_DOUBT if kind in _MOUNT_AWAY else STEPS_OF_CALLS
                 await self._inject(nursery, kind, random.choice(steps), within=0.03)
         if self._damages:
             await self._inject_last()

@@ -3,7 +3,7 @@
 import trio
 
 from goldrush.protocol.calls import CallError
-from goldrush.protocol.feed import ReadFeed
+from goldrush.protocol.feed import FeedPage, ReadFeed
 from goldrush.protocol.records import Position
 from goldrush.protocol.rows import ROOT
 from tools.lib.simulator.checker.history import Heard, History, Watch
@@ -24,7 +24,7 @@ class Watchers:
     async def add(self, mount: RecordedMount) -> None:
         """The first must be added before any program runs."""
         if self._start is None:
-            self._start = (await mount.pm.newer.read_feed(ReadFeed(ROOT, None, 0))).cursor
+            self._start = (await _read(mount, ReadFeed(ROOT, None, 0))).cursor
         watch = self._watches[mount] = Watch(mount.name)
         self._history.watches.append(watch)
         mount.process.start_soon(self._follow, mount, watch, self._start)
@@ -42,8 +42,8 @@ class Watchers:
         while not (watch.finished or watch.missed):
             is_last = self._finishing
             try:
-                page = await mount.pm.newer.read_feed(
-                    ReadFeed(ROOT, cursor, 0 if is_last else PATIENCE_SECONDS)
+                page = await _read(
+                    mount, ReadFeed(ROOT, cursor, 0 if is_last else PATIENCE_SECONDS)
                 )
             except CallError:  # The mount has a timeout.
                 await trio.sleep(0.1)
@@ -53,3 +53,7 @@ class Watchers:
                 watch.heard.append(Heard(change.action.name.lower(), change.ino, new, old))
             cursor, watch.missed = page.cursor, page.missed
             watch.finished = is_last and not (page.changes or page.missed)
+
+
+async def _read(mount: RecordedMount, wanted: ReadFeed) -> FeedPage:
+    return await mount.server.request(lambda pm: pm.newer.read_feed(wanted))

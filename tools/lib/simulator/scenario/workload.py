@@ -10,6 +10,7 @@ import trio
 
 from fom.base.wakeup import Wakeup
 from goldrush.om.serving.leases import QUIET_SECONDS
+from goldrush.pm.session.dead_sessions import SessionSecret
 from tools.lib.simulator.checker import ops
 from tools.lib.simulator.checker.history import History, RecordedCall, Span
 from tools.lib.simulator.checker.ops import ROOT, FileId
@@ -36,6 +37,7 @@ class SimWorkload:
         self._mix = CallMix.draw(self._random)
         self._started: Counter[str] = Counter()
         self._running: Counter[str] = Counter()
+        self._secrets: dict[str, list[SessionSecret]] = {}  # by host, those of its dead mounts
         self._rush = 0
         self._quiet_until = 0.0
         self._stopping = False
@@ -80,6 +82,8 @@ class SimWorkload:
         for mount in dead:
             self.mounts.remove(mount)
             self._history.deaths[mount.name] = self._history.now()
+            if (secret := mount.pm.secret) and self._random.random() < 0.7:
+                self._secrets.setdefault(mount.host, []).append(secret)
         return dead
 
     def stop(self) -> None:
@@ -117,7 +121,8 @@ class SimWorkload:
             name = f"{host}.{self._started[host]}"
             mount = RecordedMount(self._cluster, self._history, name, host)
             with suppress(ProcessDied):
-                await mount.start(timeout=timeout, cache_inodes=cache_inodes)
+                dead = self._secrets.pop(host, [])
+                await mount.start(timeout=timeout, cache_inodes=cache_inodes, dead=dead)
                 if mount.process.alive:
                     self._history.outages[name] = self.outages.setdefault(host, [])
                     self.mounts.append(mount)
