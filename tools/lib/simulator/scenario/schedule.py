@@ -9,7 +9,7 @@ import trio
 
 from fom.protocol.messages import Found, Submit
 from goldrush.protocol import calls, mirroring, sessions
-from tools.lib.simulator.scenario import disk_moves, faults, mount_links, sickness
+from tools.lib.simulator.scenario import disk_moves, faults, mount_links, restarts, sickness
 from tools.lib.simulator.scenario.faults import Fault, FaultContext, Target
 from tools.lib.simulator.world.frames import FrameKind, MessageClass, Reply, SimFrame
 
@@ -63,6 +63,7 @@ class Schedule:
                 *faults.FAULTS,
                 *sickness.SICKNESS_FAULTS,
                 *mount_links.MOUNT_LINK_FAULTS,
+                *restarts.RESTART_FAULTS,
                 *disk_moves.DISK_MOVE_FAULTS,
             ],
             random.choice((1, 2, 3, 4, 8)),
