@@ -94,7 +94,7 @@ class MountSession(Client):
         self.may_attach = trio.Event()  # set once the sessions of dead mounts have been ended
         self.inherited = InheritedChanges(log, self.intents)
         self._restore()
-        log.sources.append(self._snapshot)
+        log.sources.append(self._state)
 
     @property
     def secret(self) -> SessionSecret | None:
@@ -219,7 +219,7 @@ class MountSession(Client):
             self._snapshot,
         )
 
-    def _snapshot(self) -> Iterator[notes.Note]:
+    def _state(self) -> Iterator[notes.Note]:
         yield self._identity()
         yield from map(notes.Raised, self.locks.all())
 
