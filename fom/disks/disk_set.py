@@ -73,7 +73,6 @@ class DiskSet:
         del self.all[disk.path]
         self.places = {key: place for key, place in self.places.items() if place is not disk}
         self.removed = (*self.removed, disk.record)[-MAX_REMOVED:]
-        self.first.draining &= self.is_many
 
     def removed_paths(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(r.path for r in self.removed if r.path not in self.all))

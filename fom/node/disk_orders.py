@@ -126,6 +126,7 @@ class DiskOrders:
             self._disks.remove(disk)
             if successor is not None:
                 self._begin_using(successor)
+            self._disks.first.draining &= self._disks.is_many
         done = "was replaced" if order.replacing else "was removed"
         return done + (f", and {len(held)} of the node's copies given up" if held else "")
 

@@ -321,10 +321,18 @@ def _warnings(
             f"the store has no current record of {', '.join(orphans)}; "
             "run `goldrush cluster rebuild`"
         )
-    warnings += [
-        f"{node.member.name} does not vote, so etcd can lose one node fewer: its member "
-        f"{node.etcd_trouble}"
-        for node in nodes
-        if node.etcd_trouble
-    ]
+    voters = [node for node in nodes if node.member.voter]
+    down = [node.member.name for node in voters if not node.up]
+    if 2 * len(down) >= len(voters) and any(node.etcd_trouble for node in nodes):
+        warnings.append(
+            f"etcd has no quorum, so nothing can fail over; start {' or '.join(down)}, or, if "
+            "most voters are lost for good, run `goldrush cluster recover`"
+        )
+    else:
+        warnings += [
+            f"{node.member.name} does not vote, so etcd can lose one node fewer: its member "
+            f"{node.etcd_trouble}"
+            for node in nodes
+            if node.etcd_trouble
+        ]
     return warnings + expiry_warnings(answers, now)

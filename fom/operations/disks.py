@@ -9,7 +9,7 @@ from fom.client.admin import Admin
 from fom.model.disks import DiskStatus
 from fom.model.service import Condition
 from fom.model.status import NodeStatus, ServiceStatus, Status
-from fom.operations.survey import Ask
+from fom.operations.survey import Ask, survey_disks
 from fom.protocol.messages import AddDisk, DrainDisk, RemoveDisk
 
 POLL_SECONDS = 0.25
@@ -48,11 +48,14 @@ async def remove_disk(
     """Give up a disk and its copies. With `replacing`, use what is now mounted at its path."""
     status = await admin.status()
     disk = find_disk(status, node, path)
-    if not disk.first and (warnings := removal_warnings(status, node, disk)):
+    names = {}
+    if status.master is None or status.unrecorded:  # The nodes' disks may still know the names.
+        names = {e.service.id: e.service.name for e in (await survey_disks(admin)).entries()}
+    if not disk.first and (warnings := removal_warnings(status, node, disk, names)):
         ask("\n".join(warnings), node)
         status = await admin.status()  # The operator may have taken a long time to answer.
         disk = find_disk(status, node, path)
-        if not set(removal_warnings(status, node, disk)).issubset(warnings):
+        if not set(removal_warnings(status, node, disk, names)).issubset(warnings):
             raise UserError("the cluster has changed meanwhile; run the command again")
     await _order(admin, node, RemoveDisk(path, disk.plexes, replacing))
 
@@ -71,7 +74,7 @@ async def replace_disk(admin: Admin, ask: Ask, node: str, path: str, new_path: s
     await remove_disk(admin, ask, node, path)
 
 
-def removal_warnings(status: Status, node: str, disk: DiskStatus) -> list[str]:
+def removal_warnings(status: Status, node: str, disk: DiskStatus, names: dict[str, str]) -> list[str]:
     services = {each.service.id: each for each in status.services}
     deleted = {each.service.id: each.service for each in status.deleted}
     warnings, spared = [], []
@@ -86,8 +89,8 @@ def removal_warnings(status: Status, node: str, disk: DiskStatus) -> list[str]:
             )
         elif key not in deleted:
             warnings.append(
-                f"{disk.path} holds a copy with the id {key}, of which the cluster has no record "
-                "now. That may be the only copy of any volume; see `goldrush status`."
+                f"{disk.path} may have the only copy of {names.get(key, f'the volume {key}')}, "
+                "of which the cluster has no record now; see `goldrush status`."
             )
         elif deleted[key].in_sync == (node,):
             name = deleted[key].name
@@ -102,7 +105,7 @@ def removal_warnings(status: Status, node: str, disk: DiskStatus) -> list[str]:
     if disk.unread and (unserved or not status.healthy):
         warnings.append(
             f"{node} has not been able to read {disk.path}, so that may have the best copy of "
-            f"{', '.join(unserved) or 'any volume'}."
+            f"{', '.join(unserved) or 'every volume'}."
         )
     return warnings
 

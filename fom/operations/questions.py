@@ -17,6 +17,13 @@ MAX_CLIENTS_NAMED = 20
 ALL_EVENTS = 1 << 20
 
 
+async def remove(admin: Admin, ask: Ask, node: str, *, replacing: bool = False) -> list[str]:
+    """Take a node out of the cluster. The result is that of `check_removal`."""
+    deleted = await check_removal(admin, ask, node, replacing=replacing)
+    await admin.remove_node(node)
+    return deleted
+
+
 async def check_removal(admin: Admin, ask: Ask, node: str, *, replacing: bool = False) -> list[str]:
     """Return only if the node may leave the cluster, and its disk be wiped.
 

@@ -109,5 +109,7 @@ async def _call(
         raise UserError(volume.reason or str(refusal)) from None
     except (ConnectionLost, trio.TooSlowError):
         if volume.state is not ServiceState.UNAVAILABLE and not node.disks:
-            raise UserError(f"its primary {service.primary} needs a newer release") from None
+            raise UserError(
+                f"its primary {service.primary} cannot tell; upgrade goldrush there"
+            ) from None
         raise UserError(volume.reason or f"its primary {service.primary} does not answer") from None

@@ -233,7 +233,7 @@ def _observe(config_path: Path | None, volume: str | None, question: Observe) ->
     activities = administer(config_path, lambda admin: observe(admin, question, _only(volume)))
     if volume is not None and volume in activities.troubles:
         why = printable(activities.troubles[volume])
-        raise UserError(f"cannot ask {volume}: {why}; see `goldrush status`")
+        raise UserError(f"cannot ask {volume}: {why}")
     return activities
 
 

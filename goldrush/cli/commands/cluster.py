@@ -304,13 +304,12 @@ async def _remove(
 ) -> bool:
     """Returns whether its credentials were found, and so revoked."""
     from fom.model.orders import Revoke
-    from fom.operations.questions import check_removal
+    from fom.operations import questions
     from fom.pki.bundles import Issuer
 
     issuer = Issuer.load_if_there(config.folder)
     serials = tuple(issuer.node_serials().get(node, ())) if issuer else ()
-    deleted = await check_removal(admin, asking(yes), node, replacing=replacing)
-    await admin.remove_node(node)
+    deleted = await questions.remove(admin, asking(yes), node, replacing=replacing)
     for name in deleted:
         click.echo(f"{node} had the last copy of the deleted volume {name}.", err=True)
     if issuer and serials:
@@ -321,10 +320,15 @@ async def _remove(
 
 
 def _with_metrics(config: "Config", members: list["Member"]) -> list["Member"]:
-    """The config knows the ports better than the cluster. A new node gets the one that all use."""
+    """The config knows the ports better than the cluster.
+
+    A new node gets the one that all use, unless another node has that on the same machine.
+    """
     ports = {each.name: each.metrics_port for each in config.members}
     usual = config.members[0].metrics_port if len(set(ports.values())) == 1 else None
-    return [changed(each, metrics_port=ports.get(each.name, usual)) for each in members]
+    hosts = {each.address.host for each in members if each.name in ports}
+    ports = {each.name: None if each.address.host in hosts else usual for each in members} | ports
+    return [changed(each, metrics_port=ports[each.name]) for each in members]
 
 
 def _list_nodes(config_path: Path | None, config: "Config", members: list["Member"]) -> None:

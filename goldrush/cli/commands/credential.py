@@ -151,6 +151,8 @@ def renew(
     if as_json:
         return
     click.echo("Copy each bundle's .pem files over those on its machine.")
+    if revoked := [e.name for e in issued if e.serial in serials and issuer.is_revoked(e.serial)]:
+        click.echo(f"Still revoked: {', '.join(revoked)}; issue a new credential instead.")
     if rest := [e.name for e in issued if not (e.serial in serials or issuer.is_revoked(e.serial))]:
         click.echo(f"Not renewed, as their bundles were not given: {', '.join(rest)}.")
 

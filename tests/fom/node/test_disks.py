@@ -271,7 +271,8 @@ async def test_a_working_disk_is_replaced_by_another_while_the_primary_fails(clu
 
 @on_disks()
 async def test_a_failed_disk_is_replaced_in_its_place(cluster):
-    cluster.world.host("n1").more_disks[SECOND] = SimDisk(cluster.world.fork_random(), 500 * GIB)
+    await disks.set_draining(cluster.admin, "n1", FIRST, draining=True)
+    cluster.world.host("n1").more_disks[SECOND] = SimDisk(cluster.world.fork_random(), 5 * GIB)
     await until_state(cluster, "n1", SECOND, DiskState.MISSING)
     await cluster.until(lambda: cluster.service().in_sync == ("n2",))
     await disks.remove_disk(cluster.admin, decline, "n1", SECOND, replacing=True)

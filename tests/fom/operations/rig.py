@@ -165,11 +165,14 @@ class Cluster(SimCluster):
                 nursery.cancel_scope.cancel()
 
     async def total_on_disk(self, node, service):
-        path = self.config.data_dir(node) / "plexes" / service.id / "state"
-        if (content := await self.world.host(node).disk.read_file(path)) is None:
-            return 0
-        state = msgspec.msgpack.decode(content, type=_Stored).state
-        return msgspec.msgpack.decode(state, type=Total).value
+        """The highest on any of its disks, whether or not that can be read just now."""
+        totals = [0]
+        for disk in self.world.host(node).disks:
+            for name, file in disk.files.items():
+                if name.endswith(f"/{node}/plexes/{service.id}/state"):
+                    state = msgspec.msgpack.decode(file.read(0, file.size), type=_Stored).state
+                    totals.append(msgspec.msgpack.decode(state, type=Total).value)
+        return max(totals)
 
     def has_copy(self, node, service):
         return bool(

@@ -14,20 +14,25 @@ import trio
 from fom.base.errors import UserError
 from fom.base.identity import Identity, Role
 from fom.model import orders
-from fom.operations import choice, questions, rebuild, recover
+from fom.operations import choice, disks, questions, rebuild, recover
 from tests.fom.operations.rig import Declined, decline, member, started
+from tools.lib.simulator.world.disk import SimDisk
 from tools.lib.simulator.world.world import simulate
 
 NODES = PRIMARY, MIRROR, THIRD = "n1", "n2", "n3"
 # Up; up without its etcd data; up with a wiped disk; down.
 STATES = ["".join(each) for each in itertools.product("UEWD", repeat=3)]
+# With the copies on second disks, F is up with that disk failed, and W wipes only the first disk.
+DISK_STATES = [a + b + "U" for a, b in itertools.product("UFWD", repeat=2) if {a, b} & {"F", "W"}]
+SECOND = "/second"
 THIEF = Identity("thief", Role.MOUNT, serial=7)
 
 
 async def remove(cluster, admin, node, replacing=False):
-    await questions.check_removal(admin, decline, node, replacing=replacing)
-    await admin.remove_node(node)
+    await questions.remove(admin, decline, node, replacing=replacing)
     cluster.wipe(node)  # as the command then advises
+    for disk in cluster.world.host(node).more_disks.values():
+        disk.files = {}
     if replacing:
         await admin.add_node(member(node))
         await cluster.start(node)
@@ -41,10 +46,28 @@ async def planned_work(cluster, admin):
         orders.Configure("payroll", copies=1),
         orders.CreateService("f" * 16, "other", "total", b"", 1, False),
         orders.AddNode(member("n4", voter=False)),
+        orders.Undelete("e" * 16, "payroll"),
     ):
         with suppress(UserError):
             await admin.execute(command)
             await trio.sleep(0.1)
+
+
+async def disk_work(cluster, admin):
+    """The orders about disks that never ask."""
+    for node in (PRIMARY, MIRROR):
+        with suppress(UserError):
+            await disks.add_disk(admin, node, "/third")
+            await disks.set_draining(admin, node, SECOND, draining=True)
+    await trio.sleep(2)
+
+
+async def remove_disk(cluster, admin, node, new_path=None):
+    if new_path is None:
+        await disks.remove_disk(admin, decline, node, SECOND)
+    else:
+        await disks.replace_disk(admin, decline, node, SECOND, new_path)
+    cluster.world.host(node).more_disks[SECOND].files = {}  # It is thrown away.
 
 
 def procedure(function, *arguments, **options):
@@ -68,9 +91,22 @@ for node in NODES:
     }
 
 
-async def damaged(world, state, stale):
+DISK_COMMANDS = {"disk work": disk_work}
+for node in (PRIMARY, MIRROR):
+    DISK_COMMANDS |= {
+        f"disk remove {node}": partial(remove_disk, node=node),
+        f"disk replace {node}": partial(remove_disk, node=node, new_path="/third"),
+    }
+WITH_DISKS = [*DISK_COMMANDS, "rebuild --force", "recover"]
+
+
+async def damaged(world, state, stale, on_second_disk=False):
     """With `stale`, the mirror has missed both the last write and the revocation."""
+    for node in (PRIMARY, MIRROR) if on_second_disk else ():
+        world.host(node).more_disks[SECOND] = SimDisk(world.fork_random(), 1 << 40)
     cluster = await started(world)
+    for node in (PRIMARY, MIRROR) if on_second_disk else ():
+        await disks.add_disk(cluster.admin, node, SECOND)
     await cluster.admin.create("payroll", "total", b"")
     await cluster.wait_healthy()
     service = await cluster.record("payroll")
@@ -87,14 +123,16 @@ async def damaged(world, state, stale):
             cluster.wipe(node)
         elif fate == "E":
             del cluster.data[node]
+        elif fate == "F":
+            world.host(node).more_disks[SECOND].failing = True
     await cluster.start(*(node for node, fate in zip(NODES, state, strict=True) if fate != "D"))
     await trio.sleep(2.5)
     return cluster, service
 
 
-async def run_until_one_acts(world, state, stale, names):
+async def run_until_one_acts(world, state, stale, names, on_second_disk):
     """A command that is refused leaves the state for the next one. Returns the names not run."""
-    cluster, service = await damaged(world, state, stale)
+    cluster, service = await damaged(world, state, stale, on_second_disk)
     best = max([await cluster.total_on_disk(node, service) for node in NODES])
     acted = None
     with trio.move_on_after(2) as no_master:
@@ -104,7 +142,7 @@ async def run_until_one_acts(world, state, stale, names):
         nonlocal acted
         try:
             with trio.move_on_after(12):
-                result = await COMMANDS[name](cluster, cluster.new_admin())
+                result = await (COMMANDS | DISK_COMMANDS)[name](cluster, cluster.new_admin())
                 if result != {"payroll": "the store has its record"}:
                     acted = name
         except Declined as question:
@@ -122,7 +160,9 @@ async def run_until_one_acts(world, state, stale, names):
     await trio.sleep(1)
     blame = f"after {acted}, in {state}"
     assert not await cluster.add("payroll", 0, THIEF, 0.4), f"a thief reads {blame}"
-    if down := [node for node in NODES if not cluster.nodes[node].alive]:
+    for disk in (disk for node in NODES for disk in world.host(node).disks):
+        disk.failing = False
+    if (down := [node for node in NODES if not cluster.nodes[node].alive]) or "F" in state:
         await cluster.start(*down)
         await trio.sleep(2)
     left = max([await cluster.total_on_disk(node, service) for node in NODES])
@@ -130,9 +170,10 @@ async def run_until_one_acts(world, state, stale, names):
     return names
 
 
-def check(state, stale, names=COMMANDS):
+def check(state, stale, names=COMMANDS, on_second_disk=False):
+    run = partial(run_until_one_acts, state=state, stale=stale, on_second_disk=on_second_disk)
     while names:
-        names = simulate(partial(run_until_one_acts, state=state, stale=stale, names=names), 0)
+        names = simulate(partial(run, names=names), 0)
 
 
 @pytest.mark.parametrize(
@@ -141,6 +182,17 @@ def check(state, stale, names=COMMANDS):
 )
 def test_no_command_loses_the_best_copy_or_readmits_a_thief_unasked(state, stale):
     check(state, stale)
+
+
+@pytest.mark.parametrize("state", DISK_STATES)
+def test_no_command_loses_the_best_copy_on_a_second_disk_unasked(state):
+    check(state, state[1] != "U", WITH_DISKS, on_second_disk=True)
+
+
+def test_a_disk_that_is_removed_with_no_question_is_found(monkeypatch):
+    monkeypatch.setattr(disks, "removal_warnings", lambda *_: [])
+    with pytest.raises(AssertionError, match="the best copy is gone"):
+        check("FDU", True, ["disk remove n1"], on_second_disk=True)
 
 
 async def nothing(*arguments, **options):

@@ -13,6 +13,7 @@ from fom.base.errors import UserError
 from goldrush.cli.common.output import json_option, print_json, print_table
 from goldrush.lab.layout import MOUNT_HOSTS, Lab
 from tools.lib.bench.compare import ComparedSystem, Comparison, Figure, compare
+from tools.lib.bench.crowd import measure_crowd
 from tools.lib.bench.growth import growths
 from tools.lib.bench.idle import idle_costs
 from tools.lib.bench.labs import start_lab
@@ -173,6 +174,26 @@ def pause(lab: Path, faults: tuple[str, ...], count: int, as_json: bool) -> None
         for all_ in [each.longest_calls]
     ]
     print_table(["Fault", *numbers], lines, right=numbers)
+
+
+@bench.command()
+@click.option("--mounts", type=click.IntRange(2, 256), default=32, show_default=True)
+@click.option("--seconds", type=Between(0.1, 600), default=10.0, help="Before and after the fault.")
+@click.option("--fault", type=click.Choice(list(UNDO)), default="freeze", show_default=True)
+@click.option("--folder", type=FOLDER, help="Where the lab goes. Default: the temporary folder.")
+@json_option
+def crowd(mounts: int, seconds: float, fault: str, folder: Path | None, as_json: bool) -> None:
+    """Let many mounts make files in one directory of a new lab, and fail the primary meanwhile."""
+    report = measure_crowd(folder, mounts, seconds, fault)
+    if as_json:
+        print_json(report)
+        return
+    click.echo(
+        f"{mounts} mounts made {report.rounds_per_second:,.0f} files a second. Each had between "
+        f"{report.least_share:.0%} and {report.most_share:.0%} of an equal share.\n"
+        f"The longest call took {report.longest_call_before:.2f} s before the fault, and "
+        f"{report.longest_call:.2f} s from it on."
+    )
 
 
 @bench.command()

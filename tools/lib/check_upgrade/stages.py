@@ -67,10 +67,26 @@ class UpgradeCheck:
     def _upgrade(self) -> None:
         first, *others = self._cluster.lab.nodes
         self._restart(first, self._new)
+        self._look_at_an_old_node(others[0])
         self._mix_roles(new_node=first, old_node=others[0])
         for node in others:
             self._restart(node, self._new)
         self._write_tree("b")
+        if len(self._cluster.report(self._new, "clients", VOLUME)["clients"]) != len(MOUNT_HOSTS):
+            raise UserError("`goldrush clients` does not list both the old and the new mount")
+
+    def _look_at_an_old_node(self, node: str) -> None:
+        """The commands that it lacks are refused with the advice to upgrade."""
+        if self._old.has_module("goldrush.protocol.activity"):
+            return
+        self._cluster.command(self._new, "volume", "move", VOLUME, node)
+        for words in (("locks", VOLUME), ("disk", "add", node, self._folder / "unused")):
+            try:
+                said = self._cluster.command(self._new, *words)
+            except UserError as refusal:
+                said = str(refusal)
+            if "upgrade goldrush" not in said:
+                raise UserError(f"`goldrush {words[0]}` beside an old node said: {said}")
 
     def _go_back(self) -> None:
         for node in self._cluster.lab.nodes:
