@@ -283,7 +283,7 @@ class RandomCalls(RuleBasedStateMachine):
     @rule(side=sides, path=paths, nanoseconds=st.integers(-(10**18), 4 * 10**18))
     def set_mtime_and_look_from_the_other_mount(self, side, path, nanoseconds):
         self.by_path(side, lambda root: os.utime(root / path, ns=(0, nanoseconds)))
-        self.by_path(1 - side, lambda root: os.stat(root / path).st_mtime_ns)
+        self.by_path(1 - side, lambda root: os.stat(root / path).st_mtime_ns == nanoseconds)
 
     @rule(
         side=sides,

@@ -41,6 +41,8 @@ def mount(
       allow_other   Let other users in. Always so when root mounts.
       syncfs        Make `sync` and `sync -f` wait for the servers' disks.
                     Needs root and Linux 6.18.
+      inotify       Give programs inotify events for other mounts' changes.
+                    Needs root, and a mount that is not ro.
       nosuid, nodev, noexec, sync
 
     \b

@@ -22,6 +22,7 @@ _MISSED = "some changes cannot be shown; read the directory again"
 _CAUSES = {
     errno.EOPNOTSUPP: "it is not on a Goldrush mount of a release that has watch",
     errno.EPROTONOSUPPORT: "the volume's primary runs a release that lacks watch; upgrade it",
+    errno.EROFS: "it is in a snapshot, which never changes",
     errno.EMFILE: "this mount has too many watchers already",
 }
 

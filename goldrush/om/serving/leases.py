@@ -247,7 +247,8 @@ def _take_notices(holder: _Holder, edit: Edit, for_all: list[Notice]) -> list[No
     for ino, inode in edit.after.items():
         if ino in holder.followed and inode.size > edit.before[ino].size:
             notices.append(Grown(inode))
-    if connection := holder.session.connection:
+    # The root of a mounted snapshot has the live root's number, and none of its changes.
+    if (connection := holder.session.connection) and not holder.session.snapshot:
         notices += [notice for notice in for_all if connection.knows(type(notice))]
     return notices
 

@@ -26,6 +26,7 @@ from goldrush.protocol.feed import (
     decode_feed_row,
 )
 from goldrush.protocol.records import Position
+from goldrush.protocol.snapshot_rows import FIRST_SNAPSHOT_INO
 from goldrush.protocol.view import has_record
 
 MAX_WAITING = 256  # reads of one session
@@ -45,6 +46,8 @@ class FeedReaders:
         feed.on_change = CoalescedTimer(timers, GATHER_SECONDS, self._look_again).ask
 
     def read(self, session: Session, request: Request[Any], message: ReadFeed) -> None:
+        if session.snapshot or message.under >= FIRST_SNAPSHOT_INO:
+            return request.reply(FeedPage(Position(0, 0), error=errno.EROFS))
         self._feed.note_reader()
         if self._counts[session.id] >= MAX_WAITING:
             return request.reply(FeedPage(Position(0, 0), error=errno.EMFILE))

@@ -71,10 +71,10 @@ def parse_options(lists: Iterable[str], *, sloppy: bool = False) -> MountOptions
                 raise UserError(f"mount option {name}: {error}") from None
         elif not sloppy:
             raise UserError(f"unknown mount option {option[:100]!r}; use {_KNOWN}")
-    if options.inotify:
-        _check_inotify(options)
     if options.snapshot:
         options.flags = options.flags - {"rw"} | {"ro"}
+    if options.inotify:
+        _check_inotify(options)
     return options
 
 

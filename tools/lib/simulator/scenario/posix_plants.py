@@ -37,7 +37,7 @@ def rows_of_this_epoch(feed: Feed, position: Position, limit: int) -> object:
 
 
 def rows_from_the_cursor_on(feed: Feed, position: Position, limit: int) -> object:
-    is_old = position.epoch < feed._log.epoch
+    is_old = 0 < position.epoch < feed._log.epoch
     return _rows_after(feed, position._replace(number=position.number - is_old), limit)
 
 
