@@ -74,7 +74,9 @@ async def replace_disk(admin: Admin, ask: Ask, node: str, path: str, new_path: s
     await remove_disk(admin, ask, node, path)
 
 
-def removal_warnings(status: Status, node: str, disk: DiskStatus, names: dict[str, str]) -> list[str]:
+def removal_warnings(
+    status: Status, node: str, disk: DiskStatus, names: dict[str, str]
+) -> list[str]:
     services = {each.service.id: each for each in status.services}
     deleted = {each.service.id: each.service for each in status.deleted}
     warnings, spared = [], []

@@ -7,9 +7,11 @@ import trio
 
 from fom.base.errors import UserError
 from goldrush.protocol.calls import Writer
+from goldrush.protocol.feed import ReadFeed
 from goldrush.protocol.rows import ROOT
 from goldrush.protocol.sessions import Orphaned
 from tests.om.serving.stage import FILE, errno_of, make, staged
+from tests.om.snapshots.rig import with_operator
 from tools.lib.common.acl_text import packed
 from tools.lib.simulator.scenario.cluster import start_cluster
 from tools.lib.simulator.world.world import simulate
@@ -101,3 +103,12 @@ async def test_only_its_maker_is_asked_to_release_a_linkable_tmpfile_and_its_dea
     stage.mount_a.process.crash()
     await trio.sleep(1.5 * stage.cluster.config.timings.session)
     assert await inode_count(stage.b) == 1
+
+
+@with_operator()
+async def test_a_mounted_snapshot_hears_of_no_change_to_the_live_volume(stage, operator):
+    await operator.create("old")
+    frozen = await stage.cluster.mount(host="c", snapshot="old", read_only=True)
+    await stage.a.newer.set_acl(ROOT, ACL)
+    assert (stage.mount_b.kernel.acls, frozen.kernel.acls) == ({ROOT: ACL}, {})
+    assert await errno_of(frozen.pm.newer.read_feed(ReadFeed(ROOT, None, 0))) == errno.EROFS
