@@ -288,6 +288,7 @@ class NodeHandlers:
             certificates=certificates,
             clients=self._watchers.clients(),
             disks=self._disk_statuses(),
+            unheard=self._context.heartbeats.lost(),
         )
 
     def _disk_statuses(self) -> tuple[DiskStatus, ...]:

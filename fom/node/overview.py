@@ -226,28 +226,31 @@ def _way_back(
 def _serving(
     entry: ServiceEntry,
     plexes: Mapping[str, PlexDetail],
-    up: Mapping[str, object],
+    up: Mapping[str, Inspection],
     sick: Collection[str],
 ) -> tuple[ServiceState, str, tuple[str, ...]]:
     service = entry.service
     # A primary does not resync a sick host, unless it is sick itself.
     kept_out = () if service.primary in sick else sick
+    unheard = up[service.primary].unheard
     behind = [node for node in service.plexes if not _is_current(service, node, plexes)]
     broken = tuple(
         node
         for node in behind
         if node not in up
         or node in kept_out
+        or node in unheard
         or (node in plexes and plexes[node].status.condition is Condition.FAILED)
     )
     if catching_up := [node for node in behind if node not in broken]:
         return ServiceState.RECOVERING, f"{' and '.join(catching_up)} catching up", ()
     if broken:
-        return (
-            ServiceState.DEGRADED,
-            "; ".join(_trouble(node, plexes, up) or f"{node} is sick" for node in broken),
-            broken,
+        reasons = (
+            _trouble(node, plexes, up)
+            or (f"{node} is sick" if node in kept_out else f"{service.primary} cannot reach {node}")
+            for node in broken
         )
+        return ServiceState.DEGRADED, "; ".join(reasons), broken
     dropping = plexes[service.primary].status.dropping
     if leaving := [node + _aside(dropping[node]) for node in service.plexes if node in dropping]:
         reason = f"{service.primary} has asked to go on without {' and '.join(leaving)}"
@@ -324,10 +327,7 @@ def _warnings(
     voters = [node for node in nodes if node.member.voter]
     down = [node.member.name for node in voters if not node.up]
     if 2 * len(down) >= len(voters) and any(node.etcd_trouble for node in nodes):
-        warnings.append(
-            f"etcd has no quorum, so nothing can fail over; start {' or '.join(down)}, or, if "
-            "most voters are lost for good, run `goldrush cluster recover`"
-        )
+        warnings.append(f"etcd has no quorum, so nothing can fail over; start {' or '.join(down)}")
     else:
         warnings += [
             f"{node.member.name} does not vote, so etcd can lose one node fewer: its member "

@@ -152,6 +152,7 @@ class Inspection(msgspec.Struct, frozen=True):
     certificates: tuple[CertificateUse, ...] = ()
     clients: dict[str, tuple[str, ...]] = {}  # by service id; see `ServiceStatus.clients`
     disks: tuple[DiskStatus, ...] = ()
+    unheard: tuple[str, ...] = ()  # the nodes whose heartbeats it has lost
 
 
 class Inspect(Message[Inspection]):
