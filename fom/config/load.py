@@ -80,6 +80,8 @@ def parse_config(text: str, folder: Path) -> Config:
         raise UserError(f"format {version} is newer than this program's {FORMAT}; upgrade goldrush")
     top = TomlTable(raw, "", _TOP_KEYS + _TABLES)
     nodes = top.table("nodes", None)
+    if "data" in top.names() and not top.each("data", parse_path):
+        raise UserError("data is an empty list; give a path")
     data, *more_data = top.each("data", parse_path) or (DEFAULT_DATA,)
     check_disks([data, *more_data])
     config = Config(
