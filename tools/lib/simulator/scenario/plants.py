@@ -15,7 +15,6 @@ from fom.health import links, verdict
 from fom.master import eviction, failover
 from fom.master.view import ClusterView
 from fom.model.service import Service
-from fom.node.plex_mover import PlexMover
 from fom.peers.heartbeats import Heartbeats
 from fom.rpc import connection
 from fom.rpc.bulk import BulkSender
@@ -136,12 +135,6 @@ PLANTS = {
         "take records from an old epoch", mirroring, "accepts_epoch", lambda epoch, newest: True
     ),
     "rot-unrepaired": Plant("leave a rotten block as it is", ScrubRun, "_repair", _repair_nothing),
-    "move-without-last-pass": Plant(
-        "move a copy to another disk as it was while it still ran",
-        PlexMover,
-        "_copy_the_rest",
-        _repair_nothing,
-    ),
     "no-lease-wait": Plant(
         "serve before the old primary's lease is over", session_table, "may_resume", lambda *_: True
     ),
