@@ -8,6 +8,7 @@ import click
 from goldrush.cli.common.output import json_option, print_json, printable
 
 PROBLEMS_SHOWN = 50
+SNAPSHOTS_SHOWN = 10
 
 
 @click.command()
@@ -39,6 +40,11 @@ def salvage(plex_dir: Path, out_dir: Path, as_json: bool) -> None:
             f"({report.data_bytes:,} bytes) into {printable(str(out_dir))}, "
             f"with {report.journal_records:,} records from the journal."
         )
+        if names := report.snapshots_left_out:
+            listed = ", ".join(names[-SNAPSHOTS_SHOWN:]) + ", and older" * (
+                len(names) > SNAPSHOTS_SHOWN
+            )
+            click.echo(f"These are the live files. The snapshots are left out: {listed}.")
         for problem in report.problems[:PROBLEMS_SHOWN]:
             click.echo(f"  {printable(problem)}")
         if (more := len(report.problems) - PROBLEMS_SHOWN) > 0:

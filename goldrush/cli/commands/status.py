@@ -1,5 +1,6 @@
 """`goldrush status`: the nodes and volumes, as they are now."""
 
+import time
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -135,6 +136,9 @@ def _print_volumes(volumes: "tuple[VolumeSummary, ...]") -> None:
     columns = ("Volume", "State", "Primary", "Mirrors", "Epoch", "Used", "Settings")
     print_table(columns, rows, right=("Epoch", "Used"))
     for volume in volumes:
+        if volume.snapshots:
+            click.echo(_snapshots(volume))
+    for volume in volumes:
         if volume.reason:
             needs = f" It needs {' or '.join(volume.needs)}." if volume.needs else ""
             click.echo(printable(f"{volume.name}: {volume.reason}.{needs}"))
@@ -156,4 +160,21 @@ def _settings(volume: "VolumeSummary") -> list[str]:
         words.append(f"raw {in_units(volume.raw_size)}")
     if volume.size_limit is not None:
         words.append(f"at most {in_units(volume.size_limit)}")
+    if volume.snapshot_every is not None:
+        words.append(f"a snapshot every {_in_words(volume.snapshot_every)}")
     return words
+
+
+def _snapshots(volume: "VolumeSummary") -> str:
+    assert volume.newest_snapshot is not None
+    age = max(time.time() - volume.newest_snapshot.timestamp(), 0)
+    count = f"{volume.snapshots} snapshot{'s' * (volume.snapshots > 1)}"
+    held = in_units(volume.snapshot_bytes)
+    return f"{volume.name} has {count}, holding {held}; the newest is {_in_words(age)} old."
+
+
+def _in_words(seconds: float) -> str:
+    for unit, length in (("d", 86400), ("h", 3600), ("min", 60)):
+        if seconds >= length:
+            return f"{round(seconds / length, 1):g} {unit}"
+    return f"{seconds:.0f} s"

@@ -3,7 +3,8 @@
 Start with `history.py`, the record of calls and faults, and `ops.py`, the calls. `errors.py` wants
 a cause for each error, and `locks.py` checks that locks exclude. `effects.py` is linearizability:
 `order.py` searches for an order of the calls in which the models of `names.py` and `contents.py`
-give every answer that was seen. `feed.py` judges what the watchers heard.
+give every answer that was seen. `feed.py` judges what the watchers heard, and `snapshots.py`
+explains how snapshots and restores become such calls.
 """
 
 from tools.lib.simulator.checker.effects import check_effects
@@ -11,6 +12,7 @@ from tools.lib.simulator.checker.errors import check_errors
 from tools.lib.simulator.checker.feed import check_feed
 from tools.lib.simulator.checker.history import History, Violation
 from tools.lib.simulator.checker.locks import check_locks
+from tools.lib.simulator.checker.snapshots import check_snapshots
 
 
 def check(history: History) -> list[Violation]:
@@ -19,4 +21,5 @@ def check(history: History) -> list[Violation]:
         *check_locks(history),
         *check_effects(history),
         *check_feed(history),
+        *check_snapshots(history),
     ]

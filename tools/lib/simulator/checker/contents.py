@@ -47,4 +47,6 @@ def apply(state: Contents, op: ops.Op) -> tuple[object, Contents]:
             return None, state._replace(xattr=value)
         case ops.RemoveXattr():
             return None, state._replace(xattr=None)
+        case ops.RestoreContents(_, mode, data, xattr):
+            return None, Contents(mode, data, xattr)
     raise TypeError(op)

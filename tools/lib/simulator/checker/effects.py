@@ -16,7 +16,7 @@ from tools.lib.simulator.checker.order import DeadEnd, Model, Search, SearchStep
 # The search gave up. That fails a seed, but proves no bug.
 UNDECIDED = "undecided"
 # Errors that say nothing of the state. `errors` decides whether a fault excuses them.
-_WITHOUT_EFFECT = (errno.ENOSPC, errno.ESTALE, errno.EOPNOTSUPP)
+_WITHOUT_EFFECT = (errno.ENOSPC, errno.ESTALE, errno.EOPNOTSUPP, errno.ECANCELED)
 _STATES = 200_000
 _SUSPECTS = 25
 _STATES_PER_SUSPECT = 3000
@@ -76,6 +76,8 @@ def _observations(call: RecordedCall) -> Iterator[SearchStep]:
 
 def _was_synced(history: History, call: RecordedCall) -> bool:
     """Whether its program was told that it is on disk, with no word of a loss in between."""
+    if isinstance(call.op, ops.RestoreOp):
+        return True
     if isinstance(call.op, ops.WriteOp | ops.AppendOp) and call.op.sync:
         return True
     return any(

@@ -23,7 +23,8 @@ def check_feed(history: History) -> Iterator[Violation]:
 
 
 def _complaint(history: History, watch: Watch) -> str:
-    if watch.missed and not history.blackouts:
+    restored = any(isinstance(call.op, ops.RestoreOp) for call in history.calls)
+    if watch.missed and not (history.blackouts or restored):
         return "was told that it missed changes, though none was lost"
     paths: Paths = {}
     for number, heard in enumerate(watch.heard, 1):

@@ -92,6 +92,13 @@ class Watch:
     finished: bool = False  # it read on until after the last change
 
 
+class TakenSnapshot(NamedTuple):
+    name: str
+    begin: float  # of its command
+    end: float
+    instant: float
+
+
 class Violation(NamedTuple):
     promise: str
     text: str
@@ -115,6 +122,7 @@ class History:
     blackouts: list[Blackout] = field(default_factory=list)
     full_disks: list[Span] = field(default_factory=list)
     watches: list[Watch] = field(default_factory=list)
+    snapshots: list[TakenSnapshot] = field(default_factory=list)
     _last: float = 0.0
 
     def now(self) -> float:

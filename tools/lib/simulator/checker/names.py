@@ -49,6 +49,8 @@ def apply(tree: Tree, op: ops.Op) -> tuple[object, Tree]:
             return tree.listing(folder), tree
         case ops.CountLinks(file):
             return tree.links(file), tree
+        case ops.RestoreNames(_, entries):
+            return None, tree._replace(entries=frozenset(NameState(*each) for each in entries))
     if errors := [code for code, applies in _possible_errors(tree, op) if applies]:
         return ErrorAnswer(*errors), tree
     if isinstance(op, ops.CreateOp | ops.RenameOp) and op.new is not None:

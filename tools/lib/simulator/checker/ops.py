@@ -193,6 +193,22 @@ class RemoveXattr(ContentOp, ChangeOp):
     pass
 
 
+class RestoreOp(ChangeOp):
+    """Marks an operator's restore or receive. It is on disk when it returns."""
+
+
+@dataclass(frozen=True)
+class RestoreNames(NameOp, RestoreOp):
+    entries: tuple[tuple[FileId, bytes, FileId], ...]  # a folder, a name, and its file
+
+
+@dataclass(frozen=True)
+class RestoreContents(ContentOp, RestoreOp):
+    mode: int
+    data: bytes
+    xattr: bytes | None
+
+
 @dataclass(frozen=True)
 class Stat(Op):
     """Its answer is among the attributes that the call has `seen`."""

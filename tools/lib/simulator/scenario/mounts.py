@@ -150,12 +150,12 @@ class RecordedMount:
         try:
             # A file that a call returns must be held at once, and a lock must be used in time.
             may_linger = isinstance(op, _LINGERING)
-            work = partial(_perform, op=op)
+            work = partial(perform, op=op)
             call.result, inodes = await self.server.request(work, may_linger=may_linger)
         except CallError as error:
             call.error, inodes = error.errno, []
         call.end = self._history.now()
-        call.seen = tuple(map(_attributes, inodes))
+        call.seen = tuple(map(attributes_of, inodes))
         for inode, seen in zip(inodes, call.seen, strict=True):
             self._kernel.keep(inode.ino, None, seen, self.pm.attr_lease(inode))
         if isinstance(op, ops.LookupOp) and not call.error:
@@ -195,7 +195,7 @@ def _sometimes_later(
     return later
 
 
-def _attributes(inode: Inode) -> Attributes:
+def attributes_of(inode: Inode) -> Attributes:
     """The workload gives each new inode its tag as its owner."""
     is_folder = stat.S_ISDIR(inode.mode)
     file = FileId(inode.ino, inode.uid, is_folder)
@@ -214,11 +214,11 @@ async def _reserve_around(pm: ProcessManager, ino: int, offset: int, length: int
         REQUEST.reset(request)
 
 
-async def _perform(pm: ProcessManager, op: ops.Op) -> tuple[object, list[Inode]]:
+async def perform(pm: ProcessManager, op: ops.Op) -> tuple[object, list[Inode]]:
     """The answer in the models' terms, and the inodes that came with it."""
 
     def naming(inode: Inode | None) -> tuple[object, list[Inode]]:
-        return (None, []) if inode is None else (_attributes(inode).file, [inode])
+        return (None, []) if inode is None else (attributes_of(inode).file, [inode])
 
     ino = op.file.ino
     match op:
@@ -228,7 +228,7 @@ async def _perform(pm: ProcessManager, op: ops.Op) -> tuple[object, list[Inode]]
             return naming(await pm.lookup(ino, name))
         case ops.ListOp():
             page = await pm.listing(ino, 0)
-            names = sorted((each.name, _attributes(each.inode).file) for each in page)
+            names = sorted((each.name, attributes_of(each.inode).file) for each in page)
             return names, [each.inode for each in page]
         case ops.TmpfileOp(_, _, new):
             mode = ops.FILE_MODE | stat.S_IFREG

@@ -20,9 +20,11 @@ from fom.rpc import connection
 from fom.rpc.bulk import BulkSender
 from goldrush.fs import reservations
 from goldrush.fs.edit import Edit
+from goldrush.fs.snapshots import applying, keeping, reclaiming
+from goldrush.fs.snapshots.history import History as SnapshotHistory
 from goldrush.om.mirroring import rules as mirroring
 from goldrush.om.scrub.run import ScrubRun
-from goldrush.om.serving import changes, locks, orphans, session_table
+from goldrush.om.serving import changes, locks, orphans, server, session_table
 from goldrush.om.serving import rules as intents
 from goldrush.om.serving.feed.describe import Describer
 from goldrush.om.serving.feed.readers import FeedReaders
@@ -30,12 +32,14 @@ from goldrush.om.serving.feed.store import Feed
 from goldrush.om.serving.intents import Intents
 from goldrush.om.serving.leases import CacheLeases
 from goldrush.om.serving.session import Session
+from goldrush.om.serving.snapshots.transitions import Transitions
 from goldrush.pm.session import inode_refs
 from goldrush.protocol import client_rows
 from goldrush.protocol.calls import Intent
+from goldrush.protocol.hidden import VisibleBlocks
 from goldrush.protocol.sessions import Offer
 from goldrush.protocol.view import View
-from tools.lib.simulator.scenario import posix_plants
+from tools.lib.simulator.scenario import posix_plants, snapshot_plants
 from tools.lib.simulator.scenario.restart_plants import RESTART_PLANTS
 
 
@@ -232,6 +236,51 @@ PLANTS = {
     ),
     "feed-stale-paths": Plant(
         "keep a directory's path after it has moved", Describer, "finish", _nothing
+    ),
+    "snapshot-row-rekept": Plant(
+        "keep a row's old value at each change, not only the first",
+        keeping,
+        "keep_rows",
+        snapshot_plants.keep_the_latest_value,
+    ),
+    "snapshot-block-unkept": Plant(
+        "overwrite a block that a snapshot holds",
+        keeping._BlockKeeper,
+        "_is_kept_already",
+        lambda *_: True,
+    ),
+    "snapshot-not-passed-on": Plant(
+        "drop a deleted snapshot's rows although an older one reads them",
+        SnapshotHistory,
+        "has_version",
+        lambda *_: True,
+    ),
+    "snapshot-leaked": Plant(
+        "never free the deleted files that a snapshot held",
+        reclaiming,
+        "_free_hidden",
+        snapshot_plants.forget_hidden,
+    ),
+    "hidden-blocks-show": Plant(
+        "read truncated blocks in the live file", VisibleBlocks, "_hidden", lambda *_: []
+    ),
+    "restore-unheld": Plant(
+        "answer calls in the middle of a restore",
+        server._MountConnection,
+        "_hold",
+        snapshot_plants.answer_during_restore,
+    ),
+    "restore-no-recall": Plant(
+        "restore what mounts have cached",
+        Transitions,
+        "hold_calls",
+        snapshot_plants.hold_without_recall,
+    ),
+    "restore-old-counters": Plant(
+        "restore the inodes' modification counters too",
+        applying._Applier,
+        "_set",
+        snapshot_plants.restore_the_counter_too,
     ),
     "one-observer": Plant(
         "evict on one observer's word", verdict, "observers_agree", lambda count, _: count >= 1

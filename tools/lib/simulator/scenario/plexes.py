@@ -7,7 +7,7 @@ from unittest import mock
 
 from fom.machine import Machine
 from goldrush.om import kind
-from goldrush.protocol import client_rows, rows
+from goldrush.protocol import client_rows, rows, snapshot_rows
 from goldrush.protocol.records import blocks_in
 from goldrush.protocol.view import CacheMiss, scan_all
 from goldrush.volume.ondisk.layout import PlexId, PlexState
@@ -53,6 +53,11 @@ def leftovers(plex: Plex, mounts: int) -> list[str]:
         "orphans": rows.span(rows.ORPHANS),
         "voids": client_rows.span(client_rows.VOIDS),
         "end-of-epoch counters": client_rows.span(client_rows.ENDINGS),
+        "kept values": rows.span(snapshot_rows.KEPT),
+        "listed kept values": rows.span(snapshot_rows.CHANGES),
+        "hidden segments": rows.span(snapshot_rows.HIDDEN),
+        "catalog rows": rows.span(snapshot_rows.CATALOG),
+        "rows of work on snapshots": (snapshot_rows.TO_RECLAIM, snapshot_rows.SUMMARY),
         "lock marks": client_rows.span(client_rows.LOCK_MARKS),
     }
     found = [f"{n} {name}" for name, span in tables.items() if (n := len(plex.scan(*span, 999)))]
@@ -77,14 +82,19 @@ def strays(plex: Plex) -> list[str]:
     ]
     totals = rows.decode_totals(plex.get(rows.TOTALS) or b"")
     blocks = sum(plex.allocated(inode.ino, 0, blocks_in(inode.size) + 1) for inode in inodes)
-    if (totals.inodes, totals.blocks) != (len(inodes), blocks):
+    if (totals.inodes, totals.blocks, totals.kept) != (len(inodes), blocks, 0):
         found.append(f"{totals}, but there are {len(inodes)} inodes and {blocks} blocks")
     return found
 
 
+def rows_of(plex: Plex) -> Contents:
+    """They include the checksum of every block."""
+    return dict(scan_all(plex, b"", b"\xff"))
+
+
 async def contents_of(plex: Plex) -> Contents:
     """Raises DamagedBlocks."""
-    contents: Contents = dict(scan_all(plex, b"", b"\xff"))
+    contents = rows_of(plex)
     for inode in _inodes(plex):
         while inode.blocks and inode.ino not in contents:
             try:

@@ -20,6 +20,7 @@ from goldrush.protocol.view import PlexFailure
 from goldrush.volume.live.reader import DamagedBlocks
 from goldrush.volume.ondisk.limits import TINY, PlexLimits
 from goldrush.volume.plex import Plex
+from goldrush.volume.repair.fsck import problems_in
 from tools.lib.simulator.checker import check
 from tools.lib.simulator.checker.history import NEVER, History, Violation
 from tools.lib.simulator.scenario import plexes
@@ -28,6 +29,7 @@ from tools.lib.simulator.scenario.cluster import SimCluster, start_cluster
 from tools.lib.simulator.scenario.exemptions import Exemptions
 from tools.lib.simulator.scenario.faults import FaultContext
 from tools.lib.simulator.scenario.schedule import Schedule
+from tools.lib.simulator.scenario.snapshotter import Instants, Snapshotter
 from tools.lib.simulator.scenario.watchers import Watchers
 from tools.lib.simulator.scenario.workload import SimWorkload
 from tools.lib.simulator.world.trace import Trace
@@ -37,6 +39,7 @@ from tools.lib.simulator.world.world import World, simulate
 TIMINGS = Timings(heartbeat=0.2, session=5.0, disk=2.0)
 # A mount speaks five times in a session's timeout, so it may have been silent before a fault.
 SHORTEST_EXPIRY = 0.7 * TIMINGS.session
+SNAPSHOT_SHARE = 0.6  # of the seeds
 SETTLE_SECONDS = 150.0  # A host that was evicted twice is kept out for 60 s.
 
 
@@ -53,7 +56,7 @@ def run_seed(seed: int) -> Outcome:
     run = _Run(Random(f"plan {seed}"))
     violations = run.violations
     try:
-        with run.plexes.watching():
+        with run.plexes.watching(), run.instants.noting():
             simulate(run.scenario, seed)
     except BrokenPromise as broken:
         violations.append(broken.violation)
@@ -70,6 +73,7 @@ class _Run:
         self.history = History(trio.current_time, TIMINGS.lease * 1.1, SHORTEST_EXPIRY)
         self.plexes = plexes.PlexInspector(random.choice((TINY, TINY, PlexLimits())))
         self.violations: list[Violation] = []  # those that the scenario sees for itself
+        self.instants = Instants(self.history.now)
         self.trace = Trace()
         self.seconds = 0.0
         self._random = random
@@ -101,6 +105,10 @@ class _Run:
         await workload.add_mount("b", reads_only=random.random() < 0.2)
         if third := random.choice([None, "c", "c", cluster.primary_of()]):
             await workload.add_mount(third, reads_only=random.random() < 0.5)
+        snapshotter = None
+        if random.random() < SNAPSHOT_SHARE and not world.host("n2").first_release:
+            snapshotter = Snapshotter(cluster, self.history, workload, self.instants)
+            await snapshotter.start()
         for place in world.hosts.values():
             place.clock.drift(random.uniform(-MAX_DRIFT, MAX_DRIFT) / 2)
         workload.burst(15)
@@ -110,9 +118,11 @@ class _Run:
         world.trace.note("the faults are over")
         workload.burst(15)
         await trio.sleep(0.05)
-        await self._finish(cluster, workload)
+        await self._finish(cluster, workload, snapshotter)
         if damaged or random.random() < 0.1:
             await _scrub(cluster, damaged)
+        if snapshotter is not None:
+            await self._check_snapshots(cluster, snapshotter)
         await self._check_copies(cluster, len(workload.mounts))
 
     def _note_tmpfile(self, cluster: SimCluster, tag: int) -> None:
@@ -124,7 +134,9 @@ class _Run:
                     text = f"one O_TMPFILE made the inodes {inos} on {node}"
                     self.violations.append(Violation("exactly once", text, trio.current_time()))
 
-    async def _finish(self, cluster: SimCluster, workload: SimWorkload) -> None:
+    async def _finish(
+        self, cluster: SimCluster, workload: SimWorkload, snapshotter: Snapshotter | None
+    ) -> None:
         def unanswered() -> list[str]:
             live = [mount.name for mount in workload.mounts]
             calls = [c for c in self.history.calls if c.end == NEVER and c.mount in live]
@@ -132,6 +144,8 @@ class _Run:
 
         workload.stop()
         await _eventually("everything finishes", lambda: [] if workload.is_over() else unanswered())
+        if snapshotter is not None:
+            await _eventually("everything finishes", lambda: ["a command"] * snapshotter.is_busy)
         status = await cluster.admin.wait_until_healthy(SETTLE_SECONDS)
         if not status.healthy:
             reasons = [f"{each.state.value}: {each.reason}" for each in status.services]
@@ -143,16 +157,30 @@ class _Run:
         if workload.watchers is not None:
             await _eventually("everything finishes", workload.watchers.unfinished)
 
+    def _copies(self, cluster: SimCluster) -> list[Plex]:
+        found = (self.plexes.of(cluster.nodes[node]) for node in cluster.service().in_sync)
+        return [plex for plex in found if plex is not None]
+
+    def _lagging(self, cluster: SimCluster) -> list[str]:
+        positions = [plex.position for plex in self._copies(cluster)]
+        level = len(set(positions)) == 1 and len(positions) >= cluster.service().copies
+        return [] if level else [f"the copies in sync are at {positions}"]
+
+    async def _check_snapshots(self, cluster: SimCluster, snapshotter: Snapshotter) -> None:
+        """Every copy holds them whole. Then all are deleted, for `_check_copies` to find leaks."""
+        with trio.move_on_after(SETTLE_SECONDS):
+            await snapshotter.look_at_all()
+            await _eventually("identical copies", partial(self._lagging, cluster))
+            copies = self._copies(cluster)
+            if problems := [problem.text for plex in copies for problem in problems_in(plex)]:
+                raise BrokenPromise("snapshots", "; ".join(problems))
+            if differences := plexes.differences([plexes.rows_of(plex) for plex in copies]):
+                raise BrokenPromise("identical copies", f"they differ in {', '.join(differences)}")
+            return await snapshotter.delete_all()
+        raise BrokenPromise("everything finishes", "reading or deleting the snapshots hangs")
+
     async def _check_copies(self, cluster: SimCluster, mounts: int) -> None:
-        def copies() -> list[Plex]:
-            found = (self.plexes.of(cluster.nodes[node]) for node in cluster.service().in_sync)
-            return [plex for plex in found if plex is not None]
-
-        def lagging() -> list[str]:
-            positions = [plex.position for plex in copies()]
-            level = len(set(positions)) == 1 and len(positions) >= cluster.service().copies
-            return [] if level else [f"the copies in sync are at {positions}"]
-
+        copies, lagging = partial(self._copies, cluster), partial(self._lagging, cluster)
         await _eventually("no leaks", lambda: lagging() or plexes.leftovers(copies()[0], mounts))
         if strays := plexes.strays(copies()[0]):
             raise BrokenPromise("no leaks", "; ".join(strays))

@@ -67,6 +67,13 @@ class SimWorkload:
         self._rush = calls
         self._wakeup.notify()
 
+    async def next_burst(self, within: float) -> bool:
+        """Wait for one, and so mostly for a fault. Returns False once the programs stop."""
+        if not self._stopping:
+            with trio.move_on_after(within):
+                await self._wakeup.wait()
+        return not self._stopping
+
     async def warm_caches(self) -> None:
         """Keep the programs quiet until all may be cached, and then have every mount look."""
         self._quiet_until = trio.current_time() + QUIET_SECONDS + 0.05
