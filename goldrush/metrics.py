@@ -57,8 +57,8 @@ HELP = {
     "volume_free_bytes": "Free space in it.",
     "volume_snapshots": "Snapshots that the volume has.",
     "volume_snapshot_bytes": "Bytes that only its snapshots hold.",
-    "volume_newest_snapshot_timestamp_seconds": "When its newest snapshot was taken.",
-    "volume_snapshot_interval_seconds": "How often its schedule takes one.",
+    "volume_newest_snapshot_timestamp_seconds": "When its newest snapshot was taken, or 0.",
+    "volume_snapshot_interval_seconds": "How often its schedule takes one, or 0.",
     "volume_relayed_mounts": "Mounts that reach the primary only through another node.",
     "volume_catch_up_ratio": "How far a copy is with catching up.",
     "volume_in_service_seconds": "Time since the volume was made.",
@@ -212,10 +212,9 @@ def _snapshots(status: ServiceStatus, volume: dict[str, str]) -> Iterator[Sample
     if status.total_bytes:  # Otherwise no primary has said.
         yield Sample("volume_snapshots", figures.count, volume)
         yield Sample("volume_snapshot_bytes", figures.held_bytes, volume)
-    if figures.count:
         yield Sample("volume_newest_snapshot_timestamp_seconds", figures.newest_ns / 1e9, volume)
-    if every := Settings.decode(status.service.settings).snapshot_every:
-        yield Sample("volume_snapshot_interval_seconds", every, volume)
+    every = Settings.decode(status.service.settings).snapshot_every
+    yield Sample("volume_snapshot_interval_seconds", every or 0, volume)
 
 
 def _ledger(statement: Statement) -> Iterator[Sample]:

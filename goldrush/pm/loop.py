@@ -30,12 +30,12 @@ def check_support() -> None:
         raise UserError(f"cannot open {_CONTROL}: {error.strerror}; run modprobe loop") from None
 
 
-def bind(file: Path, wanted: int) -> int:
+def bind(file: Path, wanted: int | None, access: int = os.O_RDWR) -> int:
     """Put a loop device over `file`: number `wanted`, unless that is taken. Return its number."""
-    with _opened(file, os.O_RDWR | os.O_DIRECT) as backing, _opened(_CONTROL, os.O_RDWR) as control:
+    with _opened(file, access | os.O_DIRECT) as backing, _opened(_CONTROL, os.O_RDWR) as control:
+        number = fcntl.ioctl(control, _CTL_GET_FREE) if wanted is None else wanted
         with contextlib.suppress(FileExistsError):
-            fcntl.ioctl(control, _CTL_ADD, wanted)
-        number = wanted
+            fcntl.ioctl(control, _CTL_ADD, number)
         while True:
             try:
                 with _device(number, os.O_RDWR) as device:

@@ -94,3 +94,11 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "The certificate of {{ $labels.holder }} on {{ $labels.host }} has expired, or will within 30 days; run `goldrush credential renew`."
+      - alert: GoldrushSnapshotOverdue
+        expr: >-
+          time() - max by (job, volume) (goldrush_volume_newest_snapshot_timestamp_seconds)
+          > 2 * max by (job, volume) (goldrush_volume_snapshot_interval_seconds > 0)
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "Volume {{ $labels.volume }} has missed two scheduled snapshots; see `goldrush events`."

@@ -24,6 +24,8 @@ tests:
       - {series: 'goldrush_volume_free_bytes{job="g",volume="v"}', values: "5x70"}
       - {series: 'goldrush_volume_size_bytes{job="g",volume="v"}', values: "100x70"}
       - {series: 'goldrush_copy_failed{job="g",volume="v"}', values: "1x70"}
+      - {series: 'goldrush_volume_newest_snapshot_timestamp_seconds{job="g",volume="v"}', values: "1x70"}
+      - {series: 'goldrush_volume_snapshot_interval_seconds{job="g",volume="v"}', values: "60x70"}
       - {series: 'goldrush_node_hears_peer{job="g",peer="c"}', values: "0x70"}
       - {series: 'goldrush_node_disk_free_bytes{job="g"}', values: "5x70"}
       - {series: 'goldrush_node_disk_size_bytes{job="g"}', values: "100x70"}
@@ -36,4 +38,4 @@ tests:
     promql_expr_test:
       - expr: 'count(group by (alertname) (ALERTS{alertstate="firing"}))'
         eval_time: 70m
-        exp_samples: [{labels: "{}", value: 14}]
+        exp_samples: [{labels: "{}", value: 15}]

@@ -79,11 +79,14 @@ class FileServer:
                 self._host.record_resumed(log.epoch, {**steps, step: clock.now() - began})
                 if not log.read_only:
                     self._snapshots = SnapshotService(state, nursery, self._resume_calls)
-                await self._follow_settings(state)
+                try:
+                    await self._follow_settings(state)
+                finally:  # before the nursery closes, in which it starts tasks
+                    self._snapshots = None
         except* PlexFailure:
             pass  # The plex itself reports its failure to whoever runs this.
         finally:
-            self.serving = self._snapshots = None
+            self.serving = None
             for link in list(self.links):
                 link.end_epoch(log.epoch)
             for observer in self._observers:

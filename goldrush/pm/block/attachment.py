@@ -85,9 +85,15 @@ class Attachment(NamedTuple):
         """Whether it is still mounted though the process that served it was killed."""
         return mountpoint.mounted_at(self.mount) is not None and not self.is_occupied()
 
-    def show(self, volume_number: int) -> int:
-        """Make the device and give it its name. Return its loop number."""
-        number = loop.bind(self.disk, FIRST_LOOP + volume_number)
+    def show(self, volume_number: int | None) -> int:
+        """Make the device and give it its name. Return its loop number.
+
+        With no volume's number it is a snapshot's device: read-only, and of any free number.
+        """
+        if volume_number is None:
+            number = loop.bind(self.disk, None, os.O_RDONLY)
+        else:
+            number = loop.bind(self.disk, FIRST_LOOP + volume_number)
         self._name(number)
         return number
 

@@ -30,6 +30,8 @@ async def _serve(process: ServingProcess) -> None:
 
     async def mounted(volume: VolumeMount) -> None:
         pm = volume.pm
+        if pm.service is not None and not _size_set(pm):
+            raise UserError(f"{spec.volume} is a file volume; use goldrush mount")
         if volume.connection.is_inherited:
             process.ready(volume.connection.mounted)
             await volume.reached.wait()
@@ -40,7 +42,9 @@ async def _serve(process: ServingProcess) -> None:
             )
         else:
             process.ready(volume.connection.mounted, str(pm.service.number))
-        await _follow_size(pm, attachment, 0 if volume.connection.is_inherited else _size_set(pm))
+        if not spec.options.snapshot:
+            shown = 0 if volume.connection.is_inherited else _size_set(pm)
+            await _follow_size(pm, attachment, shown)
 
     await serve_one(process, mounted, where=attachment.place)
 

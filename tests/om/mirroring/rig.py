@@ -9,6 +9,7 @@ from fom.base.identity import Identity, Role
 from fom.base.wakeup import called_back
 from fom.model import orders
 from goldrush.om import kind
+from goldrush.om.meter import Meter
 from goldrush.om.roles.runner import RoleRunner
 from goldrush.protocol import rows
 from goldrush.protocol.records import BLOCK, Extent, Record, blocks_in
@@ -264,6 +265,7 @@ class Rig:
 class _Server:
     def __init__(self, rig, host):
         self._rig, self._host = rig, host
+        self.meter = Meter(host.machine.clock.now)
 
     def counters(self):
         return {}

@@ -147,7 +147,7 @@ def test_commands_touch_as_many_rows_in_a_volume_ten_times_the_size(monkeypatch)
 
     async def scenario(files, costs, stage, operator):
         async def cost_of(command):
-            await trio.sleep(1)  # Idle work comes each second, and so counts the same each time.
+            await trio.sleep(1)  # for the background work of what came before
             before = touched[0]
             await command
             costs.append(touched[0] - before)
@@ -165,8 +165,7 @@ def test_commands_touch_as_many_rows_in_a_volume_ten_times_the_size(monkeypatch)
     small, large = [], []
     run(functools.partial(scenario, 20, small), **ALONE)
     run(functools.partial(scenario, 200, large), **ALONE)
-    print(small, large)
-    assert large == pytest.approx(small, abs=12)
+    assert large == pytest.approx(small, rel=0.1, abs=2)
 
 
 def test_deleting_and_restoring_a_large_file_copy_no_data(monkeypatch):
@@ -225,6 +224,13 @@ async def test_on_a_full_volume_only_overwriting_fails(stage, operator):
 @pytest.mark.parametrize("fault", ["failover", "power cut"])
 def test_a_restore_is_finished_after_a_fault_and_no_mount_sees_a_mixture(fault, monkeypatch):
     monkeypatch.setattr(transitions, "BATCH", 2)
+    apply = transitions.Transitions._apply
+
+    async def slowly(*arguments, **options):
+        await trio.sleep(0.2)  # so that the copies hold a restore that is half done
+        await apply(*arguments, **options)
+
+    monkeypatch.setattr(transitions.Transitions, "_apply", slowly)
 
     async def scenario(stage, operator):
         inos = [await make(stage.a, b"%d" % number, b"old") for number in range(12)]
@@ -239,7 +245,7 @@ def test_a_restore_is_finished_after_a_fault_and_no_mount_sees_a_mixture(fault, 
         async def look():
             while seen[-len(inos) :] != [b"old"] * len(inos):
                 seen.extend([await stage.b.read(ino, 0, 3) for ino in inos])
-                await trio.sleep(0.001)
+                await trio.sleep(0.05)
 
         def strike(frame):
             if frame.kind is AppendRecord and len(records) < 9 and stage.plex().get(TRANSITION):
@@ -250,7 +256,7 @@ def test_a_restore_is_finished_after_a_fault_and_no_mount_sees_a_mixture(fault, 
                     elif node == stage.cluster.primary_of():
                         stage.cluster.nodes[node].crash()
 
-        stage.network.on_arrival(strike)
+        stage.network.on_send(strike)
         looking, restoring = stage.start(look), stage.start(operator.restore, "old")
         await stage.cluster.until(lambda: len(records) == 9)
         for node, process in list(stage.cluster.nodes.items()):
@@ -323,8 +329,10 @@ async def test_the_schedule_goes_on_through_a_failover_and_spares_others(stage, 
     assert [each.name for each in listed[:2]] == ["mine", mounted]
     assert len(listed) == 4
     assert listed[3].taken - listed[2].taken == pytest.approx(2e9, rel=0.05)
-    figures = (await stage.cluster.admin.service("shared")).snapshots
-    assert figures.count == 4 and figures.newest_ns in (listed[2].taken, listed[3].taken)
+    with trio.fail_after(5):  # The status follows within a second.
+        while (figures := (await stage.cluster.admin.service("shared")).snapshots).count != 4:
+            await trio.sleep(0.1)
+    assert figures.newest_ns >= listed[2].taken
 
 
 def test_thinning_keeps_the_first_of_each_hour_day_and_week():

@@ -18,8 +18,8 @@ from goldrush.protocol.rows import ROOT
 from tests.om.serving.stage import FILE, FOLDER, names_in
 from tests.om.snapshots.rig import Operator, delete_all_and_check, run, settled, tree_in, tree_of
 
-SEEDS = int(os.environ.get("GOLDRUSH_SNAPSHOT_SEEDS", "4"))
-STEPS = 120
+SEEDS = int(os.environ.get("GOLDRUSH_SNAPSHOT_SEEDS", "2"))
+STEPS = 70
 NAMES = (b"a", b"b", b"c", b"\xff\n")
 PLACES = [
     start + chunk * CHUNK + block

@@ -5,6 +5,7 @@ import pwd
 import sys
 from contextlib import ExitStack
 from pathlib import Path
+from typing import Any
 
 import click
 import trio
@@ -21,6 +22,7 @@ from tools.lib.bench.overhead import overheads
 from tools.lib.bench.pause import UNDO, time_pauses
 from tools.lib.bench.salvage import costs
 from tools.lib.bench.sick import FAULTS, ROLES, applies, time_recovery
+from tools.lib.bench.snapshots import PARTS, Sizes, snapshot_costs
 from tools.lib.bench.work import ROWS
 from tools.lib.common.launch import Between, launch
 from tools.lib.common.releases import WORKING_TREE, Installation, install
@@ -314,6 +316,30 @@ def salvage(files: int, folder: Path | None, as_json: bool) -> None:
         print_table(["Step", *numbers, "Tree"], lines, right=numbers)
     if any(row.wrong for row in rows):
         sys.exit(1)
+
+
+@bench.command()
+@click.option("--only", type=click.Choice(PARTS), multiple=True, help="Default: all.")
+@click.option("--files", type=click.IntRange(1000), default=200_000, show_default=True)
+@click.option("--snapshots", type=click.IntRange(1, 4000), default=100, show_default=True)
+@click.option("--many", type=click.IntRange(2, 4000), default=1000, show_default=True)
+@click.option("--deleted-mebibytes", type=click.IntRange(1), default=10_240, show_default=True)
+@click.option("--sent-mebibytes", type=click.IntRange(2), default=2048, show_default=True)
+@click.option("--scale", type=Between(0.001, 100), default=0.3, help="Of `files`. Default: 0.3.")
+@click.option("--runs", type=click.IntRange(1, 100), default=3, show_default=True)
+@click.option("--folder", type=FOLDER, help="Where labs go. Default: the temporary folder.")
+@json_option
+def snapshots(only: tuple[str, ...], folder: Path | None, as_json: bool, **sizes: Any) -> None:
+    """Time taking, having, comparing and sending snapshots, in new labs. It needs 12 GiB of disk.
+
+    It compares a volume of --files files with one of a tenth, and live work beside --snapshots
+    snapshots with none. Each figure is printed as it is measured.
+    """
+    rows = snapshot_costs(folder, Sizes(**sizes), only or PARTS)
+    if as_json:
+        print_json(list(rows))
+    for row in rows:
+        click.echo(f"{row.value:10,.2f} {row.unit:5} {row.name}")
 
 
 if __name__ == "__main__":

@@ -2,6 +2,7 @@
 
 import errno
 import os
+import shutil
 import subprocess
 import tempfile
 import threading
@@ -102,6 +103,8 @@ class UpgradeCheck:
                 cluster.command(version, "volume", "set", VOLUME, "--copies", copies)
                 cluster.wait_until_healthy(version)
             self._reserve_space()  # While a node is old, this must turn no feature on.
+            if not self._old.has_module("goldrush.fs.snapshots"):
+                self._refuse_a_snapshot()
             self._scrub(version)
 
     def _use_a_feature(self) -> None:
@@ -111,6 +114,7 @@ class UpgradeCheck:
             self._restart(node, self._new)
         self._reserve_space()
         self._use_an_acl()
+        self._use_a_snapshot()
         node = cluster.lab.nodes[-1]
         cluster.restart(node, self._old)
         deadline = time.monotonic() + CALL_TIMEOUT
@@ -120,6 +124,28 @@ class UpgradeCheck:
             time.sleep(0.2)
         self._write_tree("a")
         self._restart(node, self._new)
+
+    def _use_a_snapshot(self) -> None:
+        """What the release stored is snapshotted, deleted through its mount, and restored."""
+        cluster, (name, tree) = self._cluster, next(iter(self._trees.items()))
+        cluster.command(self._new, "snapshot", "create", VOLUME, "upgraded")
+        shutil.rmtree(cluster.mount("a") / name)
+        old = sample_tree.describe(cluster.mount("b") / ".snapshots/upgraded" / name)
+        if {path: facts | {"ino": 0} for path, facts in tree.items()} != {
+            path: facts | {"ino": 0} for path, facts in old.items()
+        }:
+            raise UserError(f"the snapshot does not show {name} as it was written")
+        cluster.command(self._new, "snapshot", "restore", VOLUME, "upgraded", "--yes")
+        self._scrub(self._new)
+
+    def _refuse_a_snapshot(self) -> None:
+        try:
+            self._cluster.command(self._new, "snapshot", "create", VOLUME)
+        except UserError as error:
+            if "needs a newer release" not in str(error):
+                raise
+        else:
+            raise UserError("a snapshot was taken although a node is too old for it")
 
     def _use_an_acl(self) -> None:
         """It is refused beside an old mount."""

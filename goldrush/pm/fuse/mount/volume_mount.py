@@ -153,7 +153,8 @@ class VolumeMount:
         pm = self.pm
         if pm.secret is None:
             await pm.ready()
-            _check_kind(pm, self._volume, raw=self._claim is not Claim.NONE)
+            if not self._options.snapshot:  # That of a raw volume mounts too, as the file `disk`.
+                _check_kind(pm, self._volume, raw=self._claim is not Claim.NONE)
         while not pm.is_connected:
             await pm.session_changed()
         self.reached.set()
