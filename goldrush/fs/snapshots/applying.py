@@ -77,8 +77,11 @@ class _Applier:
         """Returns False if the edit has done a part of the step, and must end there."""
         edit = self._edit
         if isinstance(step, RowItem):
-            edit.rows[rows.key_of(step.table, step.ino) + step.rest] = step.value
+            key = rows.key_of(step.table, step.ino) + step.rest
+            edit.rows[key] = step.value
             self._row_bytes += len(step.value or b"")
+            if step.table in (rows.XATTRS, rows.RESERVED):  # A snapshot keeps the long old value.
+                self._row_bytes += len(edit.view.get(key) or b"")
         elif isinstance(step, InodeItem):
             if step.fresh and not self._clear(step.ino):
                 return False

@@ -16,6 +16,7 @@ from goldrush.protocol.snapshot_calls import DiffPage, PathChange, PathChangeKin
 from goldrush.protocol.view import names_up_from
 
 PAGE = 512  # paths; an inode's are never split between two pages
+PAGE_BYTES = 1 << 20
 
 Name = tuple[int, bytes]  # a directory, and a name in it
 
@@ -34,12 +35,15 @@ class _Differences:
 def diff_page(delta: Delta, after_ino: int, limit: int = PAGE) -> Steps[DiffPage]:
     found: list[PathChange] = []
     current: _Differences | None = None
+    size = 0
     for change in delta.changes(after_ino.to_bytes(8) + b"\xff", contents=False):
         if change is None:
             yield None
         elif isinstance(change, InodeChange):
-            found += _paths(delta, current) if current else ()
-            if current and len(found) >= limit:
+            for each in _paths(delta, current) if current else ():
+                found.append(each)
+                size += len(each.path) + len(each.old_path)
+            if current and (len(found) >= limit or size >= PAGE_BYTES):
                 return DiffPage(found, current.change.ino)
             current = _Differences(change)
         elif current is None or current.change.ino != change.ino:

@@ -13,6 +13,7 @@ from goldrush.protocol.sessions import Orphaned
 from goldrush.protocol.view import scan_all
 
 BATCH = 256  # inodes freed by one record
+BATCH_BYTES = 1 << 20  # of what a snapshot may keep of them, in that same record
 MAX_NOTICE = 1 << 16
 
 
@@ -114,14 +115,23 @@ class Orphans:
     def _free_some(self) -> None:
         if not self._released or self.is_paused:
             return
-        edit = self._new_edit()
+        edit, size = self._new_edit(), 0
         for _ in range(min(BATCH, len(self._released))):
             ino, _ = self._released.popitem()
             changes.free_orphan(edit, ino)
             self._makers.pop(ino, None)
+            if (freed := edit.before.get(ino)) and (
+                size := size + _kept_bytes(freed)
+            ) > BATCH_BYTES:
+                break
         self._append(edit)
         self.last_activity = self._timers.now()
         self._log.when_committed(self._free.ask)
+
+
+def _kept_bytes(inode: rows.Inode) -> int:
+    """At most its extended attributes, and a little to hide its blocks."""
+    return inode.xattrs + inode.blocks // 16
 
 
 def may_free(holders: set[int]) -> bool:

@@ -199,6 +199,32 @@ def test_deleting_and_restoring_a_large_file_copy_no_data(monkeypatch):
     run(scenario, **ALONE)
 
 
+def test_the_old_attributes_of_many_files_are_kept_in_records_of_bounded_size(monkeypatch):
+    sizes, append = [], Plex.append
+
+    def measured(self, position, record, body, data=b""):
+        sizes.append(len(body))
+        append(self, position, record, body, data)
+
+    monkeypatch.setattr(Plex, "append", measured)
+
+    async def scenario(stage, operator):
+        names = [b"%d" % number for number in range(24)]
+        inos = [await make(stage.a, name) for name in names]
+        await operator.create("plain")
+        for ino in inos:
+            await stage.a.setxattr(ino, b"user.large", bytes(1 << 16))
+        undo = await operator.restore("plain")
+        await operator.restore(undo)
+        await operator.create("large")
+        for name in names:
+            await stage.a.unlink(ROOT, name)
+        await delete_all_and_check(stage, operator)
+        assert max(sizes) < 1.2 * MAX_IO
+
+    run(scenario, **ALONE)
+
+
 @with_operator(settings=Settings(size_limit=16 * BLOCK), **ALONE)
 async def test_on_a_full_volume_only_overwriting_fails(stage, operator):
     pm = stage.a
