@@ -35,7 +35,7 @@ def send(volume: str, name: str, since: str | None, config_path: Path | None) ->
 
     \b
     Examples:
-      goldrush snapshot send shared monday > monday.full
+      goldrush snapshot send shared monday | gzip > monday.gz
       goldrush snapshot send shared tuesday --since monday |
         ssh backup goldrush snapshot receive shared
     """
@@ -74,7 +74,7 @@ def receive(volume: str, force: bool, copies: int | None, config_path: Path | No
 
     \b
     Example:
-      goldrush snapshot receive shared-copy < monday.full
+      gzip -dc monday.gz | goldrush snapshot receive shared-copy
     """
     import trio
 
