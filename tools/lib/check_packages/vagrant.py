@@ -19,7 +19,7 @@ def check_vagrant(package: Path, image: Path, work: Path) -> None:
     servers = [name for name, _, role in listed if role == "server"]
     with fresh_hosts(image, work, {name: address for name, address, _ in listed}) as hosts:
         for name, _, role in 2 * listed:
-            bundle = f"node-{name}" if role == "server" else "mount"
+            bundle = f"node-{name}" if role == "server" else f"mount-{name}"
             hosts[name].put(folder / "cluster/goldrush.deb", "/tmp/goldrush.deb")
             hosts[name].put(folder / f"cluster/{bundle}.tar", "/home/vagrant/bundle.tar")
             hosts[name].put(folder / "provision", "/tmp/provision")

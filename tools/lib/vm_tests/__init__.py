@@ -7,4 +7,6 @@ power cut really loses what was not synced, and a stale page on a client is real
 network that leads nowhere else. `deployment.py` installs a cluster by the commands in the manual.
 `stages.py` then breaks it in one way after another, under the checked load of `load.py`, and is
 the place to start. `posix.py` runs the POSIX suite.
+
+`vagrant.py` runs vagrant/ instead, with a box made from the same image, under `libvirt.py`.
 """

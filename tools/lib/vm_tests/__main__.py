@@ -14,9 +14,10 @@ from tools.lib.check_packages.shell import Failed
 from tools.lib.common.releases import RELEASES
 from tools.lib.vm_tests import stages
 from tools.lib.vm_tests.deployment import CLIENTS, SERVERS, Deployment
-from tools.lib.vm_tests.image import build_package, make_image
+from tools.lib.vm_tests.image import Image, build_package, make_image
 from tools.lib.vm_tests.machines import fresh_guests
 from tools.lib.vm_tests.posix import posix
+from tools.lib.vm_tests.vagrant import check_vagrant_up
 
 STAGES = {
     "logins": stages.logins,
@@ -37,6 +38,7 @@ SUITE_OF_RELEASE = "bookworm"
 @click.command()
 @click.argument("chosen", nargs=-1, type=click.Choice(["upgrade", *STAGES]), metavar="[STAGE]...")
 @click.option("--suite", type=click.Choice(["bookworm", "trixie"]), default="bookworm")
+@click.option("--vagrant", is_flag=True, help="Run vagrant/ under libvirt, and no stage.")
 @click.option(
     "--cache",
     type=click.Path(file_okay=False, resolve_path=True, path_type=Path),
@@ -44,7 +46,7 @@ SUITE_OF_RELEASE = "bookworm"
     show_default=True,
     help="Where images are kept between runs, and the consoles of a run that failed.",
 )
-def main(chosen: tuple[str, ...], suite: str, cache: Path) -> None:
+def main(chosen: tuple[str, ...], suite: str, vagrant: bool, cache: Path) -> None:
     """Install Goldrush on five virtual machines, and break them under checked load.
 
     With no stage named, all are run: upgrade, logins, cable, pause, power-cut, blackout,
@@ -56,7 +58,12 @@ def main(chosen: tuple[str, ...], suite: str, cache: Path) -> None:
     cache.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=cache, prefix="run-") as work:
         try:
-            _run(chosen or ("upgrade", *STAGES), suite, cache, Path(work))
+            image = make_image(cache, suite)
+            package = build_package(cache, suite, None, Path(work, "dist"))
+            if vagrant:
+                check_vagrant_up(image, package, Path(work))
+            else:
+                _run(chosen or ("upgrade", *STAGES), image, package, cache, Path(work))
         except Failed as error:
             for console in Path(work).glob("*.console"):
                 shutil.copy(console, cache)
@@ -64,11 +71,10 @@ def main(chosen: tuple[str, ...], suite: str, cache: Path) -> None:
     click.echo(f"All passed, in {(time.monotonic() - began) / 60:.0f} minutes.")
 
 
-def _run(chosen: tuple[str, ...], suite: str, cache: Path, work: Path) -> None:
-    image = make_image(cache, suite)
-    first = package = build_package(cache, suite, None, work / "dist")
-    if "upgrade" in chosen and suite == SUITE_OF_RELEASE:
-        first = build_package(cache, suite, RELEASES[-1], work / "released")
+def _run(chosen: tuple[str, ...], image: Image, package: Path, cache: Path, work: Path) -> None:
+    first = package
+    if "upgrade" in chosen and image.suite == SUITE_OF_RELEASE:
+        first = build_package(cache, image.suite, RELEASES[-1], work / "released")
     with fresh_guests(image, work, (*SERVERS, *CLIENTS)) as guests:
         cluster = Deployment(guests)
         cluster.install(first)

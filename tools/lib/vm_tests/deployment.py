@@ -15,10 +15,15 @@ from tools.lib.vm_tests.machines import Guest, has_kvm
 
 SERVERS = ("alpha", "beta", "gamma")
 CLIENTS = ("delta", "epsilon")
-# Emulation is some twenty times slower, and five guests share the processors.
-EMULATED_TIMINGS = (
-    'heartbeat = "1s"\nfailure = "10s"\nlease = "10s"\nsession = "10m"\ndisk = "2m"\n'
-)
+# Emulation is some twenty times slower, and five guests share the processors. This script takes
+# the directory of the bundles.
+LENGTHEN_TIMINGS = r"""
+for config in "$1"/*/cluster.toml; do
+    sed -i '/^\[timings\]/,/^$/d' "$config"
+    printf '%s\n' '' '[timings]' 'heartbeat = "4s"' 'failure = "30s"' 'lease = "15s"' \
+        'session = "10m"' 'disk = "5m"' >>"$config"
+done
+"""
 PATIENCE_SECONDS = 600
 ROUNDS = 3  # that each client has to do before a fault, and again after it
 
@@ -41,11 +46,7 @@ class Deployment:
         first, *others = blocks_in("deploying.md", "Steps")
         self.workstation.run(first)
         if not has_kvm():
-            self.workstation.run(
-                "for config in goldrush-cluster/*/cluster.toml; do "
-                "sed -i '/^\\[timings\\]/,/^$/d' $config; "
-                f"printf '\\n[timings]\\n{EMULATED_TIMINGS}' >>$config; done"
-            )
+            self.workstation.run(f"set -- goldrush-cluster\n{LENGTHEN_TIMINGS}")
         for block in others:
             self.workstation.run(block.replace("in delta;", f"in {' '.join(CLIENTS)};"), 3600)
         for client in self.clients:

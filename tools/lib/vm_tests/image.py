@@ -24,10 +24,11 @@ BUILD_PACKAGES = (
 )
 DISK_SIZE = "6G"
 BUILD_SECONDS = 1800
-# The last line turns off what only slows an emulated guest down.
+# The last two lines turn off what only slows an emulated guest down.
 KERNEL_OPTIONS = (
     "root=/dev/vda rw console=ttyS0 net.ifnames=0 loglevel=4 "
     "systemd.default_device_timeout_sec=900 "
+    "highres=off "
     "mitigations=off init_on_alloc=0 cryptomgr.notests no_timer_check tsc=reliable nowatchdog"
 )
 
@@ -66,6 +67,7 @@ SSH_OPTIONS = {
     "UserKnownHostsFile": "/dev/null",
     "LogLevel": "ERROR",
     "KexAlgorithms": "curve25519-sha256",  # The default takes many seconds under emulation.
+    "Ciphers": "aes128-gcm@openssh.com",
 }
 
 
