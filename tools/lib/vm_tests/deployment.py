@@ -2,14 +2,16 @@
 
 import itertools
 import json
+import re
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 from tools.lib.check_packages.cluster import MOUNT, mount_line
 from tools.lib.check_packages.manual import blocks_in
-from tools.lib.check_packages.shell import expect, passed, wait_until
+from tools.lib.check_packages.shell import expect, passed
 from tools.lib.vm_tests import load
 from tools.lib.vm_tests.machines import Guest, has_kvm
 
@@ -26,6 +28,9 @@ done
 """
 PATIENCE_SECONDS = 600
 ROUNDS = 3  # that each client has to do before a fault, and again after it
+# Seconds between two rounds. A brisk load has calls under way when a fault comes, and a gentle one
+# leaves the processors to guests that boot or install.
+BRISK, GENTLE = 0.05, 0.05 if has_kvm() else 4.0
 
 
 def on_each(guests: Iterable[Guest], action: Callable[[Guest], object]) -> None:
@@ -48,12 +53,20 @@ class Deployment:
         if not has_kvm():
             self.workstation.run(f"set -- goldrush-cluster\n{LENGTHEN_TIMINGS}")
         for block in others:
-            self.workstation.run(block.replace("in delta;", f"in {' '.join(CLIENTS)};"), 3600)
+            self._run_side_by_side(block.replace("in delta;", f"in {' '.join(CLIENTS)};"))
         for client in self.clients:
             client.put(Path(load.__file__), "load.py")
         passed(
             f"the manual's steps give mounts, on Linux {self.workstation.run('uname -r').strip()}"
         )
+
+    def _run_side_by_side(self, block: str) -> None:
+        """If the block is a loop over hosts, run its turns at the same time."""
+        scripts = [block]
+        if loop := re.match(r"for host in (.*);", block):
+            scripts = [block.replace(loop[0], f"for host in {host};") for host in loop[1].split()]
+        with ThreadPoolExecutor(len(scripts)) as pool:
+            list(pool.map(partial(self.workstation.run, timeout=3600), scripts))
 
     def offer(self, package: Path) -> None:
         self.workstation.run("rm -rf dist; mkdir dist")
@@ -73,10 +86,12 @@ class Deployment:
         on_each(guests, Guest.wait_booted)
 
     @contextmanager
-    def under_load(self, what: str, *, synced: bool = False) -> Iterator["Load"]:
+    def under_load(
+        self, what: str, *, synced: bool = False, pause: float = BRISK
+    ) -> Iterator["Load"]:
         """Work flows on both clients before the block and after it, and is then audited."""
         name = f"{'synced' if synced else 'load'}-{next(self._loads)}"
-        work = Load(self.clients, f"{MOUNT}/{name}", synced=synced)
+        work = Load(self.clients, f"{MOUNT}/{name}", pause, synced=synced)
         work.start()
         yield work
         work.wait_flowing()
@@ -86,10 +101,10 @@ class Deployment:
 class Load:
     """`load.py`, as a service on each client. A client that is shut down stops its own."""
 
-    def __init__(self, clients: list[Guest], directory: str, *, synced: bool) -> None:
+    def __init__(self, clients: list[Guest], directory: str, pause: float, *, synced: bool) -> None:
         self._clients = clients
         self._directory = directory
-        self._mode = "synced" if synced else ""
+        self._mode = f"{pause} {'synced' if synced else ''}"
         self._runs = itertools.count()
         self._working: dict[Guest, str] = {}  # under which name
         self._rounds: dict[str, int] = {}
@@ -125,13 +140,7 @@ class Load:
         )
 
     def _wait_flowing_on(self, client: Guest) -> None:
-        def rounds() -> int:
-            said = client.run(f"cat {load.RESULT} || cat {load.PROGRESS} || echo 0").strip()
-            expect(said.isdigit(), f"no call fails on {client.name}, but {said}")
-            return int(said)
-
-        wanted = rounds() + ROUNDS
-        wait_until(lambda: rounds() >= wanted, f"work flows on {client.name}", PATIENCE_SECONDS)
+        client.run(f"python3 load.py wait {ROUNDS}", PATIENCE_SECONDS)
 
     def _collect(self, client: Guest) -> None:
         if (name := self._working.pop(client, None)) is not None:

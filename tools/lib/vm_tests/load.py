@@ -1,6 +1,7 @@
 """Checked work for one client. It runs inside a guest, with nothing but the standard library.
 
-    load.py work DIRECTORY NAME [synced]     until SIGTERM
+    load.py work DIRECTORY NAME PAUSE [synced]   until SIGTERM
+    load.py wait ROUNDS                         until the work has done so many more
     load.py audit DIRECTORY NAME=ROUNDS...
 
 All clients work in one directory. In each round a client appends a numbered line to one shared
@@ -17,10 +18,9 @@ from pathlib import Path
 # How many rounds are done. The final count is kept outside /run, so that it outlives a reboot.
 PROGRESS = Path("/run/load")
 RESULT = Path("/var/tmp/load")
-PAUSE_SECONDS = 0.2  # between two rounds, which leaves time for the other guests
 
 
-def work(directory: Path, name: str, *, synced: bool) -> None:
+def work(directory: Path, name: str, pause: float, *, synced: bool) -> None:
     stopping: list[int] = []
     signal.signal(signal.SIGTERM, lambda number, _: stopping.append(number))
     flags = os.O_WRONLY | os.O_APPEND | os.O_CREAT | (os.O_SYNC if synced else 0)
@@ -35,7 +35,7 @@ def work(directory: Path, name: str, *, synced: bool) -> None:
             rounds += 1
             PROGRESS.with_suffix(".new").write_text(str(rounds))
             PROGRESS.with_suffix(".new").replace(PROGRESS)
-            time.sleep(PAUSE_SECONDS)
+            time.sleep(pause)
         os.fsync(log)
     except OSError as error:
         RESULT.write_text(f"round {rounds} failed: {error}")
@@ -50,6 +50,17 @@ def _change_names(directory: Path, name: str) -> None:
     os.link(new, link)
     new.rename(directory / name)
     link.unlink()
+
+
+def wait(more: int) -> None:
+    def rounds() -> int:
+        if RESULT.exists():
+            sys.exit(f"the work has ended: {RESULT.read_text()}")
+        return int(PROGRESS.read_text()) if PROGRESS.exists() else 0
+
+    wanted = rounds() + more
+    while rounds() < wanted:
+        time.sleep(1)
 
 
 def audit(directory: Path, rounds: dict[str, int]) -> list[str]:
@@ -77,7 +88,9 @@ def audit(directory: Path, rounds: dict[str, int]) -> list[str]:
 if __name__ == "__main__":
     verb, where, *words = sys.argv[1:]
     if verb == "work":
-        work(Path(where), words[0], synced=words[1:] == ["synced"])
+        work(Path(where), words[0], float(words[1]), synced=words[2:] == ["synced"])
+    elif verb == "wait":
+        wait(int(where))
     else:
         counts = {name: int(count) for name, count in (word.split("=") for word in words)}
         sys.exit("\n".join(audit(Path(where), counts)) or None)

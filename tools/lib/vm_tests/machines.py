@@ -16,6 +16,8 @@ SUBNET = "10.74.41"
 MEMORY_MIB = 1024
 BOOT_SECONDS = 900
 COMMAND_SECONDS = 900
+# Most of the package's files only draw plots. Unpacking them takes a guest minutes, so it does not.
+PLOTTING = ("numpy", "matplotlib", "mpl_toolkits", "fontTools", "PIL", "pillow", "kiwisolver")
 
 
 def has_kvm() -> bool:
@@ -160,6 +162,9 @@ def _make_disk(guest: Guest, guests: dict[str, Guest], image: Image, work: Path)
         "/etc/hosts": "".join(f"{address} {name}\n" for name, address in known.items()),
         "/etc/systemd/network/10-eth0.network": (
             f"[Match]\nName=eth0\n[Network]\nAddress={guest.address}/24\nLinkLocalAddressing=no\n"
+        ),
+        "/etc/dpkg/dpkg.cfg.d/no-plots": "".join(
+            f"path-exclude=/usr/lib/goldrush/lib/*/site-packages/{name}*\n" for name in PLOTTING
         ),
     }
     run("cp", "--sparse=always", image.disk, guest.disk)

@@ -7,7 +7,7 @@ from pathlib import Path
 from tools.lib.check_packages.cluster import MOUNT, check_health, check_locks
 from tools.lib.check_packages.manual import commands_in
 from tools.lib.check_packages.shell import expect, passed
-from tools.lib.vm_tests.deployment import Deployment, on_each
+from tools.lib.vm_tests.deployment import GENTLE, Deployment, on_each
 from tools.lib.vm_tests.machines import Guest
 
 # systemd gives a unit 90 s to stop, so a shutdown that takes less has waited for none in vain.
@@ -16,7 +16,7 @@ UNHINDERED_SHUTDOWN_SECONDS = 85
 
 def upgrade(cluster: Deployment, package: Path) -> None:
     cluster.offer(package)
-    with cluster.under_load("the package upgrade, node by node"):
+    with cluster.under_load("the package upgrade, node by node", pause=GENTLE):
         cluster.workstation.run(commands_in("upgrading.md", "Nodes"), 3600)
 
     def upgrade_mount(client: Guest) -> None:
@@ -76,7 +76,7 @@ def blackout(cluster: Deployment) -> None:
 
 
 def reboot_in_turn(cluster: Deployment) -> None:
-    with cluster.under_load("a reboot of each machine in turn") as load:
+    with cluster.under_load("a reboot of each machine in turn", pause=GENTLE) as load:
         for guest in cluster.guests.values():
             cluster.primary()
             guest.shut_down()
