@@ -16,6 +16,7 @@ from tools.lib.vm_tests import stages
 from tools.lib.vm_tests.deployment import CLIENTS, SERVERS, Deployment
 from tools.lib.vm_tests.image import Image, build_package, make_image
 from tools.lib.vm_tests.machines import fresh_guests
+from tools.lib.vm_tests.nfs import nfs
 from tools.lib.vm_tests.posix import posix
 from tools.lib.vm_tests.vagrant import check_vagrant_up
 
@@ -28,6 +29,7 @@ STAGES = {
     "reboot-in-turn": stages.reboot_in_turn,
     "reboot-all": stages.reboot_all,
     "posix": posix,
+    "nfs": nfs,
     "health": stages.health,
     "lone-shutdown": stages.lone_shutdown,
 }
@@ -50,7 +52,7 @@ def main(chosen: tuple[str, ...], suite: str, vagrant: bool, cache: Path) -> Non
     """Install Goldrush on five virtual machines, and break them under checked load.
 
     With no stage named, all are run: upgrade, logins, cable, pause, power-cut, blackout,
-    reboot-in-turn, reboot-all, posix, health and lone-shutdown.
+    reboot-in-turn, reboot-all, posix, nfs, health and lone-shutdown.
     """
     os.environ.pop("PYTHONPATH", None)  # or pip would take the checkout for an install
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))  # so that the guests are removed

@@ -80,6 +80,11 @@ class Deployment:
         (volume,) = json.loads(self.workstation.run(command))["volumes"]
         return self.guests[volume["primary"]]
 
+    def crash_primary(self) -> None:
+        """Kill its node, which systemd then starts again. This is the quickest failover."""
+        victim = self.primary()
+        victim.run(f"systemctl kill --signal=KILL goldrush@{victim.name}")
+
     def switch_on(self, *guests: Guest) -> None:
         for guest in guests:
             guest.start()
