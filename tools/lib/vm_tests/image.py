@@ -24,12 +24,15 @@ BUILD_PACKAGES = (
 )
 DISK_SIZE = "6G"
 BUILD_SECONDS = 1800
-# The last two lines turn off what only slows an emulated guest down.
-KERNEL_OPTIONS = (
-    "root=/dev/vda rw console=ttyS0 net.ifnames=0 loglevel=4 "
-    "systemd.default_device_timeout_sec=900 "
-    "highres=off "
-    "mitigations=off init_on_alloc=0 cryptomgr.notests no_timer_check tsc=reliable nowatchdog"
+KERNEL_OPTIONS = " ".join(
+    (
+        "root=/dev/vda rw console=ttyS0 net.ifnames=0 loglevel=4",
+        "systemd.default_device_timeout_sec=900 systemd.default_timeout_start_sec=900",
+        # The rest turns off what only slows an emulated guest down.
+        "mitigations=off init_on_alloc=0 cryptomgr.notests no_timer_check tsc=reliable nowatchdog",
+        "highres=off systemd.show_status=error systemd.getty_auto=no systemd.mask=getty.target",
+        "modprobe.blacklist=floppy,psmouse,pcspkr,ata_piix,ata_generic,i2c_piix4,drm,evdev,joydev",
+    )
 )
 
 # A small initial RAM disk saves most of a boot's time under emulation.

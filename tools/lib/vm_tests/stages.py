@@ -12,6 +12,7 @@ from tools.lib.vm_tests.machines import Guest
 
 # systemd gives a unit 90 s to stop, so a shutdown that takes less has waited for none in vain.
 UNHINDERED_SHUTDOWN_SECONDS = 85
+STAGGER_SECONDS = 15  # between two machines that are switched on in a given order
 
 
 def upgrade(cluster: Deployment, package: Path) -> None:
@@ -93,7 +94,9 @@ def reboot_all(cluster: Deployment) -> None:
         on_each(cluster.clients, Guest.shut_down)
         on_each(cluster.servers, Guest.shut_down)
         for guest in order:
-            cluster.switch_on(guest)
+            guest.start()
+            time.sleep(STAGGER_SECONDS)
+        on_each(order, Guest.wait_booted)
         load.resume(*cluster.clients)
 
 
