@@ -1,11 +1,12 @@
 """Exports one client's mount over NFS by the manual's line, and uses it from the other client."""
 
+import fcntl
 import re
 
 from tools.lib.check_packages.cluster import MOUNT
 from tools.lib.check_packages.shell import TOP, expect, passed
 from tools.lib.vm_tests.deployment import Deployment
-from tools.lib.vm_tests.machines import SUBNET
+from tools.lib.vm_tests.machines import SUBNET, Guest
 
 IMPORTED = "/mnt/nfs"
 
@@ -19,6 +20,11 @@ read </run/told
 echo second | dd status=none oflag=append,sync conv=notrunc >&3
 dd status=none iflag=direct if=/dev/fd/3 2>&1 | xargs >/run/said
 """
+# NFS turns every kind of lock into one on a range of bytes. The arguments are a path and flags.
+_LOCK = (
+    "import fcntl, sys; "
+    'fcntl.lockf(file := open(sys.argv[1], "r+"), fcntl.LOCK_EX | int(sys.argv[2]))'
+)
 
 
 def nfs(cluster: Deployment) -> None:
@@ -34,13 +40,18 @@ def nfs(cluster: Deployment) -> None:
         f"cat >/run/holder <<'END'{_HOLDER}END\n"
         "systemd-run --unit=holder --collect bash /run/holder; read </run/said"
     )
-    locked = not user.succeeds(f"flock --nonblock {MOUNT}/nfs/held true")
-    expect(locked, "a lock that was taken over NFS excludes the volume's other mounts")
+    _expect_locked(user, f"{MOUNT}/nfs/held")
     user.run(f"mv {MOUNT}/nfs/held {MOUNT}/nfs/moved/held")
     cluster.crash_primary()
     gateway.run("exportfs -f; echo 3 >/proc/sys/vm/drop_caches")
+    _expect_locked(user, f"{MOUNT}/nfs/moved/held")
     said = user.run(f"echo >/run/told; cat /run/said; xargs <{MOUNT}/nfs/moved/held")
     expect(said == 2 * "first second\n", f"an open file's handle stays good, but it gave {said}")
-    user.run(f"flock --timeout 120 {MOUNT}/nfs/moved/held true; umount {IMPORTED}")
+    user.run(f"python3 -c '{_LOCK}' {MOUNT}/nfs/moved/held 0; umount {IMPORTED}")
     gateway.run("systemctl stop nfs-server; : >/etc/exports")
     passed("over NFS, a lock holds and a handle outlives a rename and a failover")
+
+
+def _expect_locked(guest: Guest, path: str) -> None:
+    said = guest.run(f"python3 -c '{_LOCK}' {path} {fcntl.LOCK_NB} 2>&1 || true")
+    expect("BlockingIOError" in said, f"a lock over NFS excludes other mounts, but: {said}")

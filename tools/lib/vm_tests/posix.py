@@ -73,7 +73,7 @@ def _passes(outcomes: Outcomes) -> set[str]:
 
 
 def _copy_suite(guest: Guest) -> None:
-    parts = ("__init__.py", "lib/__init__.py", "lib/posix_tests")
+    parts = ("__init__.py", "lib/__init__.py", "lib/common", "lib/posix_tests")
     with tempfile.TemporaryDirectory() as work:
         archive = Path(work, "suite.tar")
         run("tar", "-cf", archive, "--exclude=__pycache__", *(f"tools/{p}" for p in parts), cwd=TOP)
