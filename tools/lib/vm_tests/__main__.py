@@ -22,6 +22,7 @@ from tools.lib.vm_tests.vagrant import check_vagrant_up
 
 STAGES = {
     "logins": stages.logins,
+    "remount": stages.remount,
     "cable": stages.cable,
     "pause": stages.pause,
     "power-cut": stages.power_cut,
@@ -51,8 +52,8 @@ SUITE_OF_RELEASE = "bookworm"
 def main(chosen: tuple[str, ...], suite: str, vagrant: bool, cache: Path) -> None:
     """Install Goldrush on five virtual machines, and break them under checked load.
 
-    With no stage named, all are run: upgrade, logins, cable, pause, power-cut, blackout,
-    reboot-in-turn, reboot-all, posix, nfs, health and lone-shutdown.
+    With no stage named, all are run: upgrade, logins, remount, cable, pause, power-cut,
+    blackout, reboot-in-turn, reboot-all, posix, nfs, health and lone-shutdown.
     """
     os.environ.pop("PYTHONPATH", None)  # or pip would take the checkout for an install
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))  # so that the guests are removed

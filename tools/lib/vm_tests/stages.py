@@ -12,6 +12,7 @@ from tools.lib.vm_tests.machines import Guest
 
 # systemd gives a unit 90 s to stop, so a shutdown that takes less has waited for none in vain.
 UNHINDERED_SHUTDOWN_SECONDS = 85
+_SERVING_PROCESS = "XXX"
 STAGGER_SECONDS = 15  # between two machines that are switched on in a given order
 
 
@@ -26,8 +27,24 @@ def upgrade(cluster: Deployment, package: Path) -> None:
 
     on_each(cluster.clients, upgrade_mount)
     for host in (*cluster.clients, cluster.servers[0]):
-        host.run(commands_in("upgrading.md", "Mounts"))
+        host.run(f"umount {MOUNT} && mount {MOUNT}")  # The first release cannot be remounted.
     passed("the mounts are upgraded")
+
+
+def remount(cluster: Deployment) -> None:
+    one, other = cluster.clients
+    lock = f"{MOUNT}/held-through-remounts"
+    one.run(
+        f"mkfifo /run/locked; systemd-run --unit=holder --collect flock {lock} "
+        "sh -c 'echo >/run/locked; sleep infinity'; read </run/locked"
+    )
+    with cluster.under_load("remounts and kills of the serving process") as load:
+        on_each(cluster.clients, lambda client: client.run(commands_in("upgrading.md", "Mounts")))
+        load.wait_flowing()
+        on_each(cluster.clients, lambda client: client.run(f"kill -KILL $({_SERVING_PROCESS})"))
+    status = other.run(f"flock --nonblock --conflict-exit-code 77 {lock} echo 0 || echo $?")
+    expect(status == "77\n", "a lock outlives the serving process")
+    one.run("systemctl stop holder")
 
 
 def logins(cluster: Deployment) -> None:
