@@ -55,6 +55,10 @@ HELP = {
     "volume_used_bytes": "Bytes that the volume holds.",
     "volume_size_bytes": "The volume's size, by its size limit or its fullest disk.",
     "volume_free_bytes": "Free space in it.",
+    "quota_used_bytes": "Bytes that lie below a directory with a quota.",
+    "quota_limit_bytes": "The most bytes that its quota allows.",
+    "quota_used_files": "Files and directories that lie below it.",
+    "quota_limit_files": "The most of those that its quota allows.",
     "volume_snapshots": "Snapshots that the volume has.",
     "volume_snapshot_bytes": "Bytes that only its snapshots hold.",
     "volume_newest_snapshot_timestamp_seconds": "When its newest snapshot was taken, or 0.",
@@ -198,6 +202,7 @@ def _volumes(status: Status) -> Iterator[Sample]:
             yield Sample("volume_size_bytes", each.total_bytes, volume)
             yield Sample("volume_free_bytes", each.free_bytes, volume)
         yield from _snapshots(each, volume)
+        yield from _quotas(each, volume)
         for copy in each.copies:
             if copy.catch_up is not None:
                 yield Sample(
@@ -215,6 +220,17 @@ def _snapshots(status: ServiceStatus, volume: dict[str, str]) -> Iterator[Sample
         yield Sample("volume_newest_snapshot_timestamp_seconds", figures.newest_ns / 1e9, volume)
     every = Settings.decode(status.service.settings).snapshot_every
     yield Sample("volume_snapshot_interval_seconds", every or 0, volume)
+
+
+def _quotas(status: ServiceStatus, volume: dict[str, str]) -> Iterator[Sample]:
+    for quota in status.quotas:
+        labels = volume | {"directory": quota.path}
+        yield Sample("quota_used_bytes", quota.used_bytes, labels)
+        yield Sample("quota_used_files", quota.files, labels)
+        if quota.max_bytes is not None:
+            yield Sample("quota_limit_bytes", quota.max_bytes, labels)
+        if quota.max_files is not None:
+            yield Sample("quota_limit_files", quota.max_files, labels)
 
 
 def _ledger(statement: Statement) -> Iterator[Sample]:

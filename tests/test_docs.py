@@ -179,7 +179,7 @@ def test_status_has_the_fields_that_scripts_are_promised():
 
 def test_mount_options_are_accepted():
     text = "\n".join([*PAGES.values(), *HELP.values()])
-    lists = re.findall(r"(?:-o |shared goldrush )([_a-z][\w=,.-]*)", text)
+    lists = re.findall(r"(?:(?<!nfs )-o |shared goldrush )([_a-z][\w=,.-]*)", text)
     listed = re.findall(r"^ +(\w+)=[A-Z]+ ", HELP[resolve("mount")[0]], re.MULTILINE)
     assert "_netdev,nofail,X-mount.mkdir" in lists and "timeout" in listed
     parse_options(each.replace("SECONDS", "30") for each in lists)

@@ -13,6 +13,9 @@ from fom.base.identity import Identity, Role
 _READ_ONLY = "goldrush:read-only"
 _LIMITED = "goldrush:limited"
 _SERVICE = "goldrush:service:"
+# A release that cannot enforce a limit must refuse the credential. To the first release, NAME/PART
+# is the name of no service, and a credential whose other limits have this prefix allows none.
+_SQUASHED = "goldrush:root-squash:"
 
 
 @dataclass(frozen=True)
@@ -32,10 +35,15 @@ def limits_as_uris(identity: Identity) -> list[str]:
     uris = [_READ_ONLY] if identity.read_only else []
     if identity.services is not None:
         uris += [_LIMITED, *(_SERVICE + quote(name, safe="") for name in sorted(identity.services))]
+    if identity.squashes_root:
+        return [_LIMITED, _SQUASHED, *(_SQUASHED + uri for uri in uris)]
     return uris
 
 
 def identity_from(name: str, role: str, uris: list[str], serial: int, expires: float) -> Identity:
+    if squashes_root := _SQUASHED in uris:
+        inner = (uri.removeprefix(_SQUASHED) for uri in uris if uri.startswith(_SQUASHED))
+        uris = list(inner)
     services = (unquote(uri.removeprefix(_SERVICE)) for uri in uris if uri.startswith(_SERVICE))
     return Identity(
         name=name,
@@ -44,6 +52,7 @@ def identity_from(name: str, role: str, uris: list[str], serial: int, expires: f
         read_only=_READ_ONLY in uris,
         serial=serial,
         expires=expires,
+        squashes_root=squashes_root,
     )
 
 

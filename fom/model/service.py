@@ -107,6 +107,14 @@ class SnapshotFigures(msgspec.Struct, frozen=True):
     held_bytes: int  # what only they hold, which is part of the used bytes
 
 
+class QuotaFigures(msgspec.Struct, frozen=True):
+    path: str
+    used_bytes: int
+    max_bytes: int | None
+    files: int
+    max_files: int | None
+
+
 class PlexStatus(msgspec.Struct, frozen=True):
     condition: Condition
     epoch: int = 0  # the one it serves or follows
@@ -119,3 +127,4 @@ class PlexStatus(msgspec.Struct, frozen=True):
     total_bytes: int = 0  # the primary's view of the service's space, as `df` shows it
     free_bytes: int = 0
     snapshots: SnapshotFigures | None = None  # None if the service has never had one
+    quotas: tuple[QuotaFigures, ...] = ()  # a primary's fullest

@@ -6,7 +6,7 @@ import msgspec
 
 from fom.config import Member
 from fom.model.disks import DiskStatus
-from fom.model.service import CatchUp, Condition, Service, SnapshotFigures
+from fom.model.service import CatchUp, Condition, QuotaFigures, Service, SnapshotFigures
 from fom.model.traffic import CallTally
 
 LOW_SPACE = 0.1  # A disk or a service with less than this share free is nearly full.
@@ -57,6 +57,7 @@ class ServiceStatus(msgspec.Struct, frozen=True, kw_only=True):
     total_bytes: int = 0  # 0 if the primary has not said
     free_bytes: int = 0
     snapshots: SnapshotFigures | None = None
+    quotas: tuple[QuotaFigures, ...] = ()  # the fullest
     clients: tuple[str, ...] = ()  # who follows it, as "CREDENTIAL on HOST"
     traffic: CallTally | None = None  # all calls that the primary's plex has answered
 

@@ -131,6 +131,7 @@ def _service(
         needs=needs,
         used_bytes=primary.status.used_bytes if primary else 0,
         snapshots=primary.status.snapshots if primary else None,
+        quotas=primary.status.quotas if primary else (),
         copies=copies,
         total_bytes=primary.status.total_bytes if primary else 0,
         free_bytes=primary.status.free_bytes if primary else 0,

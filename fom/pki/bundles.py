@@ -34,13 +34,17 @@ def new_identity(
     days: float | None = None,
     services: Collection[str] | None = None,
     read_only: bool = False,
+    squashes_root: bool = False,
 ) -> Identity:
     if services is not None and len(services) > MAX_SERVICES:
         raise UserError(f"a credential names at most {MAX_SERVICES} volumes; issue several")
-    if any(len(service.encode(errors="replace")) > 64 for service in services or ()):
+    named = [service.encode(errors="replace") for service in services or ()]
+    if any(len(each.partition(b"/")[0]) > 64 for each in named):
         raise UserError("a volume's name is at most 64 bytes long; check --volume")
+    if sum(map(len, named)) > 64 * MAX_SERVICES:
+        raise UserError(f"a credential's paths have at most {64 * MAX_SERVICES} bytes in all")
     limited = None if services is None else frozenset(services)
-    return Identity(name, role, limited, read_only, new_serial(), _expiry(days))
+    return Identity(name, role, limited, read_only, new_serial(), _expiry(days), squashes_root)
 
 
 @dataclass(frozen=True)

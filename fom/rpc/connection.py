@@ -84,6 +84,7 @@ class Connection:
         # If set, a connection whose link suddenly slows under a large window is reset. That is the
         # only way to take back what the socket holds. It suits peers that reconnect and retry.
         self.resets_if_clogged = False
+        self.rewrite: Callable[[object], object] | None = None  # for each message or reply sent
         self._stream = stream
         self._clock = clock
         self._decoder = frames.message_decoder(incoming)
@@ -278,7 +279,7 @@ class Connection:
     def _transmit(self, kind: int, number: int, value: object, data: Sequence[Buffer]) -> None:
         if not self.is_open:
             return
-        body = frames.encode(value)
+        body = frames.encode(value if self.rewrite is None else self.rewrite(value))
         data_size = sum(map(len, data)) if data else 0
         if len(body) > MAX_BODY or data_size > MAX_DATA:
             self.close(f"{type(value).__name__} is too large: {len(body)}+{data_size} bytes")

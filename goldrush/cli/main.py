@@ -28,6 +28,7 @@ COMMANDS = {
     "detach": ListedCommand("attach", "Remove a raw volume's block device."),
     "volume": ListedCommand("volume", "Create, list, change, move and delete volumes."),
     "snapshot": ListedCommand("snapshot.command", "Take, restore, send and receive snapshots."),
+    "quota": ListedCommand("quota", "Limit what a directory may hold."),
     "cluster": ListedCommand("cluster", "Drain, add, remove and replace nodes."),
     "disk": ListedCommand("disk", "List, add, drain, remove and replace the disks of a node."),
     "status": ListedCommand("status", "Show the nodes and volumes."),

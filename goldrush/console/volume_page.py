@@ -6,9 +6,11 @@ import trio
 
 from fom.base.errors import UserError
 from fom.client.admin import Admin
+from goldrush.om.quota_client import QuotaClient
 from goldrush.protocol.activity import Observe
 from goldrush.reports import tables
 from goldrush.reports.activity import observe, volumes_in
+from goldrush.reports.quotas import quota_report, quotas_table
 from goldrush.reports.tables import Table
 
 RATE_SECONDS = 1.0
@@ -31,9 +33,15 @@ async def _activity(admin: Admin, name: str) -> list[Table]:
     ]
 
 
+async def _quotas(admin: Admin, name: str) -> list[Table]:
+    listed = await QuotaClient(admin, name, patience=0).list()
+    return [quotas_table([quota_report(name, each) for each in listed])]
+
+
 # Each takes the volume's name, and may raise UserError. The title stands over that error.
 TABLES: dict[str, Callable[[Admin, str], Awaitable[list[Table]]]] = {
     "Clients and locks": _activity,
+    "Quotas": _quotas,
 }
 
 

@@ -3,6 +3,7 @@
 import errno
 import stat
 from collections import deque
+from collections.abc import Iterator
 
 from fom.base.buffer import Buffer
 from goldrush.protocol import rows
@@ -59,13 +60,13 @@ def names_after(view: View, directory: int, cookie: int, limit: int) -> list[Nam
     ]
 
 
-def names_up_to_root(view: View, inos: list[int], limit: int) -> list[Named]:
-    """The names of these directories, and then of those above them: at most `limit` in all."""
+def names_up_to(view: View, top: int, inos: list[int], limit: int) -> list[Named]:
+    """The names of these directories, and of those between them and `top`: `limit` at most."""
     found: dict[int, Named] = {}
     wanted = deque(inos)
     while wanted and len(found) < limit:
         ino = wanted.popleft()
-        if ino not in found and (names := view.scan(*rows.span(rows.NAMES, ino), 1)):
+        if ino != top and ino not in found and (names := view.scan(*rows.span(rows.NAMES, ino), 1)):
             found[ino] = Named(*rows.split_key(names[0][0]), ino)
             wanted.append(found[ino].directory)
     return list(found.values())
@@ -95,3 +96,34 @@ def seek(view: View, inode: Inode, offset: int, *, data: bool) -> int:
     if data and found == inode.size:
         raise CallError(errno.ENXIO)
     return found
+
+
+def ancestors(view: View, directory: Inode) -> Iterator[Inode]:
+    """The directory itself, and then those above it."""
+    seen: set[int] = set()  # which ends the walk at the root, and in a damaged tree
+    found: Inode | None = directory
+    while found is not None and found.ino not in seen:
+        yield found
+        seen.add(found.ino)
+        found = find_inode(view, found.parent)
+
+
+def lies_in(view: View, directory: Inode, outer: int) -> bool:
+    return any(each.ino == outer for each in ancestors(view, directory))
+
+
+def directories_of(view: View, file: Inode) -> Iterator[Inode]:
+    """The directory of each of a file's names."""
+    for key, _ in scan_all(view, *rows.span(rows.NAMES, file.ino)):
+        if directory := find_inode(view, rows.split_key(key)[0]):
+            yield directory
+
+
+def directory_at(view: View, path: bytes) -> Inode:
+    """The directory that a path from the top leads to. It follows no symlink."""
+    directory = inode_at(view, rows.ROOT)
+    for name in filter(None, path.split(b"/")):
+        if not (ino := ino_named(view, directory.ino, name)):
+            raise CallError(errno.ENOENT)
+        directory = as_directory(inode_at(view, ino))
+    return directory

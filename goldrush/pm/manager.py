@@ -42,7 +42,7 @@ from goldrush.protocol.calls import (
 )
 from goldrush.protocol.locks import Lock
 from goldrush.protocol.records import MAX_IO
-from goldrush.protocol.rows import MAX_NAME, Inode, cookie_of
+from goldrush.protocol.rows import MAX_NAME, ROOT, Inode, cookie_of
 from goldrush.protocol.sessions import FollowSize
 
 __all__ = ["Options", "ProcessManager", "open_manager"]
@@ -120,8 +120,8 @@ class ProcessManager:
         """How many of each call this mount has made, and of each message it has received."""
         return dict(self._session.counts)
 
-    async def statfs(self) -> Usage:
-        usage = (await self._ask(calls.StatFs())).usage
+    async def statfs(self, ino: int = ROOT) -> Usage:
+        usage = (await self._ask(calls.StatFs(ino))).usage
         assert usage is not None
         return usage
 

@@ -15,4 +15,6 @@ class Options:
     cache_bytes: int = 16 << 20  # for file data that the kernel has not asked for yet
     claim: Claim = Claim.NONE
     snapshot: str = ""  # the name of the snapshot to show in place of the volume
+    directory: bytes = b""  # the path of the one to show as the top
+    any_directory: bool = False  # Show the one that the credential is confined to, if any.
     path: str = ""  # where it is mounted, for `goldrush clients`

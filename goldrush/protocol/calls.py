@@ -86,6 +86,7 @@ class Usage(msgspec.Struct, array_like=True, frozen=True):
     total_bytes: int
     free_bytes: int
     inodes: int
+    free_inodes: int | None = None  # if a quota limits them
 
 
 class Answer(msgspec.Struct, array_like=True, omit_defaults=True, gc=False):
@@ -182,7 +183,7 @@ class Locate(Query):
 
 
 class StatFs(Query):
-    pass
+    ino: Number = 1  # The quotas that this inode lies under narrow the answer.
 
 
 class Sync(Message[Answer]):

@@ -15,12 +15,21 @@ ENDINGS = CLIENTS + b"e"  # ino, epoch -> the inode's counter when the epoch bef
 LOCK_MARKS = CLIENTS + b"l"  # session, ino -> nothing: the session may hold locks on the inode
 
 
+class Subtree(msgspec.Struct, array_like=True, frozen=True, gc=False):
+    """The directories of a session that has only a part of the volume."""
+
+    top: int
+    outer: int = 0  # the one that its credential confines it to, if any
+    granted: int = 0  # a digest of that one's path in the credential
+
+
 class SessionRow(msgspec.Struct, array_like=True, frozen=True, gc=False):
     host: str
     born: int  # the number of the record that began it
     claim: Claim = Claim.NONE
     floor: int = 0  # all changes numbered below this have been answered
     applied: bytes = b""  # bit n, little-endian: change floor + n has happened
+    subtree: Subtree | None = None
 
 
 decode_session = msgspec.msgpack.Decoder(SessionRow).decode

@@ -30,6 +30,8 @@ ACLS = Feature("acls", keeps_mounts_out=True)
 TMPFILES = Feature("tmpfiles")
 # Kept rows and blocks. A mount that lacks it only fails to show the snapshots.
 SNAPSHOTS = Feature("snapshots")
+# Quotas, and mounts of one directory. An older primary would count nothing, and show the wrong top.
+SUBTREES = Feature("subtrees")
 
 KNOWN = {
     feature.name: feature
@@ -38,6 +40,7 @@ KNOWN = {
         ACLS,
         TMPFILES,
         SNAPSHOTS,
+        SUBTREES,
     )
 }
 

@@ -45,6 +45,11 @@ def execution_ino(ino: int) -> int:
     return ino | _EXECUTING
 
 
+def file_of_lock(ino: int) -> int:
+    """The real inode that a lock's inode stands for."""
+    return ino & ~_EXECUTING
+
+
 def with_lock(held: list[Lock], new: Lock) -> list[Lock]:
     """One owner's locks on one inode, once `new` has replaced whatever was in its range."""
     result = []

@@ -57,6 +57,7 @@ class Inode(msgspec.Struct, array_like=True, frozen=True, gc=False):
     btime: int = 0  # when it was made; 0 if that is unknown, as the first release does not keep it
     acl: bytes = b""  # its access ACL, as Linux's extended attribute; empty if the mode says it all
     default_acl: bytes = b""  # for a directory, the ACL that new inodes in it inherit
+    boundary: int = 0  # the label of the nearest quota or confinement; see `quotas.boundaries`
 
 
 class Entry(msgspec.Struct, array_like=True, frozen=True, gc=False):

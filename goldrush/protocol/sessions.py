@@ -66,6 +66,8 @@ class Attach(Message[Attached]):
     snapshot: Number = 0
     path: str = ""  # where it is mounted; this and the next are only shown to operators
     version: str = ""
+    directory: calls.Name = b""  # the path of the one to mount, in place of the volume's top
+    any_directory: bool = False  # It mounts the one that its credential is confined to, if any.
 
 
 class Renewed(msgspec.Struct, array_like=True):

@@ -89,6 +89,15 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} has under 10% of its disk {{ with $labels.disk }}{{ . }} {{ end }}free."
+      - alert: GoldrushQuotaNearlyFull
+        expr: >-
+          max by (job, volume, directory) (
+          goldrush_quota_used_bytes / goldrush_quota_limit_bytes > 0.9
+          or goldrush_quota_used_files / goldrush_quota_limit_files > 0.9)
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.volume }}{{ $labels.directory }} has used over 90% of its quota."
       - alert: GoldrushCertificateExpiring
         expr: max by (job, holder, serial, host) (goldrush_certificate_expiry_timestamp_seconds) - time() < 30 * 86400
         labels: {severity: warning}

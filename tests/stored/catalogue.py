@@ -23,6 +23,8 @@ from goldrush.pm.restart import notes
 from goldrush.protocol import client_rows, features, feed, rows, snapshot_calls, snapshot_rows
 from goldrush.protocol.activity import ACTIVITY
 from goldrush.protocol.mirroring import MIRRORING
+from goldrush.protocol.quotas import boundaries
+from goldrush.protocol.quotas.calls import QUOTAS
 from goldrush.protocol.records import Record
 from goldrush.protocol.scrub import LAST_SCRUB, SCRUBBING
 from goldrush.protocol.sessions import FILES
@@ -44,6 +46,7 @@ ENDPOINTS = (
     MIRRORING,
     SCRUBBING,
     ACTIVITY,
+    QUOTAS,
     snapshot_calls.SNAPSHOTTING,
     mirrored._PUSHES,
 )
@@ -77,6 +80,8 @@ TYPES = {
     "row totals": rows.Totals,
     "row epoch": rows.EpochStart,
     "row session": client_rows.SessionRow,
+    "row boundary": boundaries.Boundary,
+    "row labelling": boundaries.Labelling,
     "row feed": feed.FeedRow,
     "row feed head": feed.FeedHead,
     "row snapshot": snapshot_rows.Snapshot,
@@ -103,6 +108,8 @@ CONSTANTS = {
     "feature reservations": [*features.RESERVATIONS],
     "feature acls": [*features.ACLS],
     "feature tmpfiles": [*features.TMPFILES],
+    "feature subtrees": [*features.SUBTREES],
+    "boundary table": [boundaries.BOUNDARIES],
     "feed tables": [feed.FEED, feed.FEED_HEAD],
     "feature snapshots": [*features.SNAPSHOTS],
     "snapshot tables": [

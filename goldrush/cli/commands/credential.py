@@ -27,6 +27,7 @@ class CredentialRow(msgspec.Struct):
     read_only: bool
     expires: datetime
     revoked: bool
+    root_squash: bool
 
 
 def _days_option(command: Command) -> Command:
@@ -42,6 +43,7 @@ def credential() -> None:
     Examples:
       export GOLDRUSH_CONFIG=goldrush-cluster/admin
       goldrush credential issue backup --volume shared --read-only
+      goldrush credential issue web1 --volume shared/teams/web --root-squash
       goldrush credential renew goldrush-cluster/*
       goldrush credential revoke backup
     """
@@ -56,7 +58,13 @@ def credential() -> None:
     show_default=True,
     help="What it may do. For `node`, NAME is a node of the config.",
 )
-@click.option("--volume", multiple=True, metavar="NAME", help="A mount may use only these.")
+@click.option(
+    "--volume",
+    multiple=True,
+    metavar="NAME[/DIR]",
+    help="A mount may use only these volumes, or only these directories of them.",
+)
+@click.option("--root-squash", is_flag=True, help="A mount's root has the rights of nobody.")
 @click.option("--read-only", is_flag=True, help="A mount may change nothing.")
 @_days_option
 @click.option("--out", type=_FOLDER, metavar="DIR", help="A new folder. Default: ROLE-NAME.")
@@ -66,6 +74,7 @@ def issue(
     name: str,
     role: str,
     volume: tuple[str, ...],
+    root_squash: bool,
     read_only: bool,
     days: float | None,
     out: Path | None,
@@ -77,15 +86,22 @@ def issue(
     from fom.config import load_config
     from fom.config.values import parse_name
     from fom.pki.bundles import Issuer, new_identity
+    from goldrush.protocol.paths import split_volume
 
     config, name = load_config(config_path), parse_name(name)
-    if Role(role) is not Role.MOUNT and (volume or read_only):
+    if Role(role) is not Role.MOUNT and (volume or read_only or root_squash):
         raise UserError(f"only a mount can be limited; leave out --role {role}, or the limits")
     volumes = [part.strip() for each in volume for part in each.split(",")]
     if "" in volumes:
         raise UserError("--volume is empty; give a volume's name")
+    places = [_place(*split_volume(each)) for each in volumes]
     identity = new_identity(
-        name, Role(role), days=days, services=volumes or None, read_only=read_only
+        name,
+        Role(role),
+        days=days,
+        services=places or None,
+        read_only=read_only,
+        squashes_root=root_squash,
     )
     issuer, folder = Issuer.load(config.folder), out or Path(f"{role}-{name}")
     with new_folder(folder):
@@ -94,7 +110,14 @@ def issue(
     if not as_json:
         click.echo(f"Copy the files in {folder} to /etc/goldrush, or use `--config {folder}`.")
     if volumes:
-        _warn_of_unknown(volumes, config_path)
+        _warn_of_unknown([each.partition("/")[0] for each in places], config_path)
+
+
+def _place(volume: str, path: bytes) -> str:
+    try:
+        return f"{volume}/{path.decode()}" if path else volume
+    except UnicodeDecodeError:
+        raise UserError("a credential can name only a directory whose path is UTF-8") from None
 
 
 def _warn_of_unknown(volumes: list[str], config_path: Path | None) -> None:
@@ -188,6 +211,11 @@ def revoke(name: str, config_path: Path | None) -> None:
     click.echo(f"The {chosen.role.value} credential {chosen.name} is revoked.")
 
 
+def _access(row: CredentialRow) -> str:
+    access = ("read" if row.read_only else "read, write") + ", root squashed" * row.root_squash
+    return "revoked" if row.revoked else access
+
+
 def _show(issuer: "Issuer", identities: Iterable[Identity], as_json: bool) -> None:
     rows = [
         CredentialRow(
@@ -198,6 +226,7 @@ def _show(issuer: "Issuer", identities: Iterable[Identity], as_json: bool) -> No
             each.read_only,
             datetime.fromtimestamp(each.expires, UTC),
             issuer.is_revoked(each.serial),
+            each.squashes_root,
         )
         for each in identities
     ]
@@ -212,7 +241,7 @@ def _show(issuer: "Issuer", identities: Iterable[Identity], as_json: bool) -> No
                 row.role.value,
                 row.serial,
                 "all" if row.volumes is None else ", ".join(row.volumes),
-                "revoked" if row.revoked else "read" if row.read_only else "read, write",
+                _access(row),
                 row.expires.date(),
             )
             for row in rows

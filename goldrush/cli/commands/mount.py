@@ -55,8 +55,9 @@ def mount(
     from goldrush.pm.fuse.mount import mountpoint
     from goldrush.pm.fuse.mount.daemon import MountSpec, become_supervisor, in_background
     from goldrush.pm.fuse.mount.options import check_volume_name, parse_options
+    from goldrush.protocol.paths import split_volume
 
-    check_volume_name(volume)
+    check_volume_name(split_volume(volume)[0])
     options = parse_options(lists, sloppy=sloppy)
     options.config = find_config(config_path or options.config)
     load_config(options.config)

@@ -7,16 +7,19 @@ import trio
 
 from fom.base.wakeup import Wakeup
 from fom.model.host import Host
-from fom.model.service import CatchUp, Condition, PlexStatus, SnapshotFigures, Stall
+from fom.model.service import CatchUp, Condition, PlexStatus, QuotaFigures, SnapshotFigures, Stall
 from goldrush.om.mirroring.history import standing_of
 from goldrush.om.mirroring.rules import STANDING_TEXT
 from goldrush.protocol.mirroring import Standing
+from goldrush.protocol.quotas.boundaries import BoundaryTable
 from goldrush.protocol.records import BLOCK
 from goldrush.protocol.snapshot_rows import summary_of
-from goldrush.protocol.view import totals_of
+from goldrush.protocol.view import path_of, totals_of
 from goldrush.volume.plex import Plex, PlexState
 
 FIGURES_SECONDS = 1.0  # seconds, while they change
+MAX_QUOTA_FIGURES = 50
+MAX_PATH_CHARACTERS = 200
 
 
 class ResyncProgress:
@@ -51,6 +54,7 @@ class LocalStatus:
         self._dropping: dict[str, str] = {}
         self._used_bytes = self._total_bytes = self._free_bytes = 0
         self._snapshots: SnapshotFigures | None = None
+        self._quotas: tuple[QuotaFigures, ...] = ()
         self._stall: Stall | None = None
         self._touched = True
         self._changed = Wakeup()
@@ -69,6 +73,7 @@ class LocalStatus:
             total_bytes=self._total_bytes,
             free_bytes=self._free_bytes,
             snapshots=self._snapshots,
+            quotas=self._quotas if condition is Condition.SERVING else (),
         )
         if status != self._status:
             self._status = status
@@ -130,8 +135,23 @@ class LocalStatus:
                 self._used_bytes = totals.used_bytes
                 figures = SnapshotFigures(summary.count, summary.newest, totals.kept * BLOCK)
                 self._snapshots = figures if summary.version else None
+                self._quotas = _fullest_quotas(self._plex)
             self._refresh()
             await trio.sleep(FIGURES_SECONDS)
 
     def _refresh(self) -> None:
         self.show(self._status.condition, self._status.epoch, self._status.detail)
+
+
+def _fullest_quotas(plex: Plex) -> tuple[QuotaFigures, ...]:
+    table = BoundaryTable(plex)
+    usages = [table.usage(e) for e in table.by_label.values() if e.has_quota and e.own.inodes]
+    usages.sort(key=lambda usage: -usage.fullness)
+    by_path = {
+        path_of(plex, usage.boundary.directory)[:MAX_PATH_CHARACTERS]: usage
+        for usage in usages[:MAX_QUOTA_FIGURES]
+    }
+    return tuple(
+        QuotaFigures(path, used_bytes, boundary.max_bytes, files, boundary.max_files)
+        for path, (boundary, used_bytes, files) in sorted(by_path.items())
+    )

@@ -8,7 +8,7 @@ import stat
 from contextlib import suppress
 from functools import partial
 
-from goldrush.fs import changes, tree
+from goldrush.fs import changes, quotas, tree
 from goldrush.fs.edit import Edit
 from goldrush.fs.snapshots.browsing import refusal_in_snapshot
 from goldrush.fs.snapshots.keeping import keep_blocks
@@ -85,8 +85,12 @@ class ChangeHandler:
 
         # 3. Work out the rows and blocks that change. Nothing is changed yet.
         edit = self._plan()
+        if (table := state.boundaries.table).by_label:
+            quotas.label(edit, table, message)
+            if full := quotas.exceeded(edit, table, message):
+                return self._wait_for_space(errno.EDQUOT, may_return=table.total(full).unlinked > 0)
         if not self._has_space(edit):
-            return self._wait_for_space()
+            return self._wait_for_space(errno.ENOSPC)
         if not edit.after and not (edit.closed and state.feed.is_on):
             return self._answer_unchanged(edit)
         if self._changes_running_program(edit):
@@ -129,7 +133,8 @@ class ChangeHandler:
         state, call, message = self._state, self._call, self._call.message
         subject = message.source if isinstance(message, calls.Link) else message.ino
         ino = result if isinstance(message, calls.Create) else subject
-        inodes = [inode] if (inode := tree.find_inode(state.log.view, ino)) else []
+        find = call.session.confinement.admitted if call.session.confinement else tree.find_inode
+        inodes = [inode] if (inode := find(state.log.view, ino)) else []
         number = state.log.position.number
         answer = Answer(number, value=result, inodes=inodes, leased=[False] * len(inodes))
         answer.watched = state.feed.is_on
@@ -144,8 +149,12 @@ class ChangeHandler:
 
     def _plan(self) -> Edit:
         message, edit = self._call.message, self._state.new_edit()
-        intent = message.once.intent
+        intent, confinement = message.once.intent, self._call.session.confinement
+        if confinement is not None and not refusal_in_snapshot(message):
+            confinement.check_call(edit.view, message)
         changes.plan(edit, message, self._call.data, intent.result if intent else UNNUMBERED)
+        if confinement is not None:
+            confinement.check_edit(edit, message)
         if self._state.settings.raw_size is not None:
             changes.check_raw(edit, message)
         if self._state.history.horizon:
@@ -160,10 +169,10 @@ class ChangeHandler:
             return False
         return new_data + edit.new_bytes <= state.disk_space().free
 
-    def _wait_for_space(self) -> None:
+    def _wait_for_space(self, error: int, *, may_return: bool = True) -> None:
         since = min(self._state.orphans.last_activity, self._arrived)
-        if self._state.timers.now() - since > SPACE_RETURN_SECONDS:
-            raise CallError(errno.ENOSPC)
+        if not may_return or self._state.timers.now() - since > SPACE_RETURN_SECONDS:
+            raise CallError(error)
         self._state.timers.after(SPACE_POLL_SECONDS, self.attempt)
 
     def _changes_running_program(self, edit: Edit) -> bool:

@@ -8,8 +8,9 @@ from typing import Any
 from fom.base.buffer import Buffer
 from goldrush.fs import tree
 from goldrush.fs.snapshots.browsing import BrowsingView, Unfinished
-from goldrush.om.serving.session import InFlightCall
+from goldrush.om.serving.session import InFlightCall, Session
 from goldrush.om.serving.state import EpochState
+from goldrush.om.serving.subtrees.confinement import Confinement
 from goldrush.protocol import calls
 from goldrush.protocol.calls import LISTING_PAGE, SMALL_FILE, Answer, CallError, Named, Usage
 from goldrush.protocol.rows import Inode
@@ -30,14 +31,22 @@ def query(state: EpochState, call: InFlightCall[Any], view: View | None = None) 
         if session.snapshot or (state.history.horizon and _is_about_snapshot(message)):
             view = BrowsingView(state.history, session.snapshot)
     try:
+        if session.confinement is not None:
+            _confine(session.confinement, view, message)
         if isinstance(message, calls.StatFs):
-            answer.usage = _usage(state)
+            answer.usage = _usage(state, message.ino)
         elif isinstance(message, calls.Locate):
-            answer.names = tree.names_up_to_root(view, message.inos, MAX_LOCATED_NAMES)
+            answer.names = tree.names_up_to(
+                view, _highest(session), message.inos, MAX_LOCATED_NAMES
+            )
         elif isinstance(message, calls.ReadSmall):
             data = _small_files(view, message.inos, answer)
         else:
             data = _look(view, message, answer)
+            if session.confinement is not None:
+                session.confinement.hide_xattrs(answer)
+                if data and not session.confinement.may_read(answer.inodes[-1]):
+                    data = b""
     except CallError as error:
         answer.error = error.errno
     except Unfinished:
@@ -75,6 +84,24 @@ def refuse(state: EpochState, call: InFlightCall[Any], error: int) -> None:
     """An error shows the volume's state too, so it waits as any read does."""
     answer = Answer(state.log.position.number, error)
     state.log.when_readable(lambda: call.answer(answer))
+
+
+def _confine(confinement: Confinement, view: View, message: Any) -> None:
+    """Refuse a query that is out of bounds. One about many inodes only loses those that are."""
+    if isinstance(message, calls.Locate | calls.ReadSmall):
+        found = filter(None, (confinement.admitted(view, ino) for ino in message.inos))
+        is_read = isinstance(message, calls.ReadSmall)
+        message.inos = [each.ino for each in found if not is_read or confinement.may_read(each)]
+    else:
+        confinement.check_call(view, message)
+
+
+def _highest(session: Session) -> int:
+    """The directory above which the session is told no names."""
+    subtree = session.row.subtree
+    if subtree is None or not subtree.outer:
+        return session.top
+    return session.top - session.top % FIRST_SNAPSHOT_INO + subtree.outer
 
 
 def _is_about_snapshot(message: Any) -> bool:
@@ -136,8 +163,10 @@ def _expect_create(state: EpochState, call: InFlightCall[Any], answer: Answer) -
                 answer.intents.append(state.intents.make(session, inode))
 
 
-def _usage(state: EpochState) -> Usage:
+def _usage(state: EpochState, ino: int) -> Usage:
     total, free = state.disk_space()
     if state.settings.size_limit is not None:
         total, free = min(total, state.settings.size_limit), min(free, state.free_bytes())
-    return Usage(total, max(free, 0), totals_of(state.log.view).inodes)
+    usage = Usage(total, max(free, 0), totals_of(state.log.view).inodes)
+    inode = tree.find_inode(state.log.view, ino)
+    return usage if inode is None else state.boundaries.narrowed(usage, inode)

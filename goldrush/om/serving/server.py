@@ -1,5 +1,6 @@
 """Accepts mounts' connections, and passes each call to the code that answers it."""
 
+import errno
 from collections import Counter
 from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
@@ -13,6 +14,7 @@ from fom.model.host import Host
 from fom.rpc.connection import Connection, Request
 from fom.rpc.message import ConnectionLost, Refused
 from goldrush.fs import changes, tree
+from goldrush.fs.snapshots.browsing import BrowsingView
 from goldrush.om.log import Log
 from goldrush.om.meter import Meter
 from goldrush.om.serving.changes import ChangeHandler
@@ -23,13 +25,19 @@ from goldrush.om.serving.session import InFlightCall, Session
 from goldrush.om.serving.session_table import SessionTable
 from goldrush.om.serving.snapshots.service import SnapshotCaller, SnapshotService
 from goldrush.om.serving.state import EpochState
+from goldrush.om.serving.subtrees.admission import is_for_a_part
+from goldrush.om.serving.subtrees.commands import QuotaCaller, QuotaCommands
 from goldrush.protocol import calls, rows
 from goldrush.protocol.activity import ACTIVITY
 from goldrush.protocol.calls import Answer
-from goldrush.protocol.feed import ReadFeed
+from goldrush.protocol.feed import FeedPage, ReadFeed
+from goldrush.protocol.locks import file_of_lock
+from goldrush.protocol.quotas.calls import QUOTAS
+from goldrush.protocol.records import Position
 from goldrush.protocol.sessions import FILES, Attach, Detach, FollowSize, Renew
 from goldrush.protocol.settings import Settings
 from goldrush.protocol.snapshot_calls import SNAPSHOTTING
+from goldrush.protocol.snapshot_rows import FIRST_SNAPSHOT_INO
 from goldrush.protocol.view import CacheMiss, PlexFailure, Unreadable
 
 MAX_ATTACHES = 2  # on one connection: the second follows the news of an expiry
@@ -52,6 +60,8 @@ class FileServer:
         host.listen(ACTIVITY, self._accept_observer)
         self._snapshots: SnapshotService | None = None
         host.listen(SNAPSHOTTING, lambda connection: SnapshotCaller(self._snapshots, connection))
+        self._quotas: QuotaCommands | None = None
+        host.listen(QUOTAS, self._accept_quota_caller)
         host.listen(FILES, lambda connection: _MountConnection(self, connection))
 
     def counters(self) -> dict[str, int]:
@@ -79,10 +89,12 @@ class FileServer:
                 self._host.record_resumed(log.epoch, {**steps, step: clock.now() - began})
                 if not log.read_only:
                     self._snapshots = SnapshotService(state, nursery, self._resume_calls)
+                    self._quotas = QuotaCommands(state.boundaries, log, self._host, nursery)
+                    nursery.start_soon(state.boundaries.run)
                 try:
                     await self._follow_settings(state)
                 finally:  # before the nursery closes, in which it starts tasks
-                    self._snapshots = None
+                    self._snapshots = self._quotas = None
         except* PlexFailure:
             pass  # The plex itself reports its failure to whoever runs this.
         finally:
@@ -114,6 +126,10 @@ class FileServer:
         self._observers[connection] = None
         return ActivityCaller(*self.serving, connection, lambda: self._observers.pop(connection))
 
+    def _accept_quota_caller(self, connection: Connection) -> QuotaCaller:
+        self._observers[connection] = None
+        return QuotaCaller(self._quotas, connection, lambda: self._observers.pop(connection))
+
     async def _follow_settings(self, state: EpochState) -> None:
         while True:
             stored = self._host.service.settings
@@ -141,6 +157,30 @@ async def _grow_disk(state: EpochState, size: int) -> None:
         await trio.sleep(state.host.timings.heartbeat)
 
 
+def _is_out_of_bounds(state: EpochState, session: Session, message: object) -> bool:
+    """For the messages that name an inode, and are neither changes nor queries."""
+    assert session.confinement is not None
+    match message:
+        case calls.SetLock(lock) | calls.TestLock(lock):
+            ino = file_of_lock(lock.ino)
+        case FollowSize(ino, size) if size is not None:
+            pass
+        case ReadFeed(under=ino):
+            pass
+        case _:
+            return False
+    in_snapshot = session.snapshot or ino >= FIRST_SNAPSHOT_INO
+    view = BrowsingView(state.history, session.snapshot) if in_snapshot else state.view
+    return not 0 < ino < 1 << 63 or session.confinement.admitted(view, ino) is None
+
+
+def _refuse_as_stale(state: EpochState, session: Session, request: Request[Any]) -> None:
+    answer: object = Answer(state.log.position.number, errno.ESTALE)
+    if isinstance(request.message, ReadFeed):
+        answer = FeedPage(Position(0, 0), error=errno.ESTALE)
+    session.when_readable(state.log, request, lambda: request.reply(answer))
+
+
 class _MountConnection:
     """One mount's connection."""
 
@@ -158,6 +198,8 @@ class _MountConnection:
     def handle(self, request: Request[Any]) -> None:
         message, session, serving = request.message, self._session, self._server.serving
         self._server.counts[type(message).__name__] += 1
+        if session is not None and session.renumbering is not None:
+            session.renumbering.incoming(message)
         if isinstance(message, KeepAlive):
             request.reply(None)
         elif isinstance(message, Attach) and session is None and self._attaches < MAX_ATTACHES:
@@ -188,12 +230,21 @@ class _MountConnection:
         (request, message), (state, session_table) = self._held, self._server.serving
         if message.epoch < state.log.epoch:
             self._connection.close("its epoch is over")
-        elif message.epoch == state.log.epoch:
+        elif message.epoch == state.log.epoch and not self._awaits_sound_tree(state, message):
             self._held = None
             with suppress(PlexFailure):
                 self._session = session_table.attach(request, message)
 
+    def _awaits_sound_tree(self, state: EpochState, message: Attach) -> bool:
+        """A new session's path cannot be followed during a restore."""
+        return (
+            state.holds_calls
+            and message.session not in state.sessions
+            and is_for_a_part(self._connection.peer, state.host.service.name, message)
+        )
+
     def resume(self) -> None:
+        self.attach()
         waiting, self._waiting, self._waiting_weight = self._waiting, [], 0
         for request in waiting:
             if self._connection.is_open and self._server.serving and self._session:
@@ -228,6 +279,8 @@ class _MountConnection:
             call = InFlightCall(session, request, message)
             answer = Answer(state.log.position.number)
             state.log.when_synced(lambda: call.answer(answer))
+        elif session.confinement is not None and _is_out_of_bounds(state, session, message):
+            _refuse_as_stale(state, session, request)
         elif isinstance(message, calls.SetLock | calls.TestLock):
             state.locks.request(session, request, message)
             state.meter.note(session.id, message, self._connection.heard_at, 0, 0)

@@ -11,6 +11,8 @@ from fom.rpc.connection import Connection, Request
 from fom.rpc.message import Message
 from goldrush.om.log import Log
 from goldrush.om.meter import Meter
+from goldrush.om.serving.subtrees.confinement import Confinement
+from goldrush.om.serving.subtrees.renumbering import Renumbering
 from goldrush.protocol import client_rows, rows
 from goldrush.protocol.calls import Answer, Once
 from goldrush.protocol.client_rows import SessionRow
@@ -32,6 +34,9 @@ class Session:
         self.attempt = 0
         self.read_only = False
         self.snapshot = 0  # the number of the snapshot that is its whole tree, if one is
+        self.top = row.subtree.top if row.subtree else rows.ROOT
+        self.confinement: Confinement | None = None  # if its credential has such limits
+        self.renumbering: Renumbering | None = None  # if its top is not the volume's
         self.cache_inodes = 0
         self.load = 0  # the weight of its unanswered calls
         self.abandoned = 0  # and of those of earlier connections, which the log may still hold

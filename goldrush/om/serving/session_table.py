@@ -8,12 +8,18 @@ import trio
 
 from fom.base.identity import Identity
 from fom.rpc.connection import Connection, Request
+from fom.rpc.message import Refused
+from goldrush.fs import tree
+from goldrush.fs.snapshots.browsing import BrowsingView
 from goldrush.om.serving import locks
 from goldrush.om.serving.session import Session
 from goldrush.om.serving.state import EpochState
+from goldrush.om.serving.subtrees import admission
+from goldrush.om.serving.subtrees.confinement import Confinement
+from goldrush.om.serving.subtrees.renumbering import Renumbering
 from goldrush.om.serving.timers import CoalescedTimer
 from goldrush.protocol import client_rows, rows
-from goldrush.protocol.client_rows import SessionRow
+from goldrush.protocol.client_rows import SessionRow, Subtree
 from goldrush.protocol.features import features_of
 from goldrush.protocol.records import Record
 from goldrush.protocol.sessions import (
@@ -69,7 +75,14 @@ class SessionTable:
         if session is not None and session.unanswered_attaches >= MAX_UNANSWERED_ATTACHES:
             connection.close("too many calls at once")
             return None
-        if turned_away := self._objection(connection, message, session):
+        turned_away = self._objection(connection, message, session)
+        subtree = None
+        if turned_away is None and session is None:
+            try:
+                subtree = self._admit(connection.peer, message)
+            except Refused as refusal:
+                turned_away = Attached(AttachResult.REFUSED, str(refusal))
+        if turned_away is not None:
             if turned_away.verdict is AttachResult.LOST and session is not None:
                 self.end(session)
             state.log.when_readable(lambda: request.reply(turned_away))
@@ -79,7 +92,7 @@ class SessionTable:
                 self._evicted_lease_end = max(self._evicted_lease_end, state.leases.until(rival))
                 state.host.record_event(f"{message.host} took over from {rival.row.host} by force")
                 self.end(rival)
-            session = self._begin(message)
+            session = self._begin(message, subtree)
         self._connect(session, request, message)
         born, serial = session.row.born, state.intents.serial
         attached = Attached(AttachResult.ATTACHED, "", born, serial, features_of(state.log.view))
@@ -180,6 +193,8 @@ class SessionTable:
         if is_raw != (message.claim != Claim.NONE) and not message.snapshot_name:
             kind, command = ("raw", "attach") if is_raw else ("file", "mount")
             return f"{name} is a {kind} volume: use `goldrush {command}`"
+        if session is not None and not admission.may_resume(session.row.subtree, name, peer):
+            return f"the credential {peer.name} is for another directory than this mount has"
         if not locks.is_report(peer, message.locks):
             return "the mount reported locks that it cannot hold"
         if len(message.host) > MAX_HOST:
@@ -205,9 +220,21 @@ class SessionTable:
         found = self._state.history.named(message.snapshot_name) if message.snapshot_name else None
         return found.number if found and message.snapshot in (0, found.number) else 0
 
-    def _begin(self, message: Attach) -> Session:
+    def _admit(self, peer: Identity, message: Attach) -> Subtree | None:
+        state, name = self._state, self._state.host.service.name
+        if not admission.is_for_a_part(peer, name, message):
+            return None
+        if message.claim != Claim.NONE:
+            raise Refused(f"{name} is a raw volume, which has no directories")
+        snapshot = self._snapshot_of(message)
+        shown = BrowsingView(state.history, snapshot) if snapshot else state.view
+        return admission.admit(state.boundaries, state.view, shown, name, peer, message)
+
+    def _begin(self, message: Attach, subtree: Subtree | None) -> Session:
         state = self._state
-        row = SessionRow(message.host, state.log.position.number + 1, message.claim)
+        row = SessionRow(
+            message.host, state.log.position.number + 1, message.claim, subtree=subtree
+        )
         key = client_rows.key(client_rows.SESSIONS, message.session)
         state.log.append(Record({key: rows.encode(row)}))
         session = state.sessions[message.session] = Session(message.session, row, state.meter)
@@ -223,12 +250,26 @@ class SessionTable:
         session.connection, session.attempt = request.connection, message.attempt
         session.read_only, session.load, session.unresponsive = message.read_only, 0, False
         session.snapshot = self._snapshot_of(message)
+        self._confine(session, request.connection)
         session.cache_inodes = min(message.cache_inodes, MAX_CACHE_INODES)
         session.path, session.version = message.path[:MAX_PATH], message.version[:MAX_VERSION]
         self._missed[session.id] = 0
         self._state.leases.reset(session)
         self._state.locks.restore(session, message.locks)
         self._state.orphans.remind(session)
+
+    def _confine(self, session: Session, connection: Connection) -> None:
+        state, subtree = self._state, session.row.subtree
+        outer = subtree.outer if subtree else 0
+        squashes_root = connection.peer.squashes_root and session.row.claim == Claim.NONE
+        session.confinement = None
+        if outer or squashes_root:
+            table = state.boundaries.table
+            session.confinement = Confinement(table, state.log.view, outer, squashes_root)
+        if session.top != rows.ROOT:
+            find = session.confinement.admitted if session.confinement else tree.find_inode
+            session.renumbering = Renumbering(session.top, lambda ino: find(state.log.view, ino))
+            connection.rewrite = session.renumbering.outgoing
 
     def _once_resumed(self, answer: Callable[[], None]) -> None:
         if self.resumed.is_set():

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable
+from functools import partial
 
 import trio
 
@@ -22,9 +23,11 @@ from goldrush.om.serving.leases import CacheLeases, Countdown
 from goldrush.om.serving.locks import Locks
 from goldrush.om.serving.orphans import Orphans
 from goldrush.om.serving.session import Session
+from goldrush.om.serving.subtrees.boundaries import Boundaries
 from goldrush.om.serving.timers import Timers
 from goldrush.protocol import client_rows
 from goldrush.protocol.calls import Intent
+from goldrush.protocol.features import SUBTREES
 from goldrush.protocol.hidden import VisibleBlocks
 from goldrush.protocol.records import BLOCK
 from goldrush.protocol.settings import Settings
@@ -69,6 +72,8 @@ class EpochState:
         self.orphans.is_paused = self.holds_calls
         self.feed = Feed(log, self.timers)
         self.feed_readers = FeedReaders(self.feed, log, self.timers)
+        obstacle = partial(self.features.obstacle, SUBTREES)
+        self.boundaries = Boundaries(host, log, self.new_edit, self.append, obstacle)
         self._nursery = nursery
         self._reported: set[int] = set()
 
@@ -88,6 +93,8 @@ class EpochState:
             self.orphans.mark_linkable(edit, changer)
         if self.feed.is_on and not self.holds_calls:
             self.feed.add_to(edit, changer)
+        if self.boundaries.table.by_label:
+            self.boundaries.account(edit)
         if self.history.horizon:
             self._keep_for_snapshots(edit)
         self.log.append(*edit.record())

@@ -29,7 +29,7 @@ from goldrush.pm.session.inode_refs import InodeRefs
 from goldrush.pm.session.lease import Lease
 from goldrush.pm.session.locks import HeldLocks
 from goldrush.protocol.calls import Answer, Change, SetLock
-from goldrush.protocol.features import SNAPSHOTS
+from goldrush.protocol.features import SNAPSHOTS, SUBTREES
 from goldrush.protocol.records import Position
 from goldrush.protocol.sessions import (
     FILES,
@@ -138,6 +138,10 @@ class MountSession(Client):
             await self._give_up(
                 f"{service.name} has no snapshots: its primary's release lacks them"
             )
+        if options.directory and not connection.knows(SUBTREES.name):
+            await self._give_up(
+                f"the primary of {service.name} is too old to serve one directory; upgrade it"
+            )
         while True:
             self._attempt += 1
             self.log.write(self._identity())
@@ -157,6 +161,8 @@ class MountSession(Client):
                     snapshot=self._snapshot,
                     path=options.path,
                     version=VERSION,
+                    directory=options.directory,
+                    any_directory=options.any_directory,
                 )
             )
             if attached.verdict is AttachResult.ATTACHED:

@@ -10,6 +10,7 @@ from goldrush.protocol.records import MAX_BLOCKS, blocks_in
 from goldrush.protocol.rows import Inode
 from goldrush.protocol.view import View, reserved_holes, reserved_ranges
 from goldrush.volume.ondisk.checksums import CHECKSUMS
+from goldrush.volume.repair.fsck_quotas import check_boundaries
 from goldrush.volume.repair.fsck_snapshots import check_snapshots
 
 _ROWS_PER_STEP = 64
@@ -52,6 +53,7 @@ def check_tree(stored_view: View) -> Findings:
             yield Problem(rows.ROOT, f"the totals do not fit {what}")
     for table in (rows.ENTRIES, rows.NAMES, rows.XATTRS, rows.ORPHANS, rows.RESERVED, CHECKSUMS):
         yield from _check_owners(view, table)
+    yield from (found and Problem(*found) for found in check_boundaries(view))
     for text in check_snapshots(stored_view):
         yield Problem(rows.ROOT, text) if text else None
 

@@ -1,4 +1,4 @@
-"""A libvirt of our own, in namespaces that have no route out and share no state with the system's."""
+"""A libvirt of our own, in namespaces that have no route out and share no state with any other."""
 
 import subprocess
 from collections.abc import Iterator

@@ -9,8 +9,10 @@ from goldrush.fs import tree
 from goldrush.om.serving.repair.steps import STEPS, Fix, Repair, Step, recount_kept, retotal
 from goldrush.om.serving.state import EpochState
 from goldrush.protocol.calls import CallError
+from goldrush.protocol.quotas.boundaries import Count
 from goldrush.protocol.rows import ROOT
 from goldrush.protocol.view import totals_of
+from goldrush.volume.repair.fsck_quotas import count_labels
 
 NO_INODE = 0
 POLL_SECONDS = 0.01  # seconds between two looks at the barriers, or for room
@@ -33,6 +35,25 @@ class TreeRepairer:
                 await self._repeat(step, ino)
         await self._repeat(retotal, NO_INODE)
         await self._repeat(recount_kept, NO_INODE)
+        if self._state.boundaries.table.by_label:
+            await self._repair_boundaries()
+
+    async def _repair_boundaries(self) -> None:
+        """Correct each count that stands still meanwhile, and then go through all the labels."""
+        state, boundaries = self._state, self._state.boundaries
+        counts: dict[int, Count] = {}
+        for _ in count_labels(state.view, counts):
+            await trio.lowlevel.checkpoint()
+        edit = state.new_edit()
+        for label, own in counts.items():
+            if boundaries.table.by_label[label].own != own:
+                edit.rows |= boundaries.correct(label, own)
+                self._note(
+                    boundaries.table.by_label[label].directory, "corrected its quota's usage"
+                )
+        boundaries.doubt_all(edit)
+        state.append(edit)
+        await boundaries.changed.until(lambda: not boundaries.table.labelling.pending)
 
     async def _repeat(self, step: Step, ino: int) -> None:
         with suppress(CallError):  # damage that this step cannot get past, and that is reported

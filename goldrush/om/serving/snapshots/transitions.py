@@ -103,11 +103,13 @@ class Transitions:
     def release_calls(self) -> None:
         self._state.holds_calls, self._caching = False, []
         self._state.orphans.resume()
+        self._state.boundaries.changed.notify()
         self._resume_calls()
         self._catalog.changed.notify()
 
     def begin(self, edit: Edit, present: Snapshot, transition: Transition) -> None:
         self._state.intents.void_all(edit)
+        self._state.boundaries.doubt_all(edit)
         edit.rows[TRANSITION] = rows.encode(transition)
         self._catalog.change(edit, added=[present])
 

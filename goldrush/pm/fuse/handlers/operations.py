@@ -265,7 +265,7 @@ class Operations:
         return b"".join(parts)
 
     async def statfs(self, request: requests.FuseRequest) -> bytes:
-        return replies.statfs(await self._pm.statfs())
+        return replies.statfs(await self._pm.statfs(request.ino))
 
 
 async def caught_up(cache: KernelCache, node: Node, pid: int) -> Inode:

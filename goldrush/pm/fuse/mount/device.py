@@ -58,7 +58,8 @@ def _mount_directly(source: str, path: Path, flags: set[str]) -> int | None:
 
 def _mount_with_helper(source: str, path: Path, flags: set[str]) -> int:
     """fusermount3 runs as root. It mounts, and sends the descriptor back through a socket."""
-    names = f"fsname={source}", f"subtype={mountpoint.SUBTYPE}"
+    escaped = source.replace("\\", "\\\\").replace(",", "\\,")
+    names = f"fsname={escaped}", f"subtype={mountpoint.SUBTYPE}"
     options = ",".join([*sorted(flags), *names, "default_permissions"])
     ours, theirs = socket.socketpair()
     with ours:

@@ -10,6 +10,7 @@ import trio
 
 from fom.base.errors import UserError
 from goldrush.pm.fuse.handlers.assembly import Handlers
+from goldrush.pm.fuse.handlers.squashing import RootSquash
 from goldrush.pm.fuse.inotify.replayer import Replayer
 from goldrush.pm.fuse.kernel_cache import restart
 from goldrush.pm.fuse.kernel_cache.cache import KernelCache
@@ -19,6 +20,7 @@ from goldrush.pm.fuse.mount.server import ServingProcess
 from goldrush.pm.manager import Options, ProcessManager, open_manager
 from goldrush.pm.restart.notes import Originals
 from goldrush.pm.session.dead_sessions import SessionSecret
+from goldrush.protocol.paths import split_volume
 from goldrush.protocol.sessions import Claim
 from goldrush.protocol.settings import Settings
 
@@ -41,7 +43,7 @@ class VolumeMount:
         self.connection = KernelConnection(process, volume, path)
         self.reached = trio.Event()  # set once the volume has been found, and is of the right kind
         self._process = process
-        self._volume = volume
+        self._volume, self._directory = split_volume(volume)
         self._path = path
         self._options = process.spec.options
         self._claim = Claim(process.spec.claim)
@@ -110,6 +112,8 @@ class VolumeMount:
             cache_bytes=options.cache_bytes,
             claim=self._claim,
             snapshot=options.snapshot,
+            directory=self._directory,
+            any_directory=process.spec.volume == "/",
         )
         async with open_manager(
             process.machine,
@@ -133,6 +137,9 @@ class VolumeMount:
             restart.restore(cache, restart_log.inherited, died_at, lease)
         restart_log.sources.append(partial(restart.snapshot, cache))
         self.handlers = Handlers(channel, connection.dispatcher, cache, nursery)
+        identity = process.machine.network.identity()
+        if identity is not None and identity.squashes_root and self._claim is Claim.NONE:
+            self.handlers.table = RootSquash(cache).wrap(self.handlers.table)
         if self._options.inotify:
             replayer = Replayer(channel, cache)
             self.handlers.table = replayer.wrap(self.handlers.table)

@@ -76,6 +76,14 @@ def groups_of(pid: int) -> set[int]:
         return set()
 
 
+def is_own_helper(pid: int) -> bool:
+    """Whether it is a child of this process."""
+    try:
+        return int(_stat(pid)[1]) == os.getpid()
+    except OSError:
+        return False
+
+
 def _system_call(pid: int) -> list[bytes] | None:
     """Its number and arguments. None if the thread is running, and empty if we may not look."""
     try:

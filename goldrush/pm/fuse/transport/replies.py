@@ -95,8 +95,9 @@ def sized(value: bytes, room: int) -> bytes:
 
 def statfs(usage: Usage) -> bytes:
     total, free = usage.total_bytes // BLOCK, usage.free_bytes // BLOCK
-    # An inode takes a block, so as many inodes are free.
-    return _STATFS.pack(total, free, free, usage.inodes + free, free, BLOCK, MAX_NAME, BLOCK)
+    # An inode takes a block, so as many inodes are free, unless a quota says otherwise.
+    inodes = free if usage.free_inodes is None else usage.free_inodes
+    return _STATFS.pack(total, free, free, usage.inodes + inodes, inodes, BLOCK, MAX_NAME, BLOCK)
 
 
 def _attr(inode: Inode) -> bytes:

@@ -40,6 +40,7 @@ from goldrush.protocol.hidden import VisibleBlocks
 from goldrush.protocol.sessions import Offer
 from goldrush.protocol.view import View
 from tools.lib.simulator.scenario import posix_plants, snapshot_plants
+from tools.lib.simulator.scenario.quota_plants import QUOTA_PLANTS
 from tools.lib.simulator.scenario.restart_plants import RESTART_PLANTS
 
 
@@ -319,4 +320,4 @@ PLANTS = {
         "leave the relay while the link is still bad", routing, "is_mended", lambda *_: True
     ),
 }
-PLANTS |= {name: Plant(*parts) for name, parts in RESTART_PLANTS.items()}
+PLANTS |= {name: Plant(*parts) for name, parts in (RESTART_PLANTS | QUOTA_PLANTS).items()}

@@ -30,6 +30,7 @@ from tools.lib.simulator.scenario.exemptions import Exemptions
 from tools.lib.simulator.scenario.faults import FaultContext
 from tools.lib.simulator.scenario.schedule import Schedule
 from tools.lib.simulator.scenario.snapshotter import Instants, Snapshotter
+from tools.lib.simulator.scenario.tenants import TenantRun
 from tools.lib.simulator.scenario.watchers import Watchers
 from tools.lib.simulator.scenario.workload import SimWorkload
 from tools.lib.simulator.world.trace import Trace
@@ -40,6 +41,7 @@ TIMINGS = Timings(heartbeat=0.2, session=5.0, disk=2.0)
 # A mount speaks five times in a session's timeout, so it may have been silent before a fault.
 SHORTEST_EXPIRY = 0.7 * TIMINGS.session
 SNAPSHOT_SHARE = 0.6  # of the seeds
+TENANT_SEEDS = 16  # One seed in so many is about quotas.
 SETTLE_SECONDS = 150.0  # A host that was evicted twice is kept out for 60 s.
 
 
@@ -53,7 +55,7 @@ class Outcome:
 
 
 def run_seed(seed: int) -> Outcome:
-    run = _Run(Random(f"plan {seed}"))
+    run = _Run(Random(f"plan {seed}"), has_tenants=seed % TENANT_SEEDS == TENANT_SEEDS - 1)
     violations = run.violations
     try:
         with run.plexes.watching(), run.instants.noting():
@@ -69,7 +71,8 @@ def run_seed(seed: int) -> Outcome:
 
 
 class _Run:
-    def __init__(self, random: Random) -> None:
+    def __init__(self, random: Random, *, has_tenants: bool = False) -> None:
+        self._has_tenants = has_tenants
         self.history = History(trio.current_time, TIMINGS.lease * 1.1, SHORTEST_EXPIRY)
         self.plexes = plexes.PlexInspector(random.choice((TINY, TINY, PlexLimits())))
         self.violations: list[Violation] = []  # those that the scenario sees for itself
@@ -81,7 +84,8 @@ class _Run:
     async def scenario(self, world: World) -> None:
         self.trace = world.trace
         try:
-            await self._live(world)
+            live = TenantRun(self._random, self.plexes).live if self._has_tenants else self._live
+            await live(world)
         finally:
             self.seconds = trio.current_time()
             # Dead processes run again to unwind. What they do then is not part of the history.

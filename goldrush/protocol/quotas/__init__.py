@@ -1,0 +1,1 @@
+"""Quotas: `boundaries` has what a volume stores about them, and `calls` the operator's calls."""
