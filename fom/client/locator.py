@@ -21,6 +21,9 @@ from fom.rpc.message import ConnectionLost, Refused
 # wait for a timeout before it hears of a failover.
 LINKS = 3
 PING_INTERVAL_TIMEOUTS = 4  # failure timeouts
+# A process with hundreds of locators could not keep up with that. Theirs have fewer links, and
+# check them seldom. Trouble with the primary still has them checked at once.
+SPARING_LINKS, SPARING_PING_INTERVAL_TIMEOUTS = 2, 40
 
 
 class Located(msgspec.Struct, frozen=True):
@@ -41,6 +44,7 @@ class ServiceLocator:
         self.located: Located | None = None
         self.unknown = ""  # why the service cannot be found, if it cannot
         self.leaving = False  # the primary is about to hang up, as it was asked to
+        self.is_one_of_many = False  # set it before `run`
         self._machine = machine
         self._config = config
         self._timings = config.timings
@@ -61,7 +65,7 @@ class ServiceLocator:
             self._recall(known)
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self._keep_known, known)
-            for _ in range(LINKS):
+            for _ in range(SPARING_LINKS if self.is_one_of_many else LINKS):
                 nursery.start_soon(self._keep_link)
 
     async def changed(self) -> None:
@@ -169,8 +173,9 @@ class ServiceLocator:
             link = await self._dialer.dial(member.address, DIRECTORY, self, node=member.name)
         self._links[member.name] = link
         link.send(Watch(self._name, self._newest.service.id if self._newest else ""))
+        timeouts = SPARING_PING_INTERVAL_TIMEOUTS if self.is_one_of_many else PING_INTERVAL_TIMEOUTS
         while True:
-            with trio.move_on_after(PING_INTERVAL_TIMEOUTS * self._timings.failure):
+            with trio.move_on_after(timeouts * self._timings.failure):
                 await self._recheck.wait()
             if shown != self._handshake_state():
                 link.close("the client has a new certificate or generation to show")

@@ -16,6 +16,8 @@ from fom.peers.record_cache import RecordCache
 from fom.protocol.health import Echo
 from fom.protocol.messages import (
     Accuse,
+    Catalog,
+    CatalogEntry,
     Found,
     GetMembers,
     GetTime,
@@ -24,6 +26,7 @@ from fom.protocol.messages import (
     Update,
     Waited,
     Watch,
+    WatchCatalog,
 )
 from fom.rpc.connection import Connection, Request
 from fom.rpc.generation import Generation
@@ -41,6 +44,7 @@ class _Watcher:
         self.connection = connection
         self.name = ""
         self.service_id = ""
+        self.wants_catalog = False
         self.accused_at = -math.inf
         self.waits_since = trio.current_time()  # It is believed about no earlier time.
         self.tasks = trio.CancelScope()
@@ -70,6 +74,8 @@ class Watchers:
         self._master_link = master_link
         self._nursery = nursery
         self._watchers: dict[_Watcher, None] = {}
+        self._catalog: dict[str, CatalogEntry] = {}  # by id
+        self._relist(Update(tuple(records.entries.values())))
 
     def accept(self, connection: Connection) -> _Watcher:
         watcher = _Watcher(self, connection)
@@ -106,6 +112,9 @@ class Watchers:
                 request.reply(tuple(self._records.members.values()))
             case Watch(name, service_id) if name and not watcher.name:
                 self._start(watcher, name, service_id)
+            case WatchCatalog() if not watcher.wants_catalog:
+                watcher.wants_catalog = True
+                self._push_catalog(watcher)
             case Waited(seconds) if watcher.service_id:
                 self._note_wait(watcher, seconds)
             case Accuse(epoch, reason) if watcher.service_id:
@@ -117,12 +126,34 @@ class Watchers:
 
     def on_update(self, update: Update) -> None:
         changed = {entry.service.id for entry in update.entries}
+        is_relisted = self._relist(update)
         for_all = update.cluster is not None or update.viability is not None
         for watcher in self._watchers:
             if watcher.name and (
                 for_all or not watcher.service_id or watcher.service_id in changed
             ):
                 self._push(watcher)
+            if watcher.wants_catalog and (is_relisted or update.cluster or update.complete):
+                self._push_catalog(watcher)
+
+    def _relist(self, update: Update) -> bool:
+        """Returns whether the catalog has changed. Most updates, as of a failover, leave it."""
+        is_changed = False
+        for entry in update.entries:
+            service = entry.service
+            before = self._catalog.pop(service.id, None)
+            if not entry.deleted:
+                listed = CatalogEntry(service.name, service.id, service.kind, service.settings)
+                self._catalog[service.id] = listed
+            is_changed |= before != self._catalog.get(service.id)
+        return is_changed
+
+    def _push_catalog(self, watcher: _Watcher) -> None:
+        records, peer = self._records, watcher.connection.peer
+        if records.informed:
+            entries = tuple(each for each in self._catalog.values() if peer.may_use(each.name))
+            generation = Generation.proven(records.cluster.generation, records.cluster.secret)
+            watcher.connection.send(Catalog(entries, tuple(records.members.values()), generation))
 
     def _note_wait(self, watcher: _Watcher, seconds: float) -> None:
         now = trio.current_time()

@@ -228,11 +228,30 @@ class Missing(Message[None]):
     text: str
 
 
+class WatchCatalog(Message[None]):
+    """Ask for a `Catalog` now, and whenever it changes."""
+
+
+class CatalogEntry(msgspec.Struct, frozen=True, array_like=True):
+    name: str
+    id: str
+    kind: str
+    settings: bytes
+
+
+class Catalog(Message[None]):
+    """All the services that the client's credential allows."""
+
+    entries: tuple[CatalogEntry, ...]
+    members: tuple[Member, ...]
+    generation: Generation | None
+
+
 DIRECTORY = Endpoint(
     "fom.directory",
     frozenset(Role),
-    (Ping, GetTime, GetMembers, Watch, Accuse, Waited, Echo),
-    (Found, Missing),
+    (Ping, GetTime, GetMembers, Watch, Accuse, Waited, Echo, WatchCatalog),
+    (Found, Missing, Catalog),
 )
 
 

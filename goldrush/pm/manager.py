@@ -96,6 +96,11 @@ class ProcessManager:
         return connection is not None and connection.knows(capability)
 
     @property
+    def obstacle(self) -> str:
+        """Why the nodes do not show this mount its volume, as when that has been deleted."""
+        return self._locator.unknown
+
+    @property
     def secret(self) -> SessionSecret | None:
         return self._session.secret
 

@@ -18,3 +18,4 @@ class Options:
     directory: bytes = b""  # the path of the one to show as the top
     any_directory: bool = False  # Show the one that the credential is confined to, if any.
     path: str = ""  # where it is mounted, for `goldrush clients`
+    is_one_of_many: bool = False  # the process may serve hundreds of volumes

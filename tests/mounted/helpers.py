@@ -1,6 +1,7 @@
 """What the tests on real mounts share."""
 
 import os
+import re
 import subprocess
 import sys
 import time
@@ -56,7 +57,7 @@ def _processes_of(path):
             words = (entry / "cmdline").read_bytes().split(b"\0")
         except OSError:
             continue
-        if bytes(path) in words and any(b"mount" in word for word in words[:4]):
+        if bytes(path) in words and re.search(rb"goldrush.pm.fuse", b" ".join(words[:4])):
             yield int(entry.name), words
 
 
@@ -67,7 +68,7 @@ def servers_of(path):
 
 def server_of(path):
     """The serving process, or None while there is not exactly one."""
-    found = [pid for pid, words in _processes_of(path) if b"goldrush.pm.fuse.mount" in words]
+    found = [pid for pid, words in _processes_of(path) if words[2] == b"-m"]
     return found[0] if len(found) == 1 else None
 
 
@@ -75,3 +76,15 @@ def fail_over(lab):
     """Kills the primary, and waits until its node is a mirror again."""
     lab.do("start", lab.do("kill", "primary"))
     lab.wait_healthy()
+
+
+@contextmanager
+def frozen_copies(lab):
+    nodes = [copy["node"] for copy in lab.status()["volumes"][0]["copies"]]
+    try:
+        for node in nodes:
+            lab.do("freeze", node)
+        yield
+    finally:
+        for node in nodes:
+            lab.do("thaw", node)

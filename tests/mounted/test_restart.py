@@ -10,7 +10,6 @@ import subprocess
 import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 
 import pytest
 
@@ -20,6 +19,7 @@ from tests.lab.driver import goldrush
 from tests.mounted.helpers import (
     eventually,
     fail_over,
+    frozen_copies,
     mount_line,
     program,
     server_of,
@@ -48,18 +48,6 @@ def is_locked(path):
         except BlockingIOError:
             return True
     return False
-
-
-@contextmanager
-def frozen_copies(lab):
-    nodes = [copy["node"] for copy in lab.status()["volumes"][0]["copies"]]
-    try:
-        for node in nodes:
-            lab.do("freeze", node)
-        yield
-    finally:
-        for node in nodes:
-            lab.do("thaw", node)
 
 
 @pytest.fixture

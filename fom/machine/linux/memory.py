@@ -22,9 +22,13 @@ def settle_memory() -> None:
 
 async def collect_now_and_then() -> None:
     """The collector counts objects, not bytes, so a few large cycles could stay for ever."""
-    libc = ctypes.CDLL(None)
     while True:
         await trio.sleep(COLLECT_INTERVAL_SECONDS)
-        gc.collect()
-        if hasattr(libc, "malloc_trim"):
-            libc.malloc_trim(0)  # by itself, malloc keeps every free page below the last in use
+        collect()
+
+
+def collect() -> None:
+    gc.collect()
+    libc = ctypes.CDLL(None)
+    if hasattr(libc, "malloc_trim"):
+        libc.malloc_trim(0)  # by itself, malloc keeps every free page below the last in use

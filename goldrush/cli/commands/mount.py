@@ -28,6 +28,9 @@ def mount(
 ) -> None:
     """Mount the file volume VOLUME at PATH, and return when it is ready. `umount PATH` ends it.
 
+    With / for VOLUME, PATH shows every volume that the credential allows as a directory, and mounts
+    each when it is used. `umount -R PATH` ends that.
+
     \b
     Options for -o:
       ro            Refuse all changes.
@@ -38,6 +41,8 @@ def mount(
       config=FILE   The cluster's config, for /etc/fstab.
       host=NAME     What the cluster calls this mount. Default: the host name.
       snapshot=NAME Mount that snapshot alone, read-only.
+      idle=TIME     With /, unmount a volume that has not been used for this
+                    long. Default: 60s. Or: forever.
       allow_other   Let other users in. Always so when root mounts.
       syncfs        Make `sync` and `sync -f` wait for the servers' disks.
                     Needs root and Linux 6.18.
@@ -49,22 +54,32 @@ def mount(
     Examples:
       goldrush mount shared /mnt/shared
       goldrush mount shared /mnt/shared -o ro,timeout=30
+      goldrush mount / /mnt/all
       shared /mnt/shared goldrush _netdev,nofail 0 0     (in /etc/fstab)
     """
     from fom.config.load import find_config, load_config
     from goldrush.pm.fuse.mount import mountpoint
     from goldrush.pm.fuse.mount.daemon import MountSpec, become_supervisor, in_background
-    from goldrush.pm.fuse.mount.options import check_volume_name, parse_options
+    from goldrush.pm.fuse.mount.options import (
+        ALL_VOLUMES,
+        check_name_space,
+        check_volume_name,
+        parse_options,
+    )
     from goldrush.protocol.paths import split_volume
 
-    check_volume_name(split_volume(volume)[0])
     options = parse_options(lists, sloppy=sloppy)
+    if volume == ALL_VOLUMES:
+        check_name_space(options)
+    else:
+        check_volume_name(split_volume(volume)[0])
     options.config = find_config(config_path or options.config)
     load_config(options.config)
     if fake:
         return
     path = mountpoint.prepare(path)
-    spec = MountSpec("goldrush.pm.fuse.mount", volume, path, options, foreground=foreground)
+    module = "goldrush.pm.fuse." + ("name_space" if volume == ALL_VOLUMES else "mount")
+    spec = MountSpec(module, volume, path, options, foreground=foreground)
     if foreground:
         become_supervisor(spec, {})
     if remark := in_background(spec):

@@ -37,6 +37,7 @@ async def run_session(
     async with trio.open_nursery() as nursery:
         dialer = Dialer(machine, nursery)
         locator = ServiceLocator(machine, config, dialer, volume)
+        locator.is_one_of_many = options.is_one_of_many
         session = MountSession(machine, config.timings, locator, dialer, kernel, options, log)
 
         async def end_the_dead() -> None:

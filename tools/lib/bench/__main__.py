@@ -23,6 +23,7 @@ from tools.lib.bench.pause import UNDO, time_pauses
 from tools.lib.bench.salvage import costs
 from tools.lib.bench.sick import FAULTS, ROLES, applies, time_recovery
 from tools.lib.bench.snapshots import PARTS, Sizes, snapshot_costs
+from tools.lib.bench.volumes import name_space_costs
 from tools.lib.bench.work import ROWS
 from tools.lib.common.launch import Between, launch
 from tools.lib.common.releases import WORKING_TREE, Installation, install
@@ -254,6 +255,24 @@ def idle(lab: Path, seconds: float, as_json: bool) -> None:
         for each in costs
     ]
     print_table(["Host", *numbers], lines, right=numbers)
+
+
+@bench.command()
+@click.option("--count", type=click.IntRange(1, 4000), default=500, show_default=True)
+@json_option
+def volumes(count: int, as_json: bool) -> None:
+    """Measure the memory of one mount of / over many volumes, in a new lab. Needs root."""
+    with ExitStack() as stack:
+        costs = list(name_space_costs(start_lab(stack, None), count))
+    if as_json:
+        print_json(costs)
+        return
+    numbers = ["Mounted", "Resident, MiB", "Proportional, MiB"]
+    lines = [
+        [each.state, each.mounted, f"{each.resident_mib:.0f}", f"{each.proportional_mib:.0f}"]
+        for each in costs
+    ]
+    print_table(["Volumes", *numbers], lines, right=numbers)
 
 
 @bench.command()

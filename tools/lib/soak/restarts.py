@@ -18,9 +18,10 @@ def restart_server(lab: Lab, random: Random, survivor: str) -> str:
     """Returns what was done. The survivor is a node that is never killed."""
     host, how = random.choice(MOUNT_HOSTS), random.choice(["kill", "kill", "remount"])
     time.sleep(random.uniform(0, 0.5))
-    primary = roles.resolve(lab, "primary") if random.random() < 0.2 else survivor
-    if primary != survivor:
-        faults.kill(lab, primary)
+    primary = roles.resolve(lab, "primary") if random.random() < 0.25 else None
+    cause, undo = (faults.cut, faults.plug) if primary == survivor else (faults.kill, faults.start)
+    if primary is not None:
+        cause(lab, primary)
     if how == "remount":
         done = hosts.administer(lab, "remount", str(lab.folder / host))
         if done.returncode:
@@ -31,11 +32,12 @@ def restart_server(lab: Lab, random: Random, survivor: str) -> str:
             time.sleep(random.uniform(0, 0.8))
             _kill(lab, host)
             how = "kill twice"
-    if primary == survivor:
+    if primary is None:
         return f"{how} serving process"
-    faults.start(lab, primary)
+    time.sleep(2)
+    undo(lab, primary)
     wait_until_healthy(lab)
-    return f"{how} serving process, and kill primary"
+    return f"{how} serving process, and {cause.__name__} primary"
 
 
 def _kill(lab: Lab, host: str) -> None:

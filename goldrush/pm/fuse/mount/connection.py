@@ -29,10 +29,11 @@ class KernelConnection:
 
     mounted: mountpoint.Mounted
 
-    def __init__(self, process: ServingProcess, volume: str, path: Path) -> None:
+    def __init__(self, process: ServingProcess, volume: str, path: Path, kept: str) -> None:
+        """`kept` is that name, if an earlier process has made the mount."""
         self._process = process
         self._volume = volume
-        self._name = process.inherited_mounts.pop(volume, "")
+        self._name = kept
         self.is_inherited = bool(self._name)
         self._is_ended = False
         if self.is_inherited:
@@ -53,6 +54,10 @@ class KernelConnection:
                 if isinstance(note, Negotiated):
                     self.channel.agree(note.minor, note.features)
                     self.channel.has_acls = note.has_acls
+
+    @property
+    def was_mounted(self) -> bool:
+        return bool(self._name)
 
     @property
     def is_over(self) -> bool:
@@ -102,6 +107,11 @@ class KernelConnection:
         except UserError:
             self.end()
             raise
+
+    async def cancel_at_end(self, scope: trio.CancelScope) -> None:
+        await self._process.ending.wait()
+        self.end()
+        scope.cancel()
 
     def end(self) -> None:
         """Take the mount away, if it is still there. Its waiting calls fail."""

@@ -30,10 +30,12 @@ class Mounted(NamedTuple):
     is_root: bool  # False for a bind mount of a directory inside the volume
 
 
-def mounts() -> list[Mounted]:
-    """Every Goldrush mount, the earliest first."""
+def mounts(containing: bytes = b"") -> list[Mounted]:
+    """Every Goldrush mount whose line has these bytes, the earliest first."""
     found = []
     for line in Path("/proc/self/mountinfo").read_bytes().split(b"\n")[:-1]:
+        if containing not in line:
+            continue
         own, _, of_type = line.partition(b" - ")
         fields, (kind, source, _) = own.split(b" "), of_type.split(b" ", 2)
         if kind.decode(errors="replace") in (f"fuse.{SUBTYPE}", f"fuseblk.{SUBTYPE}"):
@@ -46,12 +48,14 @@ def mounts() -> list[Mounted]:
 
 
 def mounted_at(path: Path) -> Mounted | None:
-    return next((each for each in reversed(mounts()) if each.path == path), None)
+    plain_end = re.split(rb"[\s\\]", os.fsencode(path))[-1]  # the kernel escapes those
+    return next((each for each in reversed(mounts(plain_end + b" ")) if each.path == path), None)
 
 
 def root_of(device: str) -> Path | None:
     """Where a mount's root directory can be reached now. It may have been moved or detached."""
-    return next((each.path for each in mounts() if each.device == device and each.is_root), None)
+    found = mounts(f" {device} ".encode())
+    return next((each.path for each in found if each.device == device and each.is_root), None)
 
 
 def real_path(path: Path) -> Path:

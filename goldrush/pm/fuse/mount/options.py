@@ -3,6 +3,7 @@
 import math
 import os
 import re
+import shutil
 import socket
 from collections.abc import Iterable
 from pathlib import Path
@@ -14,6 +15,7 @@ from fom.base.units import parse_duration, parse_size
 
 BYTES_PER_INODE = 2048  # in the mount's own tables and the process manager's, with room to spare
 MIN_CACHE_BYTES = 2 << 20
+ALL_VOLUMES = "/"  # in place of a volume's name
 
 # Flags for the kernel. The later of a pair wins.
 _PAIRS = (("rw", "ro"), ("suid", "nosuid"), ("dev", "nodev"), ("exec", "noexec"), ("async", "sync"))
@@ -24,8 +26,8 @@ _IGNORED = frozenset(
     "atime noatime relatime norelatime diratime nodiratime".split()
 )
 _KNOWN = (
-    "ro, timeout=, wait=, cache=, config=, host=, snapshot=, allow_other, syncfs, inotify, "
-    "nosuid, nodev, noexec, sync"
+    "ro, timeout=, wait=, cache=, config=, host=, snapshot=, idle=, allow_other, syncfs, "
+    "inotify, nosuid, nodev, noexec, sync"
 )
 
 
@@ -38,6 +40,7 @@ class MountOptions(msgspec.Struct):
     inotify: bool = False  # whether other mounts' changes make inotify events here
     host: str = msgspec.field(default_factory=socket.gethostname)  # what the cluster calls us
     snapshot: str = ""  # the name of the one to mount in place of the volume
+    idle: float = 60.0  # after which an unused volume below `/` is unmounted
 
     @property
     def cache_inodes(self) -> int:
@@ -54,6 +57,20 @@ def check_volume_name(name: str) -> None:
         raise UserError(f"no volume can be called {name[:100]!r}; see goldrush volume list")
 
 
+def check_name_space(options: MountOptions) -> None:
+    """Refuse what cannot work for `goldrush mount /`."""
+    if options.snapshot or "syncfs" in options.flags:
+        name = "snapshot=" if options.snapshot else "syncfs"
+        raise UserError(f"mount option {name} is for one volume; mount that volume by its name")
+    if shutil.which("fusermount3") is None:
+        raise UserError("mounting / needs fusermount3; install the fuse3 package")
+    if os.geteuid() and "allow_other" not in options.flags:
+        raise UserError(
+            "mounting / needs root, or else -o allow_other and user_allow_other in /etc/fuse.conf, "
+            "because fusermount3 must get into it"
+        )
+
+
 def parse_options(lists: Iterable[str], *, sloppy: bool = False) -> MountOptions:
     options = MountOptions()
     for option in filter(None, ",".join(lists).split(",")):
@@ -64,7 +81,7 @@ def parse_options(lists: Iterable[str], *, sloppy: bool = False) -> MountOptions
             options.flags = options.flags - {_OPPOSITE.get(name, "")} | {name}
         elif option == "inotify":
             options.inotify = True
-        elif name in ("timeout", "wait", "cache", "config", "host", "snapshot"):
+        elif name in ("timeout", "wait", "cache", "config", "host", "snapshot", "idle"):
             try:
                 _set(options, name, value)
             except UserError as error:
@@ -98,6 +115,10 @@ def _set(options: MountOptions, name: str, value: str) -> None:
             raise UserError("0 would fail every call; leave it out to wait for ever")
     elif name == "wait":
         options.wait = math.inf if value == "forever" else parse_duration(value)
+    elif name == "idle":
+        options.idle = math.inf if value == "forever" else parse_duration(value)
+        if options.idle < 1:
+            raise UserError(f"{value} is too short; give at least 1s")
     elif name == "cache":
         options.cache = parse_size(value)
         if options.cache < MIN_CACHE_BYTES:

@@ -59,7 +59,8 @@ class ServingProcess:
             supervision.keep("requests", memory_file("goldrush-requests"))
         self.slots = Slots(supervision.files["requests"][0])
         names = [name for name in supervision.files if name.startswith("mount ")]
-        self.inherited_mounts = {name.split()[3]: name for name in names}  # by volume
+        # Each is a volume, and the name under which the supervisor holds the files of its mount.
+        self.inherited_mounts = [(name.split()[3], name) for name in names]
         kept = [int(name.split()[1]) for name in names]
         self.slots.release_all_but(kept)
         self.new_number = itertools.count(max(kept, default=0) + 1).__next__

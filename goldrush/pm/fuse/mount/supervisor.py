@@ -32,6 +32,7 @@ SERVER_FD = 3
 
 START_SECONDS = 60.0  # for a server to say that it is prepared
 YIELD_SECONDS = 1.0  # for one to exit when it is asked to
+REAP_SECONDS = 0.1  # for its other threads to end, so that we learn its status
 # A server that dies sooner than this is started again only after a pause. If every one does for
 # GIVE_UP_SECONDS, the mount is given up, so that programs get an error instead of waiting for ever.
 STEADY_SECONDS, PAUSE_SECONDS, GIVE_UP_SECONDS = 5.0, 0.5, 60.0
@@ -222,7 +223,11 @@ class Supervisor:
         while is_open and _is_readable(server.link, 0):
             is_open = self._hear(server)
         server.link.close()
-        code = _reap().get(server.pid, -_signal.SIGKILL)
+        give_up_at = time.monotonic() + REAP_SECONDS
+        while (code := _reap().get(server.pid)) is None and time.monotonic() < give_up_at:
+            time.sleep(0.001)
+        if code is None:  # one of its threads is still in the kernel
+            return "the serving process died", True
         cause = f"ended by signal {-code}" if code < 0 else f"exited with status {code}"
         return f"the serving process {cause}", code == -_signal.SIGKILL
 

@@ -1,7 +1,7 @@
 """One volume's mount in the serving process: connect, mount or take over, serve, and unmount."""
 
 import logging
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
 from contextlib import asynccontextmanager
 from functools import partial
 from pathlib import Path
@@ -16,7 +16,9 @@ from goldrush.pm.fuse.kernel_cache import restart
 from goldrush.pm.fuse.kernel_cache.cache import KernelCache
 from goldrush.pm.fuse.mount import device, mountpoint, runtime
 from goldrush.pm.fuse.mount.connection import KernelConnection
+from goldrush.pm.fuse.mount.options import ALL_VOLUMES
 from goldrush.pm.fuse.mount.server import ServingProcess
+from goldrush.pm.fuse.transport.dispatcher import Handler
 from goldrush.pm.manager import Options, ProcessManager, open_manager
 from goldrush.pm.restart.notes import Originals
 from goldrush.pm.session.dead_sessions import SessionSecret
@@ -36,11 +38,17 @@ class VolumeMount:
     """
 
     pm: ProcessManager
+    cache: KernelCache
     handlers: Handlers
 
-    def __init__(self, process: ServingProcess, volume: str, path: Path, where: str = "") -> None:
-        """`where` stands for the path in finding dead mounts, if the path is new each time."""
-        self.connection = KernelConnection(process, volume, path)
+    def __init__(
+        self, process: ServingProcess, volume: str, path: Path, kept: str = "", where: str = ""
+    ) -> None:
+        """`kept` is for `KernelConnection`.
+
+        `where` stands for the path in finding dead mounts, if the path is new each time.
+        """
+        self.connection = KernelConnection(process, volume, path, kept)
         self.reached = trio.Event()  # set once the volume has been found, and is of the right kind
         self._process = process
         self._volume, self._directory = split_volume(volume)
@@ -53,10 +61,12 @@ class VolumeMount:
         self,
         mount: Callable[[], Awaitable[tuple[mountpoint.Mounted, int]]],
         mounted: Callable[[], Awaitable[None]],
+        wrap: Callable[[Mapping[int, Handler]], dict[int, Handler]] = dict,
     ) -> None:
         """Serve the volume until it is unmounted, or the process is to end.
 
-        `mount` makes the mount, unless an earlier process has. `mounted` runs beside it.
+        `mount` makes the mount, unless an earlier process has. `mounted` runs beside it. `wrap`
+        may change the table of handlers.
         """
         process, connection = self._process, self.connection
         channel, options = connection.channel, self._options
@@ -67,9 +77,10 @@ class VolumeMount:
                 cache = KernelCache(channel, outer, options.cache_inodes, options.cache_bytes)
                 async with self._open_manager(cache, dead), trio.open_nursery() as nursery:
                     self._restore(cache, nursery)
+                    self.handlers.table = wrap(self.handlers.table)
                     nursery.start_soon(self._keep_secret, secret_file, list(dead))
                     nursery.start_soon(connection.ending_on_user_error, self._reach)
-                    nursery.start_soon(self._cancel_at_end, nursery.cancel_scope)
+                    nursery.start_soon(connection.cancel_at_end, nursery.cancel_scope)
                     try:
                         await self._serve_kernel(cache, mount, mounted)
                     finally:
@@ -111,6 +122,7 @@ class VolumeMount:
             cache_inodes=options.cache_inodes,
             cache_bytes=options.cache_bytes,
             claim=self._claim,
+            is_one_of_many=process.spec.volume == ALL_VOLUMES,
             snapshot=options.snapshot,
             directory=self._directory,
             any_directory=process.spec.volume == "/",
@@ -131,7 +143,7 @@ class VolumeMount:
         """Take the last process's state, if there was one. No task has run yet."""
         process, connection = self._process, self.connection
         channel, restart_log = connection.channel, connection.log
-        self._cache = cache
+        self.cache = cache
         if connection.is_inherited:
             died_at, lease = process.supervision.died_at, process.config.timings.lease
             restart.restore(cache, restart_log.inherited, died_at, lease)
@@ -148,13 +160,15 @@ class VolumeMount:
         process.last_words.append(self._leave_originals)
 
     def _leave_originals(self) -> None:
-        for ino, pages in self._cache.originals.files.items():
+        for ino, pages in self.cache.originals.files.items():
             self.connection.log.write(Originals(ino, pages))
 
-    async def _cancel_at_end(self, scope: trio.CancelScope) -> None:
-        await self._process.ending.wait()
-        self.connection.end()
-        scope.cancel()
+    def has_been_idle(self) -> bool:
+        """Whether nothing has used the mount since the last time that this was asked."""
+        dispatcher = self.connection.dispatcher
+        was_woken, dispatcher.was_woken = dispatcher.was_woken, False
+        is_busy = dispatcher.running or self.cache.handles.open or self.handlers.late
+        return not (was_woken or is_busy)
 
     async def _reach(self) -> None:
         pm = self.pm
@@ -185,7 +199,8 @@ async def serve_one(
 ) -> None:
     """Serve the one volume that the process's spec names. `mounted` must report it as ready."""
     spec, options = process.spec, process.spec.options
-    volume = VolumeMount(process, spec.volume, spec.path, where)
+    kept = dict(process.inherited_mounts).get(spec.volume, "")
+    volume = VolumeMount(process, spec.volume, spec.path, kept, where)
 
     async def mount() -> tuple[mountpoint.Mounted, int]:
         if "syncfs" in options.flags:

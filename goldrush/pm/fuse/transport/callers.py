@@ -1,5 +1,6 @@
 """What /proc says about the thread that made a request."""
 
+import enum
 import os
 import signal
 import time
@@ -14,6 +15,10 @@ _EXITING = 0x4  # PF_EXITING
 _IS_X86 = os.uname().machine == "x86_64"
 _RENAMES = (b"82", b"264", b"316") if _IS_X86 else (b"38", b"276")  # rename, renameat, renameat2
 _PWRITEV2 = (b"328", b"379") if _IS_X86 else (b"287", b"393")  # for 64-bit and 32-bit programs
+# The calls that look at attributes, with the position of the flags in the two that have them.
+_STATS = {b"262": 4, b"332": 3, b"4": 0, b"6": 0} if _IS_X86 else {b"79": 4, b"291": 3}
+_XATTR_READS = (b"191", b"192", b"194", b"195") if _IS_X86 else (b"8", b"9", b"11", b"12")
+_AT_NO_AUTOMOUNT = 0x800
 _HARMLESS = sum(
     1 << (number - 1)
     for number in (
@@ -27,6 +32,14 @@ _HARMLESS = sum(
         signal.SIGTTOU,
     )
 )
+
+
+class Look(enum.Enum):
+    """Whether a thread is only looking at a file's attributes."""
+
+    NONE = enum.auto()
+    PLAIN = enum.auto()
+    WITHOUT_MOUNTING = enum.auto()  # with AT_NO_AUTOMOUNT, or at extended attributes
 
 
 def is_dying(pid: int) -> bool:
@@ -61,12 +74,26 @@ def is_renaming(pid: int) -> bool:
 
 async def write_flags(pid: int, patience: float) -> int:
     """The RWF_ flags of the thread's pwritev2(2). 0 for any other call, or if we may not look."""
+    call = await _system_call_once_asleep(pid, patience)
+    return int(call[6], 16) if call and call[0] in _PWRITEV2 else 0
+
+
+async def look_of(pid: int) -> Look:
+    """NONE if we may not look at the thread."""
+    call = await _system_call_once_asleep(pid, 1.0)
+    if call and call[0] in _STATS:
+        flags = int(call[_STATS[call[0]]], 16) if _STATS[call[0]] else 0
+        return Look.WITHOUT_MOUNTING if flags & _AT_NO_AUTOMOUNT else Look.PLAIN
+    return Look.WITHOUT_MOUNTING if call and call[0] in _XATTR_READS else Look.NONE
+
+
+async def _system_call_once_asleep(pid: int, patience: float) -> list[bytes] | None:
     give_up_at = time.monotonic() + patience
     if (call := _system_call(pid)) is None:
         os.sched_yield()  # it has queued its request, and needs a CPU only to fall asleep
         while (call := _system_call(pid)) is None and time.monotonic() < give_up_at:
             await trio.sleep(0.0005)
-    return int(call[6], 16) if call and call[0] in _PWRITEV2 else 0
+    return call
 
 
 def groups_of(pid: int) -> set[int]:

@@ -1,6 +1,5 @@
 """One connection to the kernel: the features agreed on it, its replies, and its notifications."""
 
-import contextlib
 import mmap
 import os
 
@@ -68,11 +67,11 @@ class Channel:
 
         A successful reply to a request's interrupt does nothing, but fails if the request is gone.
         """
-        try:
-            os.write(self.fd, wire.OUT.pack(wire.OUT.size, 0, unique | wire.INTERRUPT_BIT))
-        except OSError:
-            return False
-        return True
+        return self._write(wire.OUT.pack(wire.OUT.size, 0, unique | wire.INTERRUPT_BIT))
+
+    def knows(self, ino: int) -> bool:
+        """Whether the kernel has this inode in its cache. It drops the attributes if so."""
+        return self._notify(wire.INVAL_INODE, wire.INVAL_INODE_OUT.pack(ino, -1, 0))
 
     def drop_attributes(self, ino: int) -> None:
         """Invalidate an inode's attributes, and any that are on their way to it.
@@ -101,9 +100,15 @@ class Channel:
         """Have the kernel forget an inode unless it is in use. Needs PRUNE_MINOR."""
         self._notify(wire.PRUNE, wire.PRUNE_OUT.pack(1, ino))
 
-    def _notify(self, code: int, body: bytes) -> None:
-        with contextlib.suppress(OSError):  # the inode, the name or the whole mount is gone
-            os.write(self.fd, wire.OUT.pack(wire.OUT.size + len(body), code, 0) + body)
+    def _notify(self, code: int, body: bytes) -> bool:
+        return self._write(wire.OUT.pack(wire.OUT.size + len(body), code, 0) + body)
+
+    def _write(self, message: bytes) -> bool:
+        try:
+            os.write(self.fd, message)
+        except OSError:
+            return False  # the inode, the name, the request or the whole mount is gone
+        return True
 
     def agree(self, minor: int, features: int) -> None:
         self.minor, self.features = minor, features

@@ -75,6 +75,7 @@ class Dispatcher:
 
     def __init__(self, channel: Channel, slots: Slots) -> None:
         self.running: dict[int, Slot] = {}  # the requests that are being handled, by number
+        self.was_woken = False  # whether a request has come since this was last cleared
         self._channel = channel
         self._slots = slots
         self._idle: list[Task] = []
@@ -118,7 +119,7 @@ class Dispatcher:
             self._hooks.resumed_request_ended(unique)
 
     def _readable(self) -> None:
-        self._in_a_row = 0
+        self._in_a_row, self.was_woken = 0, True
         if self._idle:
             trio.lowlevel.reschedule(self._idle.pop())
         else:

@@ -11,9 +11,9 @@ INTERRUPT_BIT = 1  # an interrupt has the number of its request, with this bit s
 
 
 class Opcode(enum.IntEnum):
-    """Any other request gets ENOSYS, after which the kernel does not send its like again.
+    """A request with no handler gets ENOSYS, after which the kernel does not send its like again.
 
-    So does OPENDIR. The kernel then opens directories without asking, and caches their listings.
+    So does OPENDIR in a volume. The kernel then opens directories unasked, and caches listings.
     """
 
     LOOKUP = 1
@@ -40,6 +40,8 @@ class Opcode(enum.IntEnum):
     REMOVEXATTR = 24
     FLUSH = 25
     INIT = 26
+    OPENDIR = 27
+    RELEASEDIR = 29
     FSYNCDIR = 30
     GETLK = 31
     SETLK = 32
