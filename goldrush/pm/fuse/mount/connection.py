@@ -5,6 +5,7 @@ import os
 import select
 from collections.abc import Awaitable, Callable, Mapping
 from pathlib import Path
+from urllib.parse import quote
 
 import trio
 
@@ -72,7 +73,8 @@ class KernelConnection:
     async def mount(self, mount: Callable[[], Awaitable[tuple[mountpoint.Mounted, int]]]) -> None:
         self.mounted, fd = await mount()
         self.channel.connect(fd, self._process.new_number())
-        self._name = f"mount {self.channel.number} {self.mounted.device} {self._volume}"
+        volume = quote(os.fsencode(self._volume))  # It may name a directory, with any bytes.
+        self._name = f"mount {self.channel.number} {self.mounted.device} {volume}"
         self._process.supervision.keep(self._name, fd, *self._files)
 
     async def serve(
