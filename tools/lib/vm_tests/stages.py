@@ -12,7 +12,7 @@ from tools.lib.vm_tests.machines import Guest
 
 # systemd gives a unit 90 s to stop, so a shutdown that takes less has waited for none in vain.
 UNHINDERED_SHUTDOWN_SECONDS = 85
-_SERVING_PROCESS = "XXX"
+_SERVING_PROCESS = "pgrep -f '[ ]goldrush.pm.fuse.mount'"
 STAGGER_SECONDS = 15  # between two machines that are switched on in a given order
 
 
@@ -51,7 +51,7 @@ def logins(cluster: Deployment) -> None:
     """The mounts so far were made from logins, whose processes systemd may end at any time."""
     for client in cluster.clients:
         groups = client.run(
-            "for pid in $(pgrep -f '[/]mount.goldrush'); do cat /proc/$pid/cgroup; done"
+            "for pid in $(pgrep -f '[/]mount.goldrush|[/]supervisor.py'); do cat /proc/$pid/cgroup; done"
         )
         expect(
             groups and "user.slice" not in groups, f"a mount leaves its login, but is in {groups}"
