@@ -29,7 +29,7 @@ from tools.lib.simulator.scenario.cluster import SimCluster, start_cluster
 from tools.lib.simulator.scenario.exemptions import Exemptions
 from tools.lib.simulator.scenario.faults import FaultContext
 from tools.lib.simulator.scenario.schedule import Schedule
-from tools.lib.simulator.scenario.snapshotter import Instants, Snapshotter
+from tools.lib.simulator.scenario.snapshotter import Instants, Snapshotter, long_transitions
 from tools.lib.simulator.scenario.tenants import TenantRun
 from tools.lib.simulator.scenario.watchers import Watchers
 from tools.lib.simulator.scenario.workload import SimWorkload
@@ -58,7 +58,7 @@ def run_seed(seed: int) -> Outcome:
     run = _Run(Random(f"plan {seed}"), has_tenants=seed % TENANT_SEEDS == TENANT_SEEDS - 1)
     violations = run.violations
     try:
-        with run.plexes.watching(), run.instants.noting():
+        with run.plexes.watching(), run.instants.noting(), long_transitions():
             simulate(run.scenario, seed)
     except BrokenPromise as broken:
         violations.append(broken.violation)

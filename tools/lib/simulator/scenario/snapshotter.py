@@ -14,6 +14,8 @@ import trio
 
 from fom.base.buffer import Buffer
 from fom.base.errors import UserError
+from goldrush.fs.snapshots import frames
+from goldrush.om.serving.snapshots import transitions
 from goldrush.om.serving.snapshots.catalog import Catalog
 from goldrush.om.snapshots import transfer
 from goldrush.om.snapshots.client import SnapshotClient
@@ -32,6 +34,7 @@ from tools.lib.simulator.scenario.workload import SimWorkload
 
 MAX_SNAPSHOTS = 5
 MAX_COMMANDS = 20
+STEP_SECONDS = 0.04
 PATIENCE_SECONDS = 1000.0
 
 
@@ -56,6 +59,23 @@ class Instants:
 
         with mock.patch.object(Catalog, "of_the_present", of_the_present):
             yield
+
+
+@contextmanager
+def long_transitions() -> Iterator[None]:
+    """With so few files a restore would take no time, and so meet no call and no fault."""
+    apply = transitions.Transitions._apply
+
+    async def slowly(*arguments: Any, **options: Any) -> None:
+        await trio.sleep(STEP_SECONDS)
+        await apply(*arguments, **options)
+
+    with (
+        mock.patch.object(transitions, "BATCH", 2),
+        mock.patch.object(frames, "FULL_BODY", 100),
+        mock.patch.object(transitions.Transitions, "_apply", slowly),
+    ):
+        yield
 
 
 @dataclass
