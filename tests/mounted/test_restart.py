@@ -4,6 +4,7 @@ import errno
 import fcntl
 import mmap
 import os
+import shutil
 import signal
 import socket
 import subprocess
@@ -218,6 +219,39 @@ def test_a_killed_supervisor_is_replaced_too(place):
         remount(place)
         file.write(b"two")
     assert (place / "kept").read_bytes() == b"onetwo"
+
+
+def test_a_mount_of_a_directory_with_an_odd_name_outlives_either_process(lab, tmp_path):
+    name, path = "two words\n%20\udcff", tmp_path / "part"
+    (lab.a / name).mkdir()
+    (lab.a / name / "file").write_text("inside")
+    path.mkdir()
+    try:
+        goldrush("mount", f"shared/{name}", path, "--config", lab.config)
+        with open(path / "file") as file:
+            remount(path)
+            old = server_of(path)
+            (parent,) = set(servers_of(path)) - {old}
+            os.kill(parent, signal.SIGKILL)
+            eventually(lambda: server_of(path) not in (None, old))
+            assert file.read() == "inside"
+    finally:
+        mounts.abort(tmp_path)
+        eventually(lambda: not servers_of(path))
+
+
+def test_a_copy_of_a_live_mounts_secret_proves_no_death(tmp_path, monkeypatch):
+    """A container that was made from a running one has its files and its boot, but no lock."""
+    (original := tmp_path / "original").mkdir()
+    place = runtime.Place("cluster", "shared", "/mnt")
+    monkeypatch.setattr(runtime, "folder", lambda: original)
+    with open(place.new_file(), "rb") as held:
+        runtime.write_secret(held.fileno(), 5, 6)
+        clone = shutil.copytree(original, tmp_path / "clone")
+        assert place.dead_sessions() == {}
+    assert list(place.dead_sessions().values()) == [(5, 6)]
+    monkeypatch.setattr(runtime, "folder", lambda: clone)
+    assert place.dead_sessions() == {}
 
 
 def test_a_remount_that_cannot_start_leaves_the_mount_as_it_was(lab, place, tmp_path):

@@ -5,12 +5,12 @@ import os
 import select
 from collections.abc import Awaitable, Callable, Mapping
 from pathlib import Path
-from urllib.parse import quote
 
 import trio
 
 from fom.base.errors import UserError
 from goldrush.pm.fuse.mount import mountpoint
+from goldrush.pm.fuse.mount.daemon import as_word
 from goldrush.pm.fuse.mount.server import ServingProcess
 from goldrush.pm.fuse.transport import wire
 from goldrush.pm.fuse.transport._shim import memory_file
@@ -73,8 +73,7 @@ class KernelConnection:
     async def mount(self, mount: Callable[[], Awaitable[tuple[mountpoint.Mounted, int]]]) -> None:
         self.mounted, fd = await mount()
         self.channel.connect(fd, self._process.new_number())
-        volume = quote(os.fsencode(self._volume))  # It may name a directory, with any bytes.
-        self._name = f"mount {self.channel.number} {self.mounted.device} {volume}"
+        self._name = f"mount {self.channel.number} {self.mounted.device} {as_word(self._volume)}"
         self._process.supervision.keep(self._name, fd, *self._files)
 
     async def serve(

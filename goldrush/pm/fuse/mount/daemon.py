@@ -6,8 +6,10 @@ import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NoReturn
+from urllib.parse import quote, unquote_to_bytes
 
 import msgspec
+from msgspec.structs import replace
 
 from fom.base.errors import UserError
 from goldrush.pm.fuse.mount import supervisor
@@ -33,14 +35,25 @@ class MountSpec(msgspec.Struct):
         return f"the {'device' if self.claim else 'mount'} of {self.volume}"
 
     def encode(self) -> str:
-        return msgspec.msgpack.encode(self, enc_hook=os.fsencode).hex()
+        spec = replace(self, volume=as_word(self.volume))
+        return msgspec.msgpack.encode(spec, enc_hook=os.fsencode).hex()
 
     @classmethod
     def of_this_process(cls) -> "MountSpec":
         encoded = bytes.fromhex(os.environ[_SPEC])
-        return msgspec.msgpack.decode(
+        spec = msgspec.msgpack.decode(
             encoded, type=cls, dec_hook=lambda _, path: Path(os.fsdecode(path))
         )
+        return replace(spec, volume=from_word(spec.volume))
+
+
+def as_word(volume: str) -> str:
+    """VOLUME/DIR as one word of ASCII. A directory's name may hold any bytes."""
+    return quote(os.fsencode(volume))
+
+
+def from_word(word: str) -> str:
+    return os.fsdecode(unquote_to_bytes(word))
 
 
 def own_python() -> list[str]:

@@ -87,9 +87,15 @@ def remount(path: Path) -> None:
 
 
 class _Secret(msgspec.Struct, array_like=True):
-    boot_id: str  # so that a copy of this machine's disk proves nothing
+    file: str  # the `_name_of` the file that it was written to
     session: int
     born: int
+
+
+def _name_of(fd: int) -> str:
+    """It differs for any copy of the file, as in a cloned disk or container, which nobody locks."""
+    found = os.fstat(fd)
+    return f"{_BOOT_ID.read_text().strip()} {found.st_dev} {found.st_ino}"
 
 
 class Place:
@@ -110,7 +116,7 @@ class Place:
 
     def dead_sessions(self) -> dict[Path, tuple[int, int]]:
         """The secrets that dead mounts have left here. This also clears away any that are stale."""
-        found, boot_id = {}, _BOOT_ID.read_text()
+        found = {}
         for path in folder().glob("*.secret"):
             with contextlib.suppress(OSError, msgspec.DecodeError):
                 is_stale = path.stat().st_mtime + STALE_SECONDS < time.time()
@@ -118,11 +124,11 @@ class Place:
                     continue
                 with open(path, "rb") as file:
                     fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
-                    content = file.read()
+                    content, name = file.read(), _name_of(file.fileno())
                 if not content or not path.name.startswith(self._prefix):
                     if is_stale:
                         path.unlink()
-                elif (secret := msgspec.json.decode(content, type=_Secret)).boot_id == boot_id:
+                elif (secret := msgspec.json.decode(content, type=_Secret)).file == name:
                     found[path] = secret.session, secret.born
                 else:
                     path.unlink()
@@ -130,7 +136,7 @@ class Place:
 
 
 def write_secret(fd: int, session: int, born: int) -> None:
-    os.pwrite(fd, msgspec.json.encode(_Secret(_BOOT_ID.read_text(), session, born)).ljust(128), 0)
+    os.pwrite(fd, msgspec.json.encode(_Secret(_name_of(fd), session, born)).ljust(256), 0)
 
 
 def remove_secret(fd: int) -> None:

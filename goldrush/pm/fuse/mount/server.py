@@ -9,7 +9,6 @@ import sys
 from collections.abc import Awaitable, Callable
 from pathlib import Path
 from typing import NoReturn
-from urllib.parse import unquote_to_bytes
 
 import trio
 
@@ -61,9 +60,7 @@ class ServingProcess:
         self.slots = Slots(supervision.files["requests"][0])
         names = [name for name in supervision.files if name.startswith("mount ")]
         # Each is a volume, and the name under which the supervisor holds the files of its mount.
-        self.inherited_mounts = [
-            (os.fsdecode(unquote_to_bytes(name.split()[3])), name) for name in names
-        ]
+        self.inherited_mounts = [(daemon.from_word(name.split()[3]), name) for name in names]
         kept = [int(name.split()[1]) for name in names]
         self.slots.release_all_but(kept)
         self.new_number = itertools.count(max(kept, default=0) + 1).__next__
