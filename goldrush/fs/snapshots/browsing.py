@@ -147,7 +147,7 @@ class BrowsingView:
     def _top_entry(self, snapshot: Snapshot, top: int) -> bytes | None:
         if top != ROOT:
             inode = tree.find_inode(SnapshotView(self._history, snapshot), top)
-            if inode is None or not inode.nlink:
+            if inode is None or not inode.nlink or not stat.S_ISDIR(inode.mode):
                 return None
         return rows.encode(Entry(self._shown(top, snapshot.slot)))
 

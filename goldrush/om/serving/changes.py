@@ -123,6 +123,8 @@ class ChangeHandler:
         if intent.ino != message.ino or not message.needs_intent():
             raise CallError(errno.EINVAL)
         if not state.intents.is_outstanding(session, intent):
+            if session.confinement is not None and session.confinement.hides(intent.ino):
+                raise CallError(errno.ESTALE)
             if rules.has_happened(state.log.view, session.id, intent):
                 return intent.result
             once.intent = None
@@ -150,7 +152,7 @@ class ChangeHandler:
     def _plan(self) -> Edit:
         message, edit = self._call.message, self._state.new_edit()
         intent, confinement = message.once.intent, self._call.session.confinement
-        if confinement is not None and not refusal_in_snapshot(message):
+        if confinement is not None:
             confinement.check_call(edit.view, message)
         changes.plan(edit, message, self._call.data, intent.result if intent else UNNUMBERED)
         if confinement is not None:
@@ -177,7 +179,7 @@ class ChangeHandler:
 
     def _changes_running_program(self, edit: Edit) -> bool:
         ino = self._call.message.ino
-        if not self._state.locks.is_executed_elsewhere(self._call.session, ino):
+        if not self._state.locks.is_executed_elsewhere(self._call.session, ino) or not edit.after:
             return False
         return edit.after[ino].data_version != edit.before[ino].data_version
 

@@ -8,6 +8,7 @@ import trio
 from goldrush.om.serving.feed import describe, readers, store
 from goldrush.protocol import calls
 from goldrush.protocol.feed import FEED, FEED_HEAD, Action, ReadFeed
+from goldrush.protocol.locks import Lock, LockMode, execution_ino
 from goldrush.protocol.records import Position
 from goldrush.protocol.rows import ROOT
 from goldrush.volume.ondisk.limits import TINY
@@ -154,3 +155,15 @@ async def test_one_mount_cannot_leave_any_number_of_reads_waiting(stage):
     await trio.sleep(1)
     assert await errno_of(read(stage.b, cursor)) == errno.EMFILE
     await make(stage.b, b"others-go-on")
+
+
+@staged()
+async def test_a_close_is_reported_although_another_mount_runs_the_file_by_then(stage):
+    cursor = await now(stage.b)
+    ino = await make(stage.a, b"f")
+    await stage.b.lock(Lock(execution_ino(ino), 1, LockMode.SHARED), False)
+    primary = stage.cluster.primary_of()
+    stage.a.newer.closed_after_writing(ino)
+    await trio.sleep(1)
+    assert await story(stage.b, cursor) == [(Action.CREATE, b"f"), (Action.CLOSE_WRITE, b"f")]
+    assert stage.cluster.primary_of() == primary

@@ -14,12 +14,13 @@ from goldrush.om.quota_client import QuotaClient
 from goldrush.om.scrub.client import scrub_volume
 from goldrush.om.serving.subtrees.boundaries import Boundaries
 from goldrush.protocol import calls
-from goldrush.protocol.calls import KEEP_SIZE, CallError, Intent, Once
+from goldrush.protocol.calls import CAPABILITY, KEEP_SIZE, RENAME_EXCHANGE, CallError, Intent, Once
 from goldrush.protocol.feed import ReadFeed
 from goldrush.protocol.locks import Lock, LockMode
 from goldrush.protocol.quotas.calls import KEEP
 from goldrush.protocol.records import BLOCK
 from goldrush.protocol.rows import ROOT
+from goldrush.protocol.settings import Settings
 from goldrush.protocol.snapshot_rows import FIRST_LISTING_INO, FIRST_SNAPSHOT_INO
 from tests.om.serving.stage import FILE, FOLDER, make, names_in, staged
 from tests.om.snapshots.rig import with_operator
@@ -50,6 +51,11 @@ async def confined(stage, part="web", **options):
     options.setdefault("directory", part.encode())
     identity = Identity("c", Role.MOUNT, frozenset({f"shared/{part}"}))
     return (await stage.cluster.mount(host="c", identity=identity, **options)).pm
+
+
+async def squashed(stage):
+    identity = Identity("c", Role.MOUNT, squashes_root=True)
+    return (await stage.cluster.mount(host="c", identity=identity)).pm
 
 
 @staged()
@@ -124,6 +130,13 @@ async def test_snapshots_count_against_no_quota_and_a_restore_is_counted(stage, 
 
 
 @staged()
+async def test_a_raw_volume_takes_no_quota(stage):
+    await stage.cluster.create_volume("disk", Settings(raw_size=1 << 20))
+    with pytest.raises(UserError, match="disk is a raw volume"):
+        await QuotaClient(stage.cluster.new_admin(), "disk").set(b"", BLOCK, None)
+
+
+@staged()
 async def test_a_scrub_corrects_a_wrong_count(stage):
     web, *_ = await two_teams(stage)
     await quotas_of(stage).set(b"web", None, 10)
@@ -195,6 +208,33 @@ async def test_a_confined_mount_that_sends_other_numbers_learns_and_changes_noth
     assert await pm.read((await pm.lookup(old.ino, b"page")).ino, 0, 9) == b"p"
 
 
+@staged()
+async def test_a_confined_mount_learns_nothing_from_the_way_in_which_it_is_refused(stage):
+    *_, key = await two_teams(stage)
+    connection = (await confined(stage))._session.binding.calls.connection
+    errors = []
+    for ino in (key, 999):
+        rename = calls.Rename(Once(), ino, b"a", FIRST_SNAPSHOT_INO, b"b")
+        errors.append((await connection.call(rename)).error)
+    assert errors == [errno.EROFS] * 2
+    for counter in (0, 999):  # A retry would be answered by how often the file has changed.
+        retry = calls.Append(Once(1, 0, Intent(99, 1, key, counter, 0)), key)
+        assert (await connection.call(retry)).error == errno.ESTALE
+
+
+@with_operator()
+async def test_a_confined_mount_cannot_read_what_its_file_held_while_it_was_outside(
+    stage, operator
+):
+    web, db, _, key = await two_teams(stage)
+    await operator.create("old")
+    await stage.a.write(key, 0, b"-")
+    await stage.a.rename(db, b"key", web, b"blanked")
+    connection = (await confined(stage))._session.binding.calls.connection
+    answer = await connection.call(calls.Lookup(FIRST_LISTING_INO | key, b"old"))
+    assert answer.inodes[1:] == []
+
+
 @with_operator()
 async def test_a_confined_mount_of_a_snapshot_stays_in_its_directory(stage, operator):
     *_, key = await two_teams(stage)
@@ -212,8 +252,7 @@ async def test_a_squashed_mount_that_lies_gets_nothing_of_roots(stage):
     shared = await make(a, b"shared", mode=stat.S_IFDIR | 0o1777)
     secret = await make(a, b"secret", b"s", shared, stat.S_IFREG | 0o600)
     program = await make(a, b"program", b"p", shared, stat.S_IFREG | 0o4777)
-    identity = Identity("c", Role.MOUNT, squashes_root=True)
-    pm = (await stage.cluster.mount(host="c", identity=identity)).pm
+    pm = await squashed(stage)
     own = (await pm.create(shared, b"own", FILE, 7, 7)).ino
     refused = [
         *(pm.create(shared, b"x", FILE, 0, 7), pm.create(shared, b"x", FILE, 7, 0)),
@@ -228,6 +267,57 @@ async def test_a_squashed_mount_that_lies_gets_nothing_of_roots(stage):
         assert await errno_of(call) in (errno.EPERM, errno.EACCES), number
     await pm.write(program, 0, b"x")
     assert not (await a.getattr(program)).mode & stat.S_ISUID
+
+
+@staged()
+async def test_a_squashed_mount_changes_nothing_about_a_file_of_roots_that_it_may_not_write(stage):
+    a, pm = stage.a, await squashed(stage)
+    program = await make(a, b"sudo", b"p", mode=stat.S_IFREG | 0o4755)
+    await a.setxattr(program, CAPABILITY, b"c")
+    before = await a.getattr(program)
+    errors = [
+        await errno_of(call)
+        for call in (
+            *(pm.setattr(program, mode=0o755), pm.setattr(program, mtime=1)),
+            *(pm.setattr(program, uid=0), pm.removexattr(program, CAPABILITY)),
+            pm.fallocate(program, KEEP_SIZE, BLOCK, BLOCK),
+            pm.newer.create_unnamed(ROOT, FILE, 7, 7, umask=0, linkable=True),
+        )
+    ]
+    assert all(each in (errno.EPERM, errno.EACCES) for each in errors), errors
+    assert await a.getattr(program) == before
+
+
+@staged()
+async def test_a_squashed_mount_obeys_the_sticky_bit_of_the_directory_that_loses_the_name(stage):
+    a, pm = stage.a, await squashed(stage)
+    sticky = stat.S_IFDIR | 0o1777
+    shared = await make(a, b"shared", mode=sticky)
+    home, drop = [
+        (await a.create(ROOT, n, m, 7, 7)).ino for n, m in ((b"h", FOLDER), (b"d", sticky))
+    ]
+    for directory in (shared, drop):
+        await make(a, b"roots", folder=directory)
+    await make(a, b"roots", folder=home, mode=FOLDER)
+    await pm.create(home, b"own", FILE, 7, 7)
+    errors = [
+        await errno_of(call)
+        for call in (
+            pm.unlink(drop, b"roots"),  # The directory's owner may.
+            pm.rename(home, b"own", shared, b"roots", RENAME_EXCHANGE),
+            pm.rename(home, b"own", shared, b"roots"),
+            pm.rename(home, b"roots", drop, b"taken"),  # That would rewrite its `..`.
+            pm.rename(home, b"roots", home, b"renamed"),
+        )
+    ]
+    assert errors == [0, errno.EPERM, errno.EPERM, errno.EACCES, 0]
+
+
+@staged()
+async def test_a_squashed_mount_cannot_make_a_setgid_file_of_roots_group_runnable(stage):
+    file = (await stage.a.create(ROOT, b"f", stat.S_IFREG | 0o2644, 7, 0)).ino
+    pm = await squashed(stage)
+    assert await errno_of(pm.setattr(file, mode=0o2755)) == errno.EPERM
 
 
 @pytest.mark.parametrize("services", [None, {"shared"}, {"shared/a b", "other"}])

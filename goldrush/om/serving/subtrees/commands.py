@@ -18,6 +18,7 @@ from goldrush.protocol.calls import CallError
 from goldrush.protocol.quotas.boundaries import Boundary
 from goldrush.protocol.quotas.calls import KEEP, ListedQuota, SetQuota
 from goldrush.protocol.rows import Inode
+from goldrush.protocol.settings import Settings
 from goldrush.protocol.view import View, names_up_from, path_of
 
 
@@ -27,6 +28,7 @@ class QuotaCommands:
         self._boundaries = boundaries
         self._log = log
         self._volume = host.service.name
+        self._is_raw = Settings.decode(host.service.settings).raw_size is not None
         self._note = host.record_event
 
     async def answer(self, request: Request[Any]) -> None:
@@ -54,6 +56,8 @@ class QuotaCommands:
 
     async def _set(self, message: SetQuota, operator: str) -> ListedQuota:
         boundaries = self._boundaries
+        if self._is_raw:
+            raise Refused(f"{self._volume} is a raw volume, which has no directories")
         directory = find_directory(self._log.view, self._volume, message.path)
         if boundaries.at(directory.ino) is None:
             if {message.max_bytes, message.max_files} <= {None, KEEP}:

@@ -64,6 +64,11 @@ class Confinement:
         inode = tree.find_inode(view, ino)
         return inode if inode is not None and self.admits(view, inode) else None
 
+    def hides(self, ino: int) -> bool:
+        """Whether a live inode has this number, and is out of bounds."""
+        inode = tree.find_inode(self._live, ino)
+        return inode is not None and not self.admits(self._live, inode)
+
     def check_call(self, view: View, message: Any) -> None:
         """Raises CallError unless every inode that a change or a query names is in bounds."""
         for field in ("ino", "new_directory", "source"):
@@ -88,17 +93,13 @@ class Confinement:
             raise CallError(errno.EPERM)
         for ino, before in edit.before.items():
             after = edit.after[ino]
-            is_written = after.data_version != before.data_version
             is_listed_anew = any(named.directory == ino for named in edit.names)
-            if (is_written or is_listed_anew) and not self._may(before, os.W_OK):
+            must_write = ino == call.ino or is_listed_anew or after.parent != before.parent
+            if must_write and not self._may(before, os.W_OK):
                 raise CallError(errno.EACCES)
-            if is_written:
+            if after.data_version != before.data_version:
                 lost = stat.S_ISUID | (stat.S_ISGID if after.mode & stat.S_IXGRP else 0)
                 edit.after[ino] = replace(after, mode=after.mode & ~lost)
-            if before.uid == 0 and ino != call.ino and not is_listed_anew:
-                directory = edit.before[call.ino]
-                if isinstance(call, calls.Link) or directory.mode & stat.S_ISVTX:
-                    raise CallError(errno.EPERM)
 
     def hide_xattrs(self, answer: Answer) -> None:
         if self._squashes_root and answer.xattrs:
@@ -118,17 +119,17 @@ def _takes_roots_place(call: calls.Change, edit: Edit) -> bool:
     if isinstance(call, calls.Create):
         is_device = stat.S_ISBLK(call.mode) or (stat.S_ISCHR(call.mode) and call.rdev != 0)
         return is_device or not (call.uid and call.gid) or _runs_in_roots_group(edit)
-    if isinstance(call, calls.Rename):
-        return bool(call.flags & calls.RENAME_WHITEOUT) and not (call.uid and call.gid)
+    if isinstance(call, calls.Link):
+        return edit.before[call.source].uid == 0
+    if isinstance(call, calls.Rename) and call.flags & calls.RENAME_WHITEOUT:
+        return not (call.uid and call.gid) or _removes_a_sticky_name(edit)
+    if isinstance(call, calls.Rename | calls.Unlink | calls.Rmdir):
+        return _removes_a_sticky_name(edit)
     if (before := edit.before.get(call.ino)) is None:
         return False
     after = edit.after[call.ino]
-    if isinstance(call, calls.SetXattr):
-        if call.name.startswith(_ROOTS_XATTRS):
-            return call.value is not None or call.name != calls.CAPABILITY
-        return before.uid == 0 and not before.mode & (
-            stat.S_IWOTH | stat.S_IWGRP * bool(before.gid)
-        )
+    if isinstance(call, calls.SetXattr) and call.name.startswith(_ROOTS_XATTRS):
+        return call.value is not None or call.name != calls.CAPABILITY
     if isinstance(call, calls.SetAttr | calls.SetAcl):
         if before.uid != 0:
             return after.uid == 0 or (after.gid == 0 != before.gid) or _runs_in_roots_group(edit)
@@ -139,13 +140,23 @@ def _takes_roots_place(call: calls.Change, edit: Edit) -> bool:
     return False
 
 
+def _removes_a_sticky_name(edit: Edit) -> bool:
+    """Whether one of root's inodes loses its name in a sticky directory that is root's too."""
+    for directory, name in ((edit.before[each.directory], each.name) for each in edit.names):
+        if directory.uid == 0 and directory.mode & stat.S_ISVTX:
+            ino = tree.ino_named(edit.view, directory.ino, name)
+            if ino and edit.before[ino].uid == 0:
+                return True
+    return False
+
+
 def _runs_in_roots_group(edit: Edit) -> bool:
-    """Whether the edit makes a setgid file of group 0, which a setgid directory can hand down."""
+    """Whether the edit makes a setgid program of group 0. A setgid directory hands that down."""
 
     def is_one(inode: Inode | None) -> bool:
         if inode is None or inode.gid or stat.S_ISDIR(inode.mode):
             return False
-        return bool(inode.mode & stat.S_ISGID)
+        return bool(inode.mode & stat.S_ISGID and inode.mode & stat.S_IXGRP)
 
     return any(
         is_one(each) and not is_one(edit.before.get(ino)) for ino, each in edit.after.items()
