@@ -35,6 +35,7 @@ class Wishes(NamedTuple):
     no_encrypt: bool = False
     settings: Sequence[str] = ()
     disks: int | None = None  # the size of each node's own disk
+    mount_options: str | None = None
 
 
 def plan(lab: Lab, wishes: Wishes) -> Config:

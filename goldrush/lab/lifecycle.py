@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from fom.base.errors import UserError
 from goldrush.lab import create, disks, faults, hosts, links, mounts, network, processes, roles
 from goldrush.lab.layout import MOUNT_HOSTS, VOLUME, Lab
+from goldrush.pm.fuse.mount.options import parse_options
 
 HEALTHY_TIMEOUT = 60
 STOP_TIMEOUT = 5.0
@@ -18,6 +19,8 @@ STOP_TIMEOUT = 5.0
 def up(lab: Lab, wishes: create.Wishes) -> Lab:
     """Start or repair what needs it, and return the lab with its config as it now is."""
     config = create.plan(lab, wishes)
+    options = lab.mount_options if wishes.mount_options is None else wishes.mount_options
+    parse_options([options])
     if config.store is None:
         network.check_possible()
     if wishes.disks is not None:
@@ -30,12 +33,13 @@ def up(lab: Lab, wishes: create.Wishes) -> Lab:
     with _alone(lab):
         was_running = bool(processes.find(lab))
         is_new = not lab.exists
-        if is_new or config != lab.config:
+        if is_new or config != lab.config or options != lab.mount_options:
             if was_running:
                 raise UserError(
                     f"the lab in {lab.folder} runs with other settings; run `goldrush lab down`"
                 )
             create.write(lab, config)
+            lab.mount_options_file.write_text(options)
         lab = Lab(lab.folder)
         try:
             if is_new and wishes.disks is not None:

@@ -8,12 +8,14 @@ import errno
 import stat
 from collections.abc import AsyncIterator, Awaitable, Sequence
 from contextlib import asynccontextmanager, suppress
+from functools import partial
 
 from fom.base.buffer import Buffer
 from fom.base.errors import UserError
 from fom.client.locator import ServiceLocator
 from fom.config import Config
 from fom.machine import Machine
+from fom.machine.clock import Clock
 from fom.model.service import Service
 from fom.rpc.message import ConnectionLost
 from goldrush.pm.cache.inodes import CachedInode
@@ -23,11 +25,20 @@ from goldrush.pm.options import Options
 from goldrush.pm.prefetch.read_ahead import ReadAhead
 from goldrush.pm.prefetch.small_files import ReadSmallCall, SmallFilePrefetch
 from goldrush.pm.restart.log import RestartLog
-from goldrush.pm.session.calls import LinkCall, LookupCall, QueryCall, ReadCall, ask, change
+from goldrush.pm.session.calls import (
+    ChangeCall,
+    LinkCall,
+    LookupCall,
+    QueryCall,
+    ReadCall,
+    ask,
+    change,
+)
 from goldrush.pm.session.dead_sessions import SessionSecret
 from goldrush.pm.session.locking import set_lock
 from goldrush.pm.session.running import run_session
 from goldrush.pm.session.session import MountSession
+from goldrush.pm.write_behind.changer import WriteBehind
 from goldrush.protocol import calls
 from goldrush.protocol.calls import (
     MAX_TIME,
@@ -61,7 +72,7 @@ async def open_manager(
 ) -> AsyncIterator["ProcessManager"]:
     """Run a process manager. `run_session` explains the arguments, and how its session ends."""
     async with run_session(machine, config, volume, kernel, options, log, dead) as running:
-        yield ProcessManager(*running, options)
+        yield ProcessManager(*running, options, machine.clock)
 
 
 class ProcessManager:
@@ -72,8 +83,12 @@ class ProcessManager:
     cache again after every await.
     """
 
-    def __init__(self, locator: ServiceLocator, session: MountSession, options: Options) -> None:
-        self.newer = NewerCalls(session)
+    def __init__(
+        self, locator: ServiceLocator, session: MountSession, options: Options, clock: Clock
+    ) -> None:
+        stream = session.stream
+        self._write_behind = WriteBehind(session, stream, clock) if stream else None
+        self.newer = NewerCalls(session, self._write_behind)
         self._locator = locator
         self._session = session
         self._cache = session.cache
@@ -130,8 +145,11 @@ class ProcessManager:
         assert usage is not None
         return usage
 
-    async def fsync(self) -> None:
-        await self._ask(calls.Sync())
+    async def fsync(self, ino: int = ROOT) -> None:
+        if self._write_behind is not None:
+            await self._write_behind.fsync(ino)
+        else:
+            await self._ask(calls.Sync(ino))
 
     # What the kernel may keep
 
@@ -158,7 +176,10 @@ class ProcessManager:
         connection = self._session.binding.calls.connection
         if connection is not None and connection.knows(FollowSize):
             self._session.counts["FollowSize"] += 1
-            connection.send(FollowSize(ino, size))
+            send = partial(connection.send, FollowSize(ino, size))
+            send()
+            if (stream := self._session.stream) is not None and not stream.is_settled:
+                stream.then(send)  # The primary may not have the file yet.
 
     async def locate(self, inos: list[int]) -> list[Named]:
         """The names of up to MAX_LOCATED directories, and of those above them.
@@ -280,7 +301,7 @@ class ProcessManager:
 
     async def link(self, ino: int, directory: int, name: bytes) -> Inode:
         call = calls.Link(Once(), directory, name, ino)
-        return (await change(self._session, call, kind=LinkCall)).require(ino)
+        return (await self._change(call, kind=LinkCall)).require(ino)
 
     async def unlink(self, directory: int, name: bytes) -> None:
         await self._change(calls.Unlink(Once(), directory, name))
@@ -397,10 +418,14 @@ class ProcessManager:
     async def _ask(self, message: calls.Query | calls.Sync | calls.TestLock) -> Answer:
         return await ask(self._session, QueryCall(self._session, message))
 
-    def _change(self, message: calls.Change, data: Buffer = b"") -> Awaitable[Answer]:
+    def _change(
+        self, message: calls.Change, data: Buffer = b"", kind: type[ChangeCall] = ChangeCall
+    ) -> Awaitable[Answer]:
         if len(data) > MAX_IO:
             raise CallError(errno.EINVAL)
-        return change(self._session, message, data)
+        if self._write_behind is not None:
+            return self._write_behind.change(message, data, kind)
+        return change(self._session, message, data, kind)
 
 
 def _clamp(time: int | None) -> int | None:

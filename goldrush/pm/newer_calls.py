@@ -4,6 +4,7 @@ import errno
 
 from goldrush.pm.session.calls import FeedCall, NewerChangeCall, QueryCall, ask, change
 from goldrush.pm.session.session import MountSession
+from goldrush.pm.write_behind.changer import WriteBehind
 from goldrush.protocol import calls
 from goldrush.protocol.calls import CallError, Once, Writer
 from goldrush.protocol.features import Feature
@@ -15,7 +16,8 @@ from goldrush.protocol.snapshot_rows import FIRST_LISTING_INO
 class NewerCalls:
     """The part of `ProcessManager` for ACLs, O_TMPFILE, snapshots and the change feed."""
 
-    def __init__(self, session: MountSession) -> None:
+    def __init__(self, session: MountSession, write_behind: WriteBehind | None) -> None:
+        self._write_behind = write_behind
         self._session = session
 
     def was_on(self, feature: Feature) -> bool:
@@ -52,6 +54,8 @@ class NewerCalls:
     def closed_after_writing(self, ino: int) -> None:
         """Put the close into the change feed, if that is on. Nobody waits for the answer."""
         if self._session.is_watched:
+            if self._write_behind is not None and self._write_behind.queue_close(ino):
+                return
             self._session.counts["CloseWritten"] += 1
             call = NewerChangeCall(self._session, calls.CloseWritten(Once(), ino))
             self._session.binding.calls.start(call)

@@ -11,6 +11,7 @@ class Options:
     host: str = field(default_factory=socket.gethostname)  # how events and refusals name the mount
     read_only: bool = False
     timeout: float | None = None  # seconds after which a waiting call gives EIO
+    writeback: bool = False  # whether changes may be answered from memory
     cache_inodes: int = 1 << 16
     cache_bytes: int = 16 << 20  # for file data that the kernel has not asked for yet
     claim: Claim = Claim.NONE

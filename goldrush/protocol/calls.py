@@ -189,6 +189,9 @@ class StatFs(Query):
 class Sync(Message[Answer]):
     """The answer comes once all that the volume has accepted so far is on every in-sync disk."""
 
+    # Other mounts' queued changes to this inode count too, and all of theirs if it is the top.
+    ino: Number = 0
+
 
 class Once(msgspec.Struct, array_like=True, gc=False):
     """The part of a change that lets the primary tell whether the change has happened already."""

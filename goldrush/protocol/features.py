@@ -32,6 +32,8 @@ TMPFILES = Feature("tmpfiles")
 SNAPSHOTS = Feature("snapshots")
 # Quotas, and mounts of one directory. An older primary would count nothing, and show the wrong top.
 SUBTREES = Feature("subtrees")
+# Exclusive leases. An older primary would show files without the changes that a mount has queued.
+WRITE_BEHIND = Feature("write-behind")
 
 KNOWN = {
     feature.name: feature
@@ -41,6 +43,7 @@ KNOWN = {
         TMPFILES,
         SNAPSHOTS,
         SUBTREES,
+        WRITE_BEHIND,
     )
 }
 

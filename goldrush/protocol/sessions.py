@@ -14,6 +14,7 @@ from goldrush.protocol.locks import Lock
 from goldrush.protocol.records import Position
 from goldrush.protocol.rows import Inode
 from goldrush.protocol.snapshot_rows import SnapshotName
+from goldrush.protocol.write_behind import Acquire, RecallTerm, SendQueued
 
 KEEP_ALIVES = 5  # how many renewals an idle mount sends within the session timeout
 # Announced by a primary that removes a file's capabilities when the file is written.
@@ -177,7 +178,9 @@ FILES = Endpoint(
         calls.SetAcl,
         calls.CloseWritten,
         ReadFeed,
+        Acquire,
+        SendQueued,
     ),
-    to_client=(Offer, Recall, Orphaned, Grown, DirectoriesMoved, AclsChanged),
+    to_client=(Offer, Recall, Orphaned, Grown, DirectoriesMoved, AclsChanged, RecallTerm),
     capabilities=(*features.KNOWN, DROPS_PRIVILEGES),
 )

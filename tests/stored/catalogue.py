@@ -20,7 +20,15 @@ from fom.protocol.messages import ADMIN, DIRECTORY, PEER
 from fom.rpc import frames, handshake, relay
 from goldrush.drill import messages as drill_messages
 from goldrush.pm.restart import notes
-from goldrush.protocol import client_rows, features, feed, rows, snapshot_calls, snapshot_rows
+from goldrush.protocol import (
+    client_rows,
+    features,
+    feed,
+    rows,
+    snapshot_calls,
+    snapshot_rows,
+    write_behind,
+)
 from goldrush.protocol.activity import ACTIVITY
 from goldrush.protocol.mirroring import MIRRORING
 from goldrush.protocol.quotas import boundaries
@@ -82,6 +90,8 @@ TYPES = {
     "row session": client_rows.SessionRow,
     "row boundary": boundaries.Boundary,
     "row labelling": boundaries.Labelling,
+    "row term": write_behind.TermRow,
+    "row grant": write_behind.GrantRow,
     "row feed": feed.FeedRow,
     "row feed head": feed.FeedHead,
     "row snapshot": snapshot_rows.Snapshot,
@@ -110,6 +120,8 @@ CONSTANTS = {
     "feature tmpfiles": [*features.TMPFILES],
     "feature subtrees": [*features.SUBTREES],
     "boundary table": [boundaries.BOUNDARIES],
+    "feature write-behind": [*features.WRITE_BEHIND],
+    "write-behind tables": [write_behind.TERMS, write_behind.GRANTS],
     "feed tables": [feed.FEED, feed.FEED_HEAD],
     "feature snapshots": [*features.SNAPSHOTS],
     "snapshot tables": [

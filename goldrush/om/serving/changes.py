@@ -78,6 +78,8 @@ class ChangeHandler:
         # 2. Wait for earlier changes to the inode, and for room in the log.
         if session.read_only or state.log.read_only:
             raise CallError(errno.EROFS)
+        if state.terms.holders and state.terms.holds_up_change(message, self.attempt):
+            return None
         if message.ino in state.barriers.closed:
             return state.barriers.queue(message.ino, self.attempt)
         if not state.log.has_room():
@@ -90,6 +92,8 @@ class ChangeHandler:
             if full := quotas.exceeded(edit, table, message):
                 return self._wait_for_space(errno.EDQUOT, may_return=table.total(full).unlinked > 0)
         if not self._has_space(edit):
+            if state.terms.recall_all(None, self.attempt):  # That frees their unused credit.
+                return None
             return self._wait_for_space(errno.ENOSPC)
         if not edit.after and not (edit.closed and state.feed.is_on):
             return self._answer_unchanged(edit)
@@ -167,9 +171,10 @@ class ChangeHandler:
         state, new_data = self._state, max(edit.new_blocks + edit.new_kept, 0) * BLOCK
         if not new_data and not edit.new_bytes:
             return True
-        if state.settings.size_limit is not None and new_data > state.free_bytes():
+        promised = state.terms.credit if state.terms.by_session else 0
+        if state.settings.size_limit is not None and new_data + promised > state.free_bytes():
             return False
-        return new_data + edit.new_bytes <= state.disk_space().free
+        return new_data + edit.new_bytes + promised <= state.disk_space().free
 
     def _wait_for_space(self, error: int, *, may_return: bool = True) -> None:
         since = min(self._state.orphans.last_activity, self._arrived)

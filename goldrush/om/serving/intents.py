@@ -66,10 +66,10 @@ class Intents:
             session.connection.close("too many intents were never settled")
         return intent
 
-    def reserve_ino(self, least: int) -> int:
-        """A number for an inode that the volume makes itself. No intent gets it, or a lower one."""
-        self._next_ino = max(self._next_ino, least) + 1
-        return self._next_ino - 1
+    def reserve_ino(self, least: int, count: int = 1) -> int:
+        """The first of some numbers for inodes that need no intent. None gets these, or lower."""
+        self._next_ino = max(self._next_ino, least) + count
+        return self._next_ino - count
 
     def is_outstanding(self, session: Session, intent: Intent) -> bool:
         return self._accounts[session.id].outstanding.get(intent.serial) == intent

@@ -77,12 +77,12 @@ class CacheLeases:
         holder = self._holders.get(session.id)
         return holder.until if holder else 0.0
 
-    def grant(self, session: Session, ino: int) -> int:
+    def grant(self, session: Session, ino: int, *, is_held: bool = False) -> int:
         """Let a session cache the inode as it is now. Returns a token for `still_hold`, or 0."""
         holder = self._holders[session.id]
         token = holder.held.pop(ino, 0)
         if not token:
-            if ino in self._barriers.closed or self.is_contended(session, ino):
+            if not is_held and (ino in self._barriers.closed or self.is_contended(session, ino)):
                 return 0
             if ino >= FIRST_LISTING_INO:  # so that taking a snapshot waits for no mount
                 return 0
@@ -95,6 +95,19 @@ class CacheLeases:
         holder.held[ino] = token
         return token
 
+    def grant_held(self, session: Session, ino: int) -> int:
+        """The cache lease that goes with an exclusive one, and that is left when that ends."""
+        self._holders[session.id].watched.pop(ino, None)
+        return self.grant(session, ino, is_held=True)
+
+    def is_used_unasked(self, session: Session, ino: int) -> bool:
+        """Whether another mount's kernel must be told of each change before the change returns."""
+        return any(
+            ino in holder.watched or ino in holder.followed
+            for holder in self._holders.values()
+            if holder.session is not session
+        )
+
     def still_hold(self, session: Session, grants: Iterable[tuple[int, int]]) -> list[bool]:
         """For each inode and token, whether no recall has come between the grant and now."""
         held = self._holders[session.id].held
@@ -103,6 +116,8 @@ class CacheLeases:
     def watch(self, session: Session, ino: int) -> None:
         """The kernel keeps pages without a lease too, so it must hear of the next change."""
         holder = self._holders[session.id]
+        if ino in holder.held:
+            return
         holder.watched[ino] = None
         if len(holder.watched) > MAX_RECALL:
             self._notify(holder, Recall(list(holder.watched)), 0.0, lambda: None)

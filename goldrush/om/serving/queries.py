@@ -55,7 +55,16 @@ def query(state: EpochState, call: InFlightCall[Any], view: View | None = None) 
     except CacheMiss as miss:
         state.load(miss, lambda: query(state, call), lambda: refuse(state, call, errno.EIO))
         return
-    grants = [(inode.ino, state.leases.grant(session, inode.ino)) for inode in answer.inodes]
+    held = () if session.snapshot else state.terms.holders
+    if held and state.terms.holds_up(
+        session, [inode.ino for inode in answer.inodes], lambda: query(state, call)
+    ):
+        return
+    # The holder of an inode may be ahead of this answer, so it must not cache it.
+    grants = [
+        (inode.ino, 0 if inode.ino in held else state.leases.grant(session, inode.ino))
+        for inode in answer.inodes
+    ]
     if isinstance(message, calls.Read) and grants and not grants[0][1] and not message.direct:
         state.leases.watch(session, message.ino)
 

@@ -27,6 +27,8 @@ from goldrush.om.serving.snapshots.service import SnapshotCaller, SnapshotServic
 from goldrush.om.serving.state import EpochState
 from goldrush.om.serving.subtrees.admission import is_for_a_part
 from goldrush.om.serving.subtrees.commands import QuotaCaller, QuotaCommands
+from goldrush.om.serving.write_behind.batches import BatchHandler
+from goldrush.om.serving.write_behind.grants import GrantHandler
 from goldrush.protocol import calls, rows
 from goldrush.protocol.activity import ACTIVITY
 from goldrush.protocol.calls import Answer
@@ -39,6 +41,7 @@ from goldrush.protocol.settings import Settings
 from goldrush.protocol.snapshot_calls import SNAPSHOTTING
 from goldrush.protocol.snapshot_rows import FIRST_SNAPSHOT_INO
 from goldrush.protocol.view import CacheMiss, PlexFailure, Unreadable
+from goldrush.protocol.write_behind import Acquire, SendQueued
 
 MAX_ATTACHES = 2  # on one connection: the second follows the news of an expiry
 _SHOW_FILES = (calls.Change, calls.Query, FollowSize)
@@ -89,7 +92,9 @@ class FileServer:
                 self._host.record_resumed(log.epoch, {**steps, step: clock.now() - began})
                 if not log.read_only:
                     self._snapshots = SnapshotService(state, nursery, self._resume_calls)
-                    self._quotas = QuotaCommands(state.boundaries, log, self._host, nursery)
+                    self._quotas = QuotaCommands(
+                        state.boundaries, state.terms, log, self._host, nursery
+                    )
                     nursery.start_soon(state.boundaries.run)
                 try:
                     await self._follow_settings(state)
@@ -155,6 +160,31 @@ async def _grow_disk(state: EpochState, size: int) -> None:
                     state.append(edit)
                 return
         await trio.sleep(state.host.timings.heartbeat)
+
+
+def _sync(state: EpochState, call: InFlightCall[calls.Sync]) -> None:
+    def sync() -> None:
+        answer = Answer(state.log.position.number)
+        state.log.when_synced(lambda: call.answer(answer))
+
+    session, ino, terms = call.session, call.message.ino, state.terms
+    if not terms.by_session or not (
+        terms.recall_all(session, sync)
+        if ino == session.top
+        else terms.holds_up(session, [ino], sync)
+    ):
+        sync()
+
+
+def _read_feed(state: EpochState, session: Session, request: Request[Any], asked: ReadFeed) -> None:
+    """A new watcher starts after all changes that have returned, and so after the queued ones."""
+
+    def read() -> None:
+        if request.connection.is_open:
+            state.feed_readers.read(session, request, asked)
+
+    if asked.after is not None or not state.terms.recall_all(None, read):
+        read()
 
 
 def _is_out_of_bounds(state: EpochState, session: Session, message: object) -> bool:
@@ -276,9 +306,11 @@ class _MountConnection:
         elif isinstance(message, calls.Query):
             query(state, InFlightCall(session, request, message, message.longest_reply()))
         elif isinstance(message, calls.Sync):
-            call = InFlightCall(session, request, message)
-            answer = Answer(state.log.position.number)
-            state.log.when_synced(lambda: call.answer(answer))
+            _sync(state, InFlightCall(session, request, message))
+        elif isinstance(message, SendQueued):
+            BatchHandler(state, session, request, message, session_table.evict).start()
+        elif isinstance(message, Acquire):
+            GrantHandler(state, InFlightCall(session, request, message)).attempt()
         elif session.confinement is not None and _is_out_of_bounds(state, session, message):
             _refuse_as_stale(state, session, request)
         elif isinstance(message, calls.SetLock | calls.TestLock):
@@ -291,8 +323,10 @@ class _MountConnection:
             state.locks.cancel(session, message)
         elif isinstance(message, FollowSize):
             state.leases.follow(session, message, tree.find_inode(state.log.view, message.ino))
+            if message.size is not None:  # From now on each change must wait for this mount.
+                state.terms.holds_up(session, [message.ino], lambda: None)
         elif isinstance(message, ReadFeed):
-            state.feed_readers.read(session, request, message)
+            _read_feed(state, session, request, message)
         elif isinstance(message, Renew):
             session_table.renew(session, request, message)
         elif isinstance(message, Detach):

@@ -14,10 +14,10 @@ from goldrush.om.meter import Meter
 from goldrush.om.serving.subtrees.confinement import Confinement
 from goldrush.om.serving.subtrees.renumbering import Renumbering
 from goldrush.protocol import client_rows, rows
-from goldrush.protocol.calls import Answer, Once
+from goldrush.protocol.calls import Once
 from goldrush.protocol.client_rows import SessionRow
 
-M = TypeVar("M", bound=Message[Answer])
+M = TypeVar("M", bound=Message[Any])
 
 MAX_OWED = 1 << 14  # answers to one mount, outside its window, that wait for the log
 MAX_ABANDONED = 2 * WINDOW
@@ -44,6 +44,7 @@ class Session:
         self.unresponsive = False  # It has missed a deadline, so it gets no more grace periods.
         self.evicted = False  # It may not attach again, and ends once its cache lease has.
         self.path = self.version = ""  # as the mount reported them, for operators
+        self.ended_term = 0  # the last term of exclusive leases that it has ended in this epoch
         self._owed = 0
 
     @property
@@ -67,7 +68,9 @@ class Session:
         else:
             log.when_committed(run)
 
-    def when_readable(self, log: Log, request: Request[Any], reply: Callable[[], None]) -> None:
+    def when_readable(
+        self, log: Log, request: Request[Any], reply: Callable[[], None], *, synced: bool = False
+    ) -> None:
         """For a call that has no weight. The count outlives connections, as the callbacks do."""
         if self._owed >= MAX_OWED:
             return request.connection.close("too many calls at once")
@@ -77,7 +80,7 @@ class Session:
             self._owed -= 1
             reply()
 
-        return log.when_readable(run)
+        return log.when_synced(lambda: log.when_readable(run)) if synced else log.when_readable(run)
 
     def has_applied(self, number: int) -> bool:
         bit = number - self.row.floor
@@ -111,7 +114,7 @@ class InFlightCall(Generic[M]):
         if session.load > 2 * WINDOW:
             self.connection.close("too many calls at once")
 
-    def answer(self, answer: Answer, data: Buffer = b"") -> None:
+    def answer(self, answer: object, data: Buffer = b"") -> None:
         if self.connection.is_open:
             session = self.session
             session.load -= self.weight

@@ -135,10 +135,14 @@ class SessionTable:
         del state.sessions[session.id], self._missed[session.id]
         self._heard_at.pop(session.id, None)
         gone = state.intents.close_account(session) | state.locks.marks_of(session)
+        if loss := state.terms.loss_at_end_of(session):
+            state.host.record_event(loss)
+        gone |= state.terms.rows_ending(session)
         state.log.append(Record(gone | {client_rows.key(client_rows.SESSIONS, session.id): None}))
         state.leases.forget(session)
         state.locks.end(session)
         state.orphans.release_all(session)
+        state.terms.end(session)
         self._resume_if_safe()
 
     def evict(self, session: Session, done: Callable[[], None]) -> None:

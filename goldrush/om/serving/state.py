@@ -25,6 +25,7 @@ from goldrush.om.serving.orphans import Orphans
 from goldrush.om.serving.session import Session
 from goldrush.om.serving.subtrees.boundaries import Boundaries
 from goldrush.om.serving.timers import Timers
+from goldrush.om.serving.write_behind.terms import Terms
 from goldrush.protocol import client_rows
 from goldrush.protocol.calls import Intent
 from goldrush.protocol.features import SUBTREES
@@ -67,6 +68,7 @@ class EpochState:
         self.backpressure = Backpressure(log)
         self.intents = Intents(log, self.timers, list(self.sessions.values()), counts)
         self.leases = CacheLeases(self.timers, self.barriers, counts)
+        self.terms = Terms(log, self.timers, self.sessions)
         self.locks = Locks(log, self.timers)
         self.orphans = Orphans(log, self.timers, self.sessions, self.new_edit, self._append_freeing)
         self.orphans.is_paused = self.holds_calls
@@ -117,9 +119,11 @@ class EpochState:
         self.view = VisibleBlocks(stored, horizon) if horizon else stored
 
     def room_for_data(self) -> int:
-        """The bytes that both the disks and the volume's size limit leave."""
+        """The bytes that both the disks and the volume's size limit leave, after all credits."""
         free = self.disk_space().free
-        return free if self.settings.size_limit is None else min(free, self.free_bytes())
+        if self.settings.size_limit is not None:
+            free = min(free, self.free_bytes())
+        return max(free - self.terms.credit, 0)
 
     def free_bytes(self) -> int:
         """What the volume's own size limit leaves. The disks may have less."""

@@ -9,7 +9,7 @@ import msgspec
 
 from fom.base.wakeup import Wakeup
 from goldrush.pm.restart import notes
-from goldrush.pm.restart.notes import LateWrite, Note, Sent
+from goldrush.pm.restart.notes import LateWrite, Note, Queued, Sent
 from goldrush.protocol.calls import Change
 from goldrush.protocol.records import Position
 from goldrush.protocol.sessions import FILES
@@ -42,6 +42,7 @@ class RestartLog:
         self.staged: list[Note] = []
         self.seen: Position | None = None  # to be staged with the next reply
         self.changes: dict[int, Sent] = {}  # by request, while that may be handled again
+        self.queued: dict[int, Queued] = {}  # the same for changes that were answered from memory
         self.late: dict[int, LateWrite] = {}  # by request, oldest first
         self.inherited: list[Note] = []  # after `recover`, the other notes of the last process
         self.sources: list[Callable[[], Iterable[Note]]] = []  # each gives its part of a snapshot
@@ -67,6 +68,19 @@ class RestartLog:
             self.staged.clear()
         if self.changes and request not in self.late:
             self.changes.pop(request, None)
+        if self.queued:
+            self.queued.pop(request, None)
+
+    def write_seen(self) -> None:
+        if self.seen is not None:
+            self.write(notes.Seen(self.seen))
+            self.seen = None
+
+    def note_queued(self, note: Queued) -> None:
+        """It may be sent before its request is answered, so it counts at once."""
+        if note.request:
+            self.queued[note.request] = note
+        self._append(_encode((0, (note,))))
 
     def note_sent(self, sent: Sent) -> None:
         """A change is about to be sent, or its intent to be acknowledged."""
@@ -116,6 +130,8 @@ class RestartLog:
                     del self.late[note.request]
                 else:
                     self.inherited.append(note)
+                    if isinstance(note, Queued) and note.request in unanswered:
+                        self.queued[note.request] = note
         self.changes = {
             request: sent
             for request, sent in self.changes.items()
@@ -134,6 +150,7 @@ class RestartLog:
     def snapshot(self) -> None:
         """Replace the log with the present state. The old log stays until the new one is whole."""
         state = [note for source in self.sources for note in source()]
+        state += self.queued.values()
         record = _encode((0, [*state, *self.changes.values(), *self.late.values()]))
         self.staged.clear()
         self.inherited = []

@@ -10,6 +10,7 @@ import msgspec
 
 from goldrush.protocol.locks import Lock
 from goldrush.protocol.records import Position
+from goldrush.protocol.write_behind import QueuedChange
 
 FORMAT = 1  # of these notes, of the log that holds them, and of the slots that hold requests
 READABLE_FORMATS = (1,)
@@ -60,6 +61,31 @@ class Declined(_Note, tag=6):
     """The primary has answered the request's latest change with an error, so nothing happened."""
 
     request: int
+
+
+class Queued(_Note, tag=7):
+    """A change of `-o writeback` that is answered from memory."""
+
+    request: int
+    number: int
+    queued: QueuedChange
+    data: bytes
+    value: int  # its result
+    inos: list[int]  # those that it changes
+    size: int  # the bytes that count against the queue's bound
+
+
+class Streamed(_Note, tag=8):
+    """How far the queue has come. The fields are those of `ChangeStream`."""
+
+    term: int
+    committed: int
+    in_doubt_below: int
+    owes_error: bool
+
+
+class LossReported(_Note, tag=9):
+    """An fsync has given EIO for the queued changes that were lost."""
 
 
 # What the kernel has been told
@@ -150,6 +176,9 @@ Note = (
     | Lowered
     | Sent
     | Declined
+    | Queued
+    | Streamed
+    | LossReported
     | Negotiated
     | LookedUp
     | Bound

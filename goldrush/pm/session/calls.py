@@ -11,22 +11,47 @@ from fom.rpc.message import Message, Refused
 from goldrush.pm.restart.log import REQUEST
 from goldrush.pm.restart.notes import Sent
 from goldrush.pm.session.session import MountSession
+from goldrush.pm.session.stream import ChangeStream
 from goldrush.protocol import calls
 from goldrush.protocol.calls import Answer, CallError, Change
 from goldrush.protocol.feed import FeedPage, ReadFeed
+from goldrush.protocol.rows import Inode
 
 
 async def ask(session: MountSession, call: Call[Any]) -> Answer:
     """Make a call and wait for its answer. Raises the answer's error, or EIO if none can be had."""
     session.lease.note_use()
     session.counts[type(call.message).__name__] += 1
+    if (stream := session.stream) is not None and call.weight and not stream.is_settled:
+        await _wait_behind(stream, session, call)
     try:
         answer: Answer = await session.binding.calls.make(call)
     except (Unavailable, Refused) as error:
         raise CallError(errno.EIO) from error
     if answer.error:
         raise CallError(answer.error)
+    if stream is not None and stream.held:
+        answer.inodes = [_newest(session, stream, inode) for inode in answer.inodes]
     return answer
+
+
+async def _wait_behind(stream: ChangeStream, session: MountSession, call: Call[Any]) -> None:
+    """A call goes to the primary only once that has the changes which returned before it."""
+    expiries = session.expiries
+    try:
+        await stream.drain()
+        # It may rest on a lock or on a change that has been lost meanwhile.
+        if session.expiries != expiries and isinstance(call.message, Change | calls.Read):
+            raise CallError(errno.EIO)
+    except BaseException:
+        call.on_end()
+        raise
+
+
+def _newest(session: MountSession, stream: ChangeStream, inode: Inode) -> Inode:
+    """The mount may have changed a held inode while the call was on its way."""
+    cached = session.cache.get(inode.ino) if inode.ino in stream.held else None
+    return cached.inode if cached and cached.inode.counter > inode.counter else inode
 
 
 class QueryCall(Call[Answer]):

@@ -49,6 +49,8 @@ async def run_session(
             nursery.start_soon(task)
         nursery.start_soon(_pass_on_changes, locator, session)
         yield locator, session
+        if session.stream is not None:
+            await session.stream.finish()
         if connection := session.binding.calls.connection:
             session.stop()
             locator.leaving = True

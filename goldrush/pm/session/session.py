@@ -28,6 +28,7 @@ from goldrush.pm.session.inherited import InheritedChanges
 from goldrush.pm.session.inode_refs import InodeRefs
 from goldrush.pm.session.lease import Lease
 from goldrush.pm.session.locks import HeldLocks
+from goldrush.pm.session.stream import ChangeStream
 from goldrush.protocol.calls import Answer, Change, SetLock
 from goldrush.protocol.features import SNAPSHOTS, SUBTREES
 from goldrush.protocol.records import Position
@@ -43,6 +44,7 @@ from goldrush.protocol.sessions import (
     Orphaned,
     Recall,
 )
+from goldrush.protocol.write_behind import RecallTerm
 
 
 class MountSession(Client):
@@ -95,6 +97,14 @@ class MountSession(Client):
         self.inherited = InheritedChanges(log, self.intents)
         self._restore()
         log.sources.append(self._state)
+        self.stream: ChangeStream | None = None
+        if options.writeback and not options.read_only:
+            self.stream = ChangeStream(log, self.binding.calls, options.timeout, self.apply_answer)
+
+    @property
+    def expiries(self) -> int:
+        """How many sessions this process has lost."""
+        return self.counts["expiries"]
 
     @property
     def secret(self) -> SessionSecret | None:
@@ -108,6 +118,8 @@ class MountSession(Client):
         with self._serving:
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(self.lease.run)
+                if self.stream is not None:
+                    nursery.start_soon(self.stream.run)
                 await self.binding.run()
         self.binding.fail(self.refusal)
 
@@ -201,8 +213,12 @@ class MountSession(Client):
         elif isinstance(message, Orphaned):
             self.inode_refs.notice(message.inos, self.binding.calls)
             self.lease.renew_soon()
+        elif isinstance(message, RecallTerm) and self.stream is not None:
+            self.stream.recalled(message.term)
 
     def disconnected(self) -> None:
+        if self.stream is not None:
+            self.stream.close()
         if self._stopping:
             self._serving.cancel()
         self.intents.discard_standing()
@@ -271,6 +287,8 @@ class MountSession(Client):
             self.log.note_in_doubt(sent)
         self.log.seen = None
         self.locks.held.clear()
+        if self.stream is not None:
+            inos |= self.stream.abandon()
         self._kernel.session_lost(None if lost else frozenset(inos))
         self.counts["expiries"] += 1
         self._id, self._born, self._newest_seen = self._random.getrandbits(63), 0, Position(0, 0)

@@ -18,7 +18,7 @@ from tools.lib.common.launch import launch
 from tools.lib.simulator.checker.effects import UNDECIDED
 from tools.lib.simulator.scenario.plants import PLANTS
 from tools.lib.simulator.scenario.report import explain_failure, headline
-from tools.lib.simulator.scenario.run import Outcome, run_seed
+from tools.lib.simulator.scenario.run import WRITEBACK_SEEDS, Outcome, run_seed
 
 EVERY_PLANT = "all"
 SEEDS, SEEDS_PER_PLANT = 100, 3000
@@ -66,6 +66,7 @@ class Summary(msgspec.Struct):
     help="The first seed. Without --seeds, run it alone and print its trace.",
 )
 @click.option("--jobs", type=click.IntRange(1, 256), default=1, metavar="J", help="Processes.")
+@click.option("--writeback", is_flag=True, help="Only the seeds whose mounts have -o writeback.")
 @click.option("--frames", is_flag=True, help="Show every message and call in a seed's trace.")
 @click.option(
     "--plant",
@@ -77,7 +78,13 @@ class Summary(msgspec.Struct):
 )
 @json_option
 def simulate(
-    seeds: int | None, seed: int | None, jobs: int, frames: bool, plant: str | None, as_json: bool
+    seeds: int | None,
+    seed: int | None,
+    jobs: int,
+    writeback: bool,
+    frames: bool,
+    plant: str | None,
+    as_json: bool,
 ) -> None:
     """Run the real nodes and mounts through random calls and faults, and check every promise.
 
@@ -89,13 +96,19 @@ def simulate(
     elif frames:
         raise UserError("--frames is for one seed's trace; give --seed, and no --seeds or --json")
     elif plant is None:
-        ok = _sweep(range(first, first + (seeds or SEEDS)), jobs, as_json)
+        ok = _sweep(_seeds_from(first, seeds or SEEDS, writeback), jobs, as_json)
     else:
         names = list(PLANTS) if plant == EVERY_PLANT else [plant]
         ok = _find_planted_bugs(
-            names, range(first, first + (seeds or SEEDS_PER_PLANT)), jobs, as_json
+            names, _seeds_from(first, seeds or SEEDS_PER_PLANT, writeback), jobs, as_json
         )
     sys.exit(0 if ok else 1)
+
+
+def _seeds_from(first: int, count: int, writeback: bool) -> range:
+    step = WRITEBACK_SEEDS if writeback else 1
+    first += (step - 1 - first) % step
+    return range(first, first + count * step, step)
 
 
 def _replay(seed: int, plant: str | None, frames: bool) -> bool:

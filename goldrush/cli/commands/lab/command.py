@@ -49,6 +49,9 @@ def lab() -> None:
     metavar="KEY=VALUE",
     help="A timing or a limit of the config, such as session=5s.",
 )
+@click.option(
+    "-o", "options", multiple=True, metavar="OPTIONS", help="For both mounts, such as writeback."
+)
 @json_option
 def up(
     folder: Path,
@@ -57,6 +60,7 @@ def up(
     disks: str | None,
     no_encrypt: bool,
     settings: tuple[str, ...],
+    options: tuple[str, ...],
     as_json: bool,
 ) -> None:
     """Start a lab, with the volume `shared` mounted at DIR/a and DIR/b.
@@ -67,7 +71,9 @@ def up(
     from goldrush.lab.layout import MOUNT_HOSTS, VOLUME, Lab
 
     size = None if disks is None else parse_size(disks)
-    made = lifecycle.up(Lab.at(folder), create.Wishes(nodes, cables, no_encrypt, settings, size))
+    mount_options = ",".join(options) if options else None
+    wishes = create.Wishes(nodes, cables, no_encrypt, settings, size, mount_options)
+    made = lifecycle.up(Lab.at(folder), wishes)
     mounts = [str(made.folder / host) for host in MOUNT_HOSTS]
     if as_json:
         config = str(made.config_path)

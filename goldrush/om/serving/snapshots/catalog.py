@@ -32,7 +32,10 @@ T = TypeVar("T")
 
 
 class Catalog:
-    """Invariant: snapshots come and go only during a `turn`, and no transition runs during one."""
+    """Invariant: snapshots come and go only during a `turn`, and no transition runs during one.
+
+    Nor does any mount write behind during one, so the volume has every change that has returned.
+    """
 
     def __init__(self, state: EpochState) -> None:
         self.state = state
@@ -46,7 +49,8 @@ class Catalog:
     async def turn(self) -> AsyncIterator[None]:
         async with self._turn:
             await self.changed.until(lambda: not self.state.holds_calls)
-            yield
+            async with self.state.terms.paused():
+                yield
 
     def find(self, id: bytes) -> Snapshot:
         if (found := self.history.with_id(id)) is None:

@@ -14,6 +14,7 @@ from fom.rpc.message import ConnectionLost, Refused
 from goldrush.fs import quotas, tree
 from goldrush.om.log import Log
 from goldrush.om.serving.subtrees.boundaries import Boundaries
+from goldrush.om.serving.write_behind.terms import Terms
 from goldrush.protocol.calls import CallError
 from goldrush.protocol.quotas.boundaries import Boundary
 from goldrush.protocol.quotas.calls import KEEP, ListedQuota, SetQuota
@@ -23,7 +24,10 @@ from goldrush.protocol.view import View, names_up_from, path_of
 
 
 class QuotaCommands:
-    def __init__(self, boundaries: Boundaries, log: Log, host: Host, nursery: trio.Nursery) -> None:
+    def __init__(
+        self, boundaries: Boundaries, terms: Terms, log: Log, host: Host, nursery: trio.Nursery
+    ) -> None:
+        self._terms = terms
         self.nursery = nursery
         self._boundaries = boundaries
         self._log = log
@@ -38,7 +42,9 @@ class QuotaCommands:
             await boundaries.changed.until(lambda: boundaries.is_tree_sound)
             result: object
             if isinstance(message, SetQuota):
-                result = await self._set(message, request.connection.peer.name)
+                async with self._terms.paused():  # A queued change could not heed the new quota.
+                    await boundaries.changed.until(lambda: boundaries.is_tree_sound)
+                    result = await self._set(message, request.connection.peer.name)
             else:
                 result = self._list()
             self._log.when_readable(partial(request.reply, result))

@@ -232,10 +232,10 @@ class Operations:
 
     async def fsync(self, request: requests.HandleRequest) -> None:
         self._handles.report_write_error(self._handles.use(request.handle))
-        await self._pm.fsync()
+        await self._pm.fsync(request.ino)
 
     async def sync_all(self, request: requests.FuseRequest) -> None:
-        await self._pm.fsync()
+        await self._pm.fsync(request.ino)
 
     async def readdir(self, request: requests.TransferRequest) -> bytes:
         directory = self._nodes.directory(request.ino)

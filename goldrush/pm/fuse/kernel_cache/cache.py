@@ -261,6 +261,9 @@ class KernelCache:
 
     def session_lost(self, inos: frozenset[int] | None) -> None:
         self.handles.break_on(inos)
+        for node in self.nodes.values():  # Pages may hold lost changes, whose versions will recur.
+            if inos is None or node.ino in inos:
+                node.pages_stale |= node.has_pages
         broken = {each.node for each in self.handles.open.values() if each.broken}
         self.coherence.drop(list(broken), lambda: None)
 

@@ -27,7 +27,7 @@ _IGNORED = frozenset(
 )
 _KNOWN = (
     "ro, timeout=, wait=, cache=, config=, host=, snapshot=, idle=, allow_other, syncfs, "
-    "inotify, nosuid, nodev, noexec, sync"
+    "inotify, writeback, nosuid, nodev, noexec, sync"
 )
 
 
@@ -38,6 +38,7 @@ class MountOptions(msgspec.Struct):
     cache: int = 128 << 20  # bytes of names, attributes and data read ahead
     config: Path | None = None
     inotify: bool = False  # whether other mounts' changes make inotify events here
+    writeback: bool = False  # whether changes may be answered from memory
     host: str = msgspec.field(default_factory=socket.gethostname)  # what the cluster calls us
     snapshot: str = ""  # the name of the one to mount in place of the volume
     idle: float = 60.0  # after which an unused volume below `/` is unmounted
@@ -79,6 +80,8 @@ def parse_options(lists: Iterable[str], *, sloppy: bool = False) -> MountOptions
             continue
         if not equals and (name in _OPPOSITE or name in ("allow_other", "syncfs")):
             options.flags = options.flags - {_OPPOSITE.get(name, "")} | {name}
+        elif option == "writeback":
+            options.writeback = True
         elif option == "inotify":
             options.inotify = True
         elif name in ("timeout", "wait", "cache", "config", "host", "snapshot", "idle"):

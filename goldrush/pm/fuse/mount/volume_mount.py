@@ -119,6 +119,7 @@ class VolumeMount:
             path=bytes(self._path).decode(errors="backslashreplace"),
             read_only="ro" in options.flags,
             timeout=options.timeout,
+            writeback=options.writeback,
             cache_inodes=options.cache_inodes,
             cache_bytes=options.cache_bytes,
             claim=self._claim,

@@ -22,7 +22,8 @@ _SUSPECTS = 25
 _STATES_PER_SUSPECT = 3000
 
 
-def check_effects(history: History) -> Iterator[Violation]:
+def check_effects(history: History, *, explain: bool = True) -> Iterator[Violation]:
+    """`explain` looks for the broken promise, which takes far longer than finding a violation."""
     tree: list[SearchStep] = []
     inodes: dict[ops.FileId, list[SearchStep]] = {}
     for step in _steps(history):
@@ -30,11 +31,11 @@ def check_effects(history: History) -> Iterator[Violation]:
             tree.append(step)
         else:
             inodes.setdefault(step.op.file, []).append(step)
-    yield from _judge(history, names.apply, names.Tree(), tree)
+    yield from _judge(history, names.apply, names.Tree(), tree, explain)
     for file, steps in inodes.items():
         mode = ops.ROOT_MODE if file == ops.ROOT else 0 if file.is_whiteout else ops.FILE_MODE
         initial = contents.Contents(mode)
-        yield from _judge(history, contents.apply, initial, steps)
+        yield from _judge(history, contents.apply, initial, steps, explain)
 
 
 def _steps(history: History) -> Iterator[SearchStep]:
@@ -52,17 +53,27 @@ def _steps(history: History) -> Iterator[SearchStep]:
             made = sighted.get(op.new.tag) or [op.new._replace(ino=-op.new.tag)]
             first = replace(op, new=made[0])
             last = replace(op, new=call.result if isinstance(call.result, ops.FileId) else made[-1])
+        end = _latest_effect(history, call)
         if call.in_doubt:
             if isinstance(op, ops.ChangeOp):
                 yield SearchStep(call, last, call.begin, NEVER)
         elif call.error not in _WITHOUT_EFFECT:
             durable = bool(history.blackouts) and _was_synced(history, call)
-            yield SearchStep(call, last, call.begin, call.end, call.result, call.error, durable)
+            yield SearchStep(call, last, call.begin, end, call.result, call.error, durable)
         if isinstance(op, ops.ChangeOp):
             # Its first attempt may have been seen, and then lost, before its retry was answered.
             for blackout in history.blackouts:
-                if call.begin < blackout.at < min(call.end, history.deaths.get(call.mount, NEVER)):
+                if call.begin < blackout.at < min(end, history.deaths.get(call.mount, NEVER)):
                     yield SearchStep(call, first, call.begin, NEVER, undone_by=blackout)
+
+
+def _latest_effect(history: History, call: RecordedCall) -> float:
+    """A blackout meets a queued change when it is committed, which is after its call's end."""
+    is_near_blackout = call.queued is not None and any(
+        each.since < call.committed and call.begin < each.at + history.lease
+        for each in history.blackouts
+    )
+    return max(call.end, call.committed) if is_near_blackout else call.end
 
 
 def _observations(call: RecordedCall) -> Iterator[SearchStep]:
@@ -86,12 +97,12 @@ def _was_synced(history: History, call: RecordedCall) -> bool:
         and later.mount == call.mount
         and later.begin > call.end
         and not history.losses_of(call.mount, call.begin, later.end)
-        for later in history.calls[call.number :]
+        for later in history.calls
     )
 
 
 def _judge(
-    history: History, model: Model, initial: Hashable, steps: list[SearchStep]
+    history: History, model: Model, initial: Hashable, steps: list[SearchStep], explain: bool
 ) -> Iterator[Violation]:
     try:
         dead_end = Search(model, steps, history.blackouts, history.lease).run(initial, _STATES)
@@ -106,7 +117,7 @@ def _judge(
     possible = "; ".join(sorted({show(answer) for answer in dead_end.possible})[:6])
     text = f"no order explains {step.call}\n  {type(step.op).__name__} could give: {possible}"
     promise = "linearizable"
-    for promise_at_stake, guess, altered in _guesses(steps, dead_end):
+    for promise_at_stake, guess, altered in _guesses(steps, dead_end) if explain else ():
         search = Search(model, altered, history.blackouts, history.lease)
         if search.finds_order(initial, _STATES_PER_SUSPECT):
             promise, text = promise_at_stake, f"{text}\n  all would fit if {guess}"

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 from tools.lib.simulator.checker import ops
 from tools.lib.simulator.checker.history import History, RecordedCall, SessionLoss, Violation
+from tools.lib.simulator.checker.lost_changes import owes_error
 
 PROMISE = "invisible failover"
 # A timeout runs on the mount's clock, which drifts.
@@ -30,7 +31,8 @@ def _may_fail(history: History, call: RecordedCall) -> bool:
     if call.error == errno.EIO:
         timeout = history.timeouts.get(call.mount)
         timed_out = timeout is not None and call.end - call.begin >= timeout * _DRIFT
-        return timed_out or bool(history.losses_of(call.mount, call.begin, call.end))
+        since = 0.0 if owes_error(history, call) else call.begin
+        return timed_out or bool(history.losses_of(call.mount, since, call.end))
     if call.error == errno.ESTALE:
         # Programs use only inodes that they hold, and a session keeps those alive.
         return bool(history.losses_of(call.mount, 0.0, call.end))

@@ -26,6 +26,9 @@ class RecordedCall:
     result: object = None
     error: int = 0
     seen: tuple[Attributes, ...] = ()
+    # For a change that `-o writeback` made in memory: when, and when its mount heard of its commit.
+    queued: float | None = None
+    committed: float = NEVER
 
     @property
     def succeeded(self) -> bool:

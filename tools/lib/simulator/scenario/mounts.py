@@ -19,6 +19,7 @@ from tools.lib.simulator.checker import ops
 from tools.lib.simulator.checker.history import History, RecordedCall, SessionLoss
 from tools.lib.simulator.checker.ops import Attributes, FileId
 from tools.lib.simulator.scenario.cluster import SimCluster
+from tools.lib.simulator.scenario.queues import PRESENT_CALL
 from tools.lib.simulator.scenario.serving import SupervisedServer
 from tools.lib.simulator.world.clock import EventQueue
 from tools.lib.simulator.world.processes import SimProcess
@@ -112,6 +113,7 @@ class RecordedMount:
         timeout: float | None = None,
         cache_inodes: int = 1000,
         dead: Sequence[SessionSecret] = (),
+        writeback: bool = False,
     ) -> None:
         if timeout is not None:
             self._history.timeouts[self.name] = timeout
@@ -124,6 +126,7 @@ class RecordedMount:
             kernel=self._kernel,
             timeout=timeout,
             cache_inodes=cache_inodes,
+            writeback=writeback,
         )
         await self.server.start(dead=dead)
 
@@ -145,6 +148,7 @@ class RecordedMount:
     async def call(self, op: ops.Op) -> RecordedCall:
         """The files that it returns must be opened, if at all, before the next await."""
         call = self._history.begin(self.name, op)
+        PRESENT_CALL.set((self._history, call))
         if isinstance(op, ops.ChangeOp):
             self._kernel.clear()
         try:
@@ -265,7 +269,7 @@ async def perform(pm: ProcessManager, op: ops.Op) -> tuple[object, list[Inode]]:
         case ops.RemoveXattr():
             await pm.removexattr(ino, XATTR)
         case ops.Fsync():
-            await pm.fsync()
+            await pm.fsync(ino)
         case ops.SetLockOp(_, owner, kind, start, end, flock, wait):
             await pm.lock(Lock(ino, owner, LockMode(kind), start, end, flock), wait)
         case _:

@@ -42,6 +42,7 @@ from goldrush.protocol.view import View
 from tools.lib.simulator.scenario import posix_plants, snapshot_plants
 from tools.lib.simulator.scenario.quota_plants import QUOTA_PLANTS
 from tools.lib.simulator.scenario.restart_plants import RESTART_PLANTS
+from tools.lib.simulator.scenario.writeback_plants import WRITEBACK_PLANTS
 
 
 @dataclass(frozen=True)
@@ -321,3 +322,4 @@ PLANTS = {
     ),
 }
 PLANTS |= {name: Plant(*parts) for name, parts in (RESTART_PLANTS | QUOTA_PLANTS).items()}
+PLANTS |= {name: Plant(*parts) for name, parts in WRITEBACK_PLANTS.items()}

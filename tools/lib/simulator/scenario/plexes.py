@@ -7,7 +7,7 @@ from unittest import mock
 
 from fom.machine import Machine
 from goldrush.om import kind
-from goldrush.protocol import client_rows, rows, snapshot_rows
+from goldrush.protocol import client_rows, rows, snapshot_rows, write_behind
 from goldrush.protocol.records import blocks_in
 from goldrush.protocol.view import CacheMiss, scan_all
 from goldrush.volume.ondisk.layout import PlexId, PlexState
@@ -59,6 +59,8 @@ def leftovers(plex: Plex, mounts: int) -> list[str]:
         "catalog rows": rows.span(snapshot_rows.CATALOG),
         "rows of work on snapshots": (snapshot_rows.TO_RECLAIM, snapshot_rows.SUMMARY),
         "lock marks": client_rows.span(client_rows.LOCK_MARKS),
+        "terms of exclusive leases": client_rows.span(write_behind.TERMS),
+        "grants of exclusive leases": client_rows.span(write_behind.GRANTS),
     }
     found = [f"{n} {name}" for name, span in tables.items() if (n := len(plex.scan(*span, 999)))]
     sessions = len(plex.scan(*client_rows.span(client_rows.SESSIONS), 999))

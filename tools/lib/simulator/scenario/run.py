@@ -42,6 +42,7 @@ TIMINGS = Timings(heartbeat=0.2, session=5.0, disk=2.0)
 SHORTEST_EXPIRY = 0.7 * TIMINGS.session
 SNAPSHOT_SHARE = 0.6  # of the seeds
 TENANT_SEEDS = 16  # One seed in so many is about quotas.
+WRITEBACK_SEEDS = 5  # And in one of so many, mounts have `-o writeback`.
 SETTLE_SECONDS = 150.0  # A host that was evicted twice is kept out for 60 s.
 
 
@@ -55,7 +56,11 @@ class Outcome:
 
 
 def run_seed(seed: int) -> Outcome:
-    run = _Run(Random(f"plan {seed}"), has_tenants=seed % TENANT_SEEDS == TENANT_SEEDS - 1)
+    run = _Run(
+        Random(f"plan {seed}"),
+        has_tenants=seed % TENANT_SEEDS == TENANT_SEEDS - 1,
+        writeback=seed % WRITEBACK_SEEDS == WRITEBACK_SEEDS - 1,
+    )
     violations = run.violations
     try:
         with run.plexes.watching(), run.instants.noting(), long_transitions():
@@ -71,7 +76,10 @@ def run_seed(seed: int) -> Outcome:
 
 
 class _Run:
-    def __init__(self, random: Random, *, has_tenants: bool = False) -> None:
+    def __init__(
+        self, random: Random, *, has_tenants: bool = False, writeback: bool = False
+    ) -> None:
+        self._writeback = writeback
         self._has_tenants = has_tenants
         self.history = History(trio.current_time, TIMINGS.lease * 1.1, SHORTEST_EXPIRY)
         self.plexes = plexes.PlexInspector(random.choice((TINY, TINY, PlexLimits())))
@@ -101,7 +109,7 @@ class _Run:
         cluster = await start_cluster(world, random.choice([3] * 9 + [4]), timings=TIMINGS)
         await cluster.create_volume(settings=Settings(durability), copies=copies)
         world.trace.note(f"{copies} copies, {durability.value}, {cluster.primary_of()} is primary")
-        workload = SimWorkload(cluster, self.history)
+        workload = SimWorkload(cluster, self.history, writeback=self._writeback)
         workload.on_tmpfile = partial(self._note_tmpfile, cluster)
         if random.random() < 0.5 and not world.host("n2").first_release:
             workload.watchers = Watchers(self.history)

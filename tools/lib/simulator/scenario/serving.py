@@ -9,9 +9,10 @@ from typing import Any, TypeVar
 import trio
 
 from goldrush.pm.manager import ProcessManager
-from goldrush.pm.restart.log import REQUEST, RestartLog
+from goldrush.pm.restart.log import REQUEST
 from goldrush.protocol.calls import CallError
 from tools.lib.simulator.scenario.cluster import SimCluster
+from tools.lib.simulator.scenario.queues import ObservedLog, QueueObserver
 from tools.lib.simulator.world.processes import ProcessDied, SimProcess
 
 T = TypeVar("T")
@@ -32,7 +33,8 @@ class SupervisedServer:
         self._on_restart = on_restart
         self._options = options
         self._random = cluster.world.fork_random()
-        self._log = RestartLog()
+        self._queue = QueueObserver()
+        self._log = ObservedLog(self._queue)
         self._numbers = itertools.count(1)
         self._unanswered: dict[int, trio.CancelScope] = {}
         self._is_up = trio.Event()
@@ -52,7 +54,7 @@ class SupervisedServer:
         self._is_up = trio.Event()
         memory = mmap.mmap(-1, len(self._log.memory), flags=mmap.MAP_PRIVATE)
         memory[:] = self._log.memory
-        self._log = RestartLog(memory)
+        self._log = ObservedLog(self._queue, memory)
         self._log.recover(set(self._unanswered))
         for scope in self._unanswered.values():
             scope.cancel()
@@ -97,6 +99,7 @@ class SupervisedServer:
                 self.pm.release_inherited(number)
             else:  # Its caller had left as the process died, so it is not handled again.
                 self._log.changes.pop(number, None)
+                self._log.queued.pop(number, None)
         if error is not None:
             raise error
         return result

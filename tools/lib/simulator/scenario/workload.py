@@ -22,10 +22,13 @@ from tools.lib.simulator.world.processes import ProcessDied
 
 # The longest thought between two calls, in seconds.
 SLOW, FAST = 1.2, 0.002
+TURN_SECONDS, INTRUSION_SHARE = 3.0, 0.12
 
 
 class SimWorkload:
-    def __init__(self, cluster: SimCluster, history: History) -> None:
+    def __init__(self, cluster: SimCluster, history: History, *, writeback: bool = False) -> None:
+        """With `writeback` most mounts have that option, and they take turns to be the busy one."""
+        self._writeback = writeback
         self.mounts: list[RecordedMount] = []  # the live ones
         self.outages: dict[str, list[Span]] = {}  # by host, for the mounts there now or later
         self.changes = 0  # that have been answered
@@ -129,15 +132,31 @@ class SimWorkload:
             mount = RecordedMount(self._cluster, self._history, name, host)
             with suppress(ProcessDied):
                 dead = self._secrets.pop(host, [])
-                await mount.start(timeout=timeout, cache_inodes=cache_inodes, dead=dead)
+                writeback = self._writeback and self._random.random() < 0.8
+                await mount.start(
+                    timeout=timeout, cache_inodes=cache_inodes, dead=dead, writeback=writeback
+                )
                 if mount.process.alive:
                     self._history.outages[name] = self.outages.setdefault(host, [])
                     self.mounts.append(mount)
                     return mount
 
     async def _run(self, mount: RecordedMount, program: Program) -> None:
-        await program.run(self._next_turn)
+        await program.run(partial(self._next_turn_of, mount))
         self._running[mount.name] -= 1
+
+    async def _next_turn_of(self, mount: RecordedMount) -> bool:
+        """Mounts that all change the same files all the time would never get exclusive leases."""
+        while self._writeback and not self._stopping and not self._has_turn(mount):
+            with trio.move_on_after(self._random.random() * SLOW):
+                await self._wakeup.wait()
+            await trio.sleep(self._random.random() * 10 * FAST)
+        return await self._next_turn()
+
+    def _has_turn(self, mount: RecordedMount) -> bool:
+        turn = int(trio.current_time() / TURN_SECONDS)
+        is_busy = bool(self.mounts) and self.mounts[turn % len(self.mounts)] is mount
+        return is_busy or self._random.random() < INTRUSION_SHARE
 
     async def _next_turn(self) -> bool:
         thought = self._random.random()
