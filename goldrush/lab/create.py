@@ -3,7 +3,7 @@
 import dataclasses
 import os
 import secrets
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import msgspec
@@ -35,7 +35,7 @@ class Wishes(NamedTuple):
     no_encrypt: bool = False
     settings: Sequence[str] = ()
     disks: int | None = None  # the size of each node's own disk
-    mount_options: str | None = None
+    mount_options: Mapping[str, str] = {}  # by host
 
 
 def plan(lab: Lab, wishes: Wishes) -> Config:

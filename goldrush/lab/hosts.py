@@ -85,7 +85,7 @@ def _spawn(lab: Lab, host: str) -> subprocess.Popen[bytes]:
         mounts.abort(lab.folder / host)
         (lab.folder / host).mkdir(exist_ok=True)
         arguments = ["mount", VOLUME, str(lab.folder / host), "--foreground", "-o", f"host={host}"]
-        arguments += ["-o", lab.mount_options] if lab.mount_options else []
+        arguments += ["-o", options] if (options := lab.mount_options(host)) else []
     else:
         arguments = ["node", host]
     lab.log(host).parent.mkdir(exist_ok=True)

@@ -55,14 +55,12 @@ class Lab:
     def hosts(self) -> list[str]:
         return [*self.nodes, *MOUNT_HOSTS]
 
-    @property
-    def mount_options_file(self) -> Path:
-        """It holds the options of both mounts, so that `lab start` gives them again."""
-        return self.folder / "config" / "mount-options"
+    def options_file(self, host: str) -> Path:
+        """It holds a mount's options, so that `lab start` gives them again."""
+        return self.folder / "config" / f"{host}.options"
 
-    @property
-    def mount_options(self) -> str:
-        return self.mount_options_file.read_text() if self.mount_options_file.exists() else ""
+    def mount_options(self, host: str) -> str:
+        return self.options_file(host).read_text() if self.options_file(host).exists() else ""
 
     def log(self, host: str) -> Path:
         return self.folder / "logs" / f"{host}.log"

@@ -19,8 +19,9 @@ STOP_TIMEOUT = 5.0
 def up(lab: Lab, wishes: create.Wishes) -> Lab:
     """Start or repair what needs it, and return the lab with its config as it now is."""
     config = create.plan(lab, wishes)
-    options = lab.mount_options if wishes.mount_options is None else wishes.mount_options
-    parse_options([options])
+    options = {h: new for h, new in wishes.mount_options.items() if new != lab.mount_options(h)}
+    for each in options.values():
+        parse_options([each])
     if config.store is None:
         network.check_possible()
     if wishes.disks is not None:
@@ -33,13 +34,14 @@ def up(lab: Lab, wishes: create.Wishes) -> Lab:
     with _alone(lab):
         was_running = bool(processes.find(lab))
         is_new = not lab.exists
-        if is_new or config != lab.config or options != lab.mount_options:
+        if is_new or config != lab.config or options:
             if was_running:
                 raise UserError(
                     f"the lab in {lab.folder} runs with other settings; run `goldrush lab down`"
                 )
             create.write(lab, config)
-            lab.mount_options_file.write_text(options)
+            for host, each in options.items():
+                lab.options_file(host).write_text(each)
         lab = Lab(lab.folder)
         try:
             if is_new and wishes.disks is not None:

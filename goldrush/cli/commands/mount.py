@@ -46,6 +46,8 @@ def mount(
       allow_other   Let other users in. Always so when root mounts.
       syncfs        Make `sync` and `sync -f` wait for the servers' disks.
                     Needs root and Linux 6.18.
+      writeback     Answer changes from memory. If this machine dies, it loses
+                    its last unsynced changes.
       inotify       Give programs inotify events for other mounts' changes.
                     Needs root, and a mount that is not ro.
       nosuid, nodev, noexec, sync

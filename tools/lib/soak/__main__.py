@@ -12,7 +12,7 @@ import trio
 from fom.base.errors import UserError
 from goldrush.cli.common.output import json_option, print_json
 from goldrush.lab import create, lifecycle
-from goldrush.lab.layout import Lab
+from goldrush.lab.layout import MOUNT_HOSTS, Lab
 from tools.lib.common.launch import Between, launch
 from tools.lib.soak.faults import inject_fault
 from tools.lib.soak.restarts import restart_server
@@ -28,10 +28,19 @@ DISK_BYTES = 8 << 30
 @click.option(
     "--restarts", is_flag=True, help="Only kill and remount the mounts' serving processes."
 )
+@click.option(
+    "--writeback", type=click.IntRange(0, 2), default=0, help="How many mounts have -o writeback."
+)
 @click.option("--seed", type=int, default=0, help="For the choice of faults.")
 @json_option
 def main(
-    minutes: float, faults: int | None, storm: bool, restarts: bool, seed: int, as_json: bool
+    minutes: float,
+    faults: int | None,
+    storm: bool,
+    restarts: bool,
+    writeback: int,
+    seed: int,
+    as_json: bool,
 ) -> None:
     """Run checked work on a new lab with cables, while hosts, links and disks fail or limp.
 
@@ -48,6 +57,7 @@ def main(
     click.echo(f"The lab is in {folder}", err=True)
     try:
         wishes = create.Wishes(cables=True, disks=None if storm or restarts else DISK_BYTES)
+        wishes = wishes._replace(mount_options=dict.fromkeys(MOUNT_HOSTS[:writeback], "writeback"))
         lab = lifecycle.up(Lab.at(folder), wishes)
         inject = restart_server if restarts else inject_fault
         report = trio.run(soak, lab, random.Random(seed), 60 * minutes, faults, storm, inject)

@@ -71,7 +71,7 @@ def up(
     from goldrush.lab.layout import MOUNT_HOSTS, VOLUME, Lab
 
     size = None if disks is None else parse_size(disks)
-    mount_options = ",".join(options) if options else None
+    mount_options = dict.fromkeys(MOUNT_HOSTS if options else (), ",".join(options))
     wishes = create.Wishes(nodes, cables, no_encrypt, settings, size, mount_options)
     made = lifecycle.up(Lab.at(folder), wishes)
     mounts = [str(made.folder / host) for host in MOUNT_HOSTS]

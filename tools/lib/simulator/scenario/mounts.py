@@ -115,6 +115,7 @@ class RecordedMount:
         dead: Sequence[SessionSecret] = (),
         writeback: bool = False,
     ) -> None:
+        self.writeback = writeback
         if timeout is not None:
             self._history.timeouts[self.name] = timeout
         self.process = self._cluster.world.process(self.host, Identity(self.name, Role.MOUNT))

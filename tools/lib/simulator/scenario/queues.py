@@ -16,6 +16,10 @@ class QueueObserver:
     def __init__(self) -> None:
         self._pending: dict[int, tuple[History, RecordedCall]] = {}  # by the change's number
 
+    @property
+    def length(self) -> int:
+        return len(self._pending)
+
     def queued(self, note: Queued) -> None:
         if note.request and (present := PRESENT_CALL.get()) is not None:
             history, call = self._pending[note.number] = present

@@ -9,7 +9,14 @@ import trio
 
 from fom.protocol.messages import Found, Submit
 from goldrush.protocol import calls, mirroring, sessions
-from tools.lib.simulator.scenario import disk_moves, faults, mount_links, restarts, sickness
+from tools.lib.simulator.scenario import (
+    disk_moves,
+    faults,
+    mount_links,
+    queue_faults,
+    restarts,
+    sickness,
+)
 from tools.lib.simulator.scenario.faults import Fault, FaultContext, Target
 from tools.lib.simulator.world.frames import FrameKind, MessageClass, Reply, SimFrame
 
@@ -68,6 +75,8 @@ class Schedule:
             ],
             random.choice((1, 2, 3, 4, 8)),
         )
+        if context.workload.writeback:
+            self._kinds += random.choices(queue_faults.QUEUE_FAULTS, k=len(self._kinds))
         self._damages = random.random() < 0.15
 
     async def run(self) -> bool:

@@ -33,8 +33,8 @@ class SupervisedServer:
         self._on_restart = on_restart
         self._options = options
         self._random = cluster.world.fork_random()
-        self._queue = QueueObserver()
-        self._log = ObservedLog(self._queue)
+        self.queue = QueueObserver()
+        self._log = ObservedLog(self.queue)
         self._numbers = itertools.count(1)
         self._unanswered: dict[int, trio.CancelScope] = {}
         self._is_up = trio.Event()
@@ -54,7 +54,7 @@ class SupervisedServer:
         self._is_up = trio.Event()
         memory = mmap.mmap(-1, len(self._log.memory), flags=mmap.MAP_PRIVATE)
         memory[:] = self._log.memory
-        self._log = ObservedLog(self._queue, memory)
+        self._log = ObservedLog(self.queue, memory)
         self._log.recover(set(self._unanswered))
         for scope in self._unanswered.values():
             scope.cancel()

@@ -28,7 +28,8 @@ TURN_SECONDS, INTRUSION_SHARE = 3.0, 0.12
 class SimWorkload:
     def __init__(self, cluster: SimCluster, history: History, *, writeback: bool = False) -> None:
         """With `writeback` most mounts have that option, and they take turns to be the busy one."""
-        self._writeback = writeback
+        self.writeback = writeback
+        self._alone: tuple[RecordedMount | None, float] = None, 0.0  # a mount, and until when
         self.mounts: list[RecordedMount] = []  # the live ones
         self.outages: dict[str, list[Span]] = {}  # by host, for the mounts there now or later
         self.changes = 0  # that have been answered
@@ -65,6 +66,10 @@ class SimWorkload:
             )
             self._running[mount.name] += 1
             mount.process.start_soon(self._run, mount, program)
+
+    def leave_alone(self, mount: RecordedMount, seconds: float) -> None:
+        """For this long only this mount's programs begin calls."""
+        self._alone = mount, trio.current_time() + seconds
 
     def burst(self, calls: int) -> None:
         self._rush = calls
@@ -132,7 +137,7 @@ class SimWorkload:
             mount = RecordedMount(self._cluster, self._history, name, host)
             with suppress(ProcessDied):
                 dead = self._secrets.pop(host, [])
-                writeback = self._writeback and self._random.random() < 0.8
+                writeback = self.writeback and self._random.random() < 0.8
                 await mount.start(
                     timeout=timeout, cache_inodes=cache_inodes, dead=dead, writeback=writeback
                 )
@@ -147,13 +152,15 @@ class SimWorkload:
 
     async def _next_turn_of(self, mount: RecordedMount) -> bool:
         """Mounts that all change the same files all the time would never get exclusive leases."""
-        while self._writeback and not self._stopping and not self._has_turn(mount):
+        while self.writeback and not self._stopping and not self._has_turn(mount):
             with trio.move_on_after(self._random.random() * SLOW):
                 await self._wakeup.wait()
             await trio.sleep(self._random.random() * 10 * FAST)
         return await self._next_turn()
 
     def _has_turn(self, mount: RecordedMount) -> bool:
+        if trio.current_time() < self._alone[1]:
+            return mount is self._alone[0]
         turn = int(trio.current_time() / TURN_SECONDS)
         is_busy = bool(self.mounts) and self.mounts[turn % len(self.mounts)] is mount
         return is_busy or self._random.random() < INTRUSION_SHARE
