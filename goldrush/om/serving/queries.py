@@ -56,9 +56,7 @@ def query(state: EpochState, call: InFlightCall[Any], view: View | None = None) 
         state.load(miss, lambda: query(state, call), lambda: refuse(state, call, errno.EIO))
         return
     held = () if session.snapshot else state.terms.holders
-    if held and state.terms.holds_up(
-        session, [inode.ino for inode in answer.inodes], lambda: query(state, call)
-    ):
+    if held and _waits_for_holder(state, call, answer):
         return
     # The holder of an inode may be ahead of this answer, so it must not cache it.
     grants = [
@@ -93,6 +91,14 @@ def refuse(state: EpochState, call: InFlightCall[Any], error: int) -> None:
     """An error shows the volume's state too, so it waits as any read does."""
     answer = Answer(state.log.position.number, error)
     state.log.when_readable(lambda: call.answer(answer))
+
+
+def _waits_for_holder(state: EpochState, call: InFlightCall[Any], answer: Answer) -> bool:
+    """The inode that it asks about may so far exist only in another mount's queue."""
+    inos = [inode.ino for inode in answer.inodes]
+    if answer.error:
+        inos.append(getattr(call.message, "ino", 0))
+    return state.terms.holds_up(call.session, inos, lambda: query(state, call))
 
 
 def _confine(confinement: Confinement, view: View, message: Any) -> None:

@@ -169,13 +169,16 @@ class ChangeStream:
 
     async def run(self) -> None:
         self._send()
+        number, changed_at = self.next_number, 0.0
         while True:
             await self._work.until(lambda: self.is_open)
-            with trio.move_on_after(IDLE_SECONDS) as idle:
-                number = self.next_number
+            with trio.move_on_after(IDLE_SECONDS / 4):
                 await self._work.until(lambda: self.has_unsent and self._batch is None)
-            is_idle = idle.cancelled_caught and number == self.next_number
-            if is_idle or trio.current_time() > self._opened_at + MAX_TERM_SECONDS:
+            now = trio.current_time()
+            if number != self.next_number:
+                number, changed_at = self.next_number, now
+            is_idle = now > max(changed_at, self._opened_at) + IDLE_SECONDS
+            if is_idle or now > self._opened_at + MAX_TERM_SECONDS:
                 self.close()
             await trio.sleep(GATHER_SECONDS)
             self._send()

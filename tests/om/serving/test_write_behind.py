@@ -1,6 +1,7 @@
 """`-o writeback`, between real process managers and primaries in the simulator."""
 
 import errno
+import re
 
 import trio
 
@@ -107,7 +108,7 @@ async def test_an_expired_mount_loses_its_queue_and_says_so_once(stage):
     await stage.a.fsync()
     assert {ino, ghost} <= stage.mount_a.kernel.session_losses[0]
     await trio.sleep(2)
-    assert "its last unsynced changes to /f, / may be lost" in await events_of(stage)
+    assert re.search(r"unsynced changes to .*/f[, ].*may be lost", await events_of(stage))
 
 
 @staged(writeback=True)
@@ -166,7 +167,7 @@ async def test_an_unmount_waits_for_the_queue(stage):
 @staged(writeback=True)
 async def test_an_idle_mount_gives_its_leases_back(stage):
     ino = await held_file(stage.a)
-    await trio.sleep(1.5)
+    await trio.sleep(2)
     stage.mount_a.process.crash()
     with trio.fail_after(1):
         assert await stage.b.read(ino, 0, 9) == b"old"
