@@ -24,8 +24,8 @@ from goldrush.om.serving.locks import Locks
 from goldrush.om.serving.orphans import Orphans
 from goldrush.om.serving.session import Session
 from goldrush.om.serving.subtrees.boundaries import Boundaries
+from goldrush.om.serving.terms import Terms
 from goldrush.om.serving.timers import Timers
-from goldrush.om.serving.write_behind.terms import Terms
 from goldrush.protocol import client_rows
 from goldrush.protocol.calls import Intent
 from goldrush.protocol.features import SUBTREES

@@ -110,8 +110,12 @@ class UpgradeCheck:
     def _use_a_feature(self) -> None:
         """The old mount works on, and an old node refuses its copy with the advice to upgrade."""
         cluster = self._cluster
+        cluster.lab.options_file("b").write_text("writeback")
+        cluster.restart("b", self._new)
+        self._write_behind(is_on=False)
         for node in cluster.lab.nodes:
             self._restart(node, self._new)
+        self._write_behind(is_on=True)
         self._reserve_space()
         self._use_an_acl()
         self._use_a_snapshot()
@@ -124,6 +128,16 @@ class UpgradeCheck:
             time.sleep(0.2)
         self._write_tree("a")
         self._restart(node, self._new)
+
+    def _write_behind(self, *, is_on: bool) -> None:
+        """`-o writeback` does nothing beside old nodes, and the old mount sees what it writes."""
+        self._write_tree("b")
+        name, description = list(self._trees.items())[-1]
+        sample_tree.check(self._cluster.mount("a") / name, description)
+        if ("write-behind is on" in self._cluster.command(self._new, "events")) != is_on:
+            raise UserError(
+                f"the feature write-behind is {'still off' if is_on else 'on too soon'}"
+            )
 
     def _use_a_snapshot(self) -> None:
         """What the release stored is snapshotted, deleted through its mount, and restored."""

@@ -14,7 +14,7 @@ from fom.rpc.message import ConnectionLost, Refused
 from goldrush.fs import quotas, tree
 from goldrush.om.log import Log
 from goldrush.om.serving.subtrees.boundaries import Boundaries
-from goldrush.om.serving.write_behind.terms import Terms
+from goldrush.om.serving.terms import Terms
 from goldrush.protocol.calls import CallError
 from goldrush.protocol.quotas.boundaries import Boundary
 from goldrush.protocol.quotas.calls import KEEP, ListedQuota, SetQuota

@@ -16,7 +16,7 @@ from goldrush.fs.edit import Edit
 from goldrush.fs.snapshots.keeping import keep_blocks
 from goldrush.om.serving.session import Session
 from goldrush.om.serving.state import EpochState
-from goldrush.om.serving.write_behind.terms import Term
+from goldrush.om.serving.terms import Term
 from goldrush.protocol import calls, rows
 from goldrush.protocol.calls import Answer, CallError
 from goldrush.protocol.records import BLOCK, Record

@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from goldrush.fs import tree
 from goldrush.om.serving.session import InFlightCall
 from goldrush.om.serving.state import EpochState
-from goldrush.om.serving.write_behind.terms import Term
+from goldrush.om.serving.terms import Term
 from goldrush.protocol import rows
 from goldrush.protocol.calls import Answer, CallError, Named
 from goldrush.protocol.features import WRITE_BEHIND

@@ -16,6 +16,7 @@ from tools.lib.simulator.scenario.queues import ObservedLog, QueueObserver
 from tools.lib.simulator.world.processes import ProcessDied, SimProcess
 
 T = TypeVar("T")
+_FOR_EVER_SECONDS = 1e6
 
 
 class SupervisedServer:
@@ -78,8 +79,10 @@ class SupervisedServer:
         try:
             while True:
                 while not self._is_up.is_set():
-                    with trio.CancelScope(shield=True):
+                    with trio.move_on_after(_FOR_EVER_SECONDS, shield=True) as waiting:
                         await self._is_up.wait()
+                    if waiting.cancelled_caught:  # Its host has died, and the world is ending.
+                        await trio.lowlevel.checkpoint()
                 if self._random.random() < 0.05:
                     self._log.snapshot()
                 with trio.CancelScope() as self._unanswered[number]:

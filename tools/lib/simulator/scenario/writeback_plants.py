@@ -4,9 +4,9 @@ from collections.abc import Callable, Collection, Mapping
 
 from goldrush.om.log import Log
 from goldrush.om.serving.session import Session
+from goldrush.om.serving.terms import Terms
 from goldrush.om.serving.timers import Timers
 from goldrush.om.serving.write_behind.batches import BatchHandler
-from goldrush.om.serving.write_behind.terms import Terms
 from goldrush.pm.restart import notes
 from goldrush.pm.restart.log import RestartLog
 from goldrush.pm.session.stream import ChangeStream
