@@ -77,6 +77,8 @@ def any_value(shape, random):
         case shapes.IntType():
             low, high = -(1 << 63) if shape.ge is None else shape.ge, shape.le or 1 << 64
             return random.choice([edge for edge in EDGES if low <= edge <= high])
+        case shapes.TupleType():
+            return tuple(any_value(each, random) for each in shape.item_types)
         case shapes.EnumType():
             return random.choice(list(shape.cls))
         case shapes.BoolType():

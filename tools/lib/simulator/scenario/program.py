@@ -33,6 +33,7 @@ class CallMix:
     impatience: float
     overlay_share: float  # of the calls on names: O_TMPFILE, and renames that leave a whiteout
     may_create: bool = True
+    may_punch: bool = True
     tags: Iterator[int] = field(default_factory=lambda: itertools.count(1))
 
     @classmethod
@@ -48,6 +49,15 @@ class CallMix:
             impatience=random.choice((0, 0, 0, 0.04)),
             overlay_share=random.choice((0, 0, 0.2, 0.6)),
         )
+
+    def mostly_queued(self) -> "CallMix":
+        """With few of the changes that `-o writeback` leaves strict, since each ends a term."""
+        rare = ("folders", "attributes")
+        weights = [
+            min(weight, 1) if topic in rare else 3 * weight + (topic == "syncs")
+            for topic, weight in zip(_TOPICS, self.weights, strict=True)
+        ]
+        return replace(self, weights=weights, places=[0, 3, 10], overlay_share=0, may_punch=False)
 
     def without_changes(self) -> "CallMix":
         return replace(self, weights=[topic == "looks" for topic in _TOPICS], may_create=False)
@@ -158,6 +168,8 @@ class Program:
         elif topic == "writes":
             choices = [ops.WriteOp(file, place, self._data())] * 4
             choices += [ops.Truncate(file, place), ops.Punch(file, place, random.choice((2, 4096)))]
+            if not self._mix.may_punch:
+                choices.pop()
         elif topic == "syncs":
             choices = [
                 ops.Fsync(file),

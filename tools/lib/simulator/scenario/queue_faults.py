@@ -6,7 +6,7 @@ from tools.lib.simulator.scenario import faults, restarts
 from tools.lib.simulator.scenario.faults import Fault, FaultContext, FaultSteps, Target
 from tools.lib.simulator.scenario.mounts import RecordedMount
 
-MAX_BURSTS = 12
+MAX_BURSTS = 6
 
 
 def _writing_behind(context: FaultContext) -> Generator[float, None, RecordedMount | None]:
@@ -17,12 +17,14 @@ def _writing_behind(context: FaultContext) -> Generator[float, None, RecordedMou
         return None
     mount = context.random.choice(able)
     for _ in range(MAX_BURSTS):
-        workload.leave_alone(mount, 0.1)
-        workload.burst(8)
+        workload.leave_alone(mount, 1.0)
+        workload.burst(10)
         for _ in range(16):
             yield 0.002
             if mount.server.queue.length and mount in workload.mounts:
+                workload.leave_alone(mount, context.random.choice((0.0, 0.05)))
                 return mount
+        yield 0.15  # Inodes that other mounts have just used are not granted.
     return None
 
 

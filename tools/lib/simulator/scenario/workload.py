@@ -39,6 +39,8 @@ class SimWorkload:
         self._history = history
         self._random = cluster.world.fork_random()
         self._mix = CallMix.draw(self._random)
+        if writeback and self._random.random() < 0.75:
+            self._mix = self._mix.mostly_queued()
         self._started: Counter[str] = Counter()
         self._running: Counter[str] = Counter()
         self._secrets: dict[str, list[SessionSecret]] = {}  # by host, those of its dead mounts
