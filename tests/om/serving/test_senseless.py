@@ -79,6 +79,8 @@ def any_value(shape, random):
             return random.choice([edge for edge in EDGES if low <= edge <= high])
         case shapes.TupleType():
             return tuple(any_value(each, random) for each in shape.item_types)
+        case shapes.FloatType():
+            return random.choice([0.0, 0.5])
         case shapes.EnumType():
             return random.choice(list(shape.cls))
         case shapes.BoolType():
