@@ -78,6 +78,12 @@ def mended(lab):
     lab.up()
 
 
+def limit_a_directory(lab, name):
+    (lab.a / name).mkdir()
+    (lab.a / name / "file").write_bytes(bytes(5000))
+    run(lab, "quota", "set", f"shared/{name}", "--size", "1M", "--files", 1234)
+
+
 def kill_primary(lab):
     """Returns its name, and the outage."""
     known = report(lab, "availability")["volumes"][0]["outages"]
@@ -124,6 +130,7 @@ def test_a_volumes_page_and_a_nodes_page_follow_a_failover_and_fit_a_phone(
 ):
     with program(LOCKER, lab.a / ODD_NAME) as holder, open_browser(tmp_path) as browser:
         assert holder.stdout.readline() == "locked\n"
+        limit_a_directory(lab, "<img src=q>")
         browser.open(console)
         browser.wait_for("#volumes a", "shared")
         browser.evaluate("document.querySelector('#volumes a').click()")
@@ -134,6 +141,8 @@ def test_a_volumes_page_and_a_nodes_page_follow_a_failover_and_fit_a_phone(
         browser.wait_for("#tables .copy.bad", victim)
         browser.wait_for("td[data-label=Process]", str(holder.pid))
         browser.wait_for("td[data-label=Path]", ODD_NAME)
+        browser.wait_for("td[data-label=Directory]", "/<img src=q>")
+        browser.wait_for("td[data-label='File limit']", "1,234")
         assert not browser.texts("#page img")
         browser.wait_for(".graph .heading", "KiB/s")
         browser.wait_for(".graph .heading", " ms")
@@ -229,12 +238,33 @@ def test_a_kill_is_software_a_move_is_planned_and_both_can_be_used(lab, tmp_path
     assert "no disk failure so far" in run(lab, "plan", "cluster")
 
 
+def metrics_pages(lab):
+    members = load_config(lab.config).members
+    return [get(each.address.host, each.metrics_port, "/metrics")[1] for each in members]
+
+
+def quota_gauges(lab, label):
+    pattern = rf'^goldrush_quota_(\w+){{directory="{re.escape(label)}",volume="shared"}} (.*)'
+    found = re.findall(pattern, "".join(metrics_pages(lab)), re.MULTILINE)
+    return {name: float(value) for name, value in found}
+
+
+def test_the_metrics_have_each_quotas_usage_and_limits(lab):
+    limit_a_directory(lab, 'a "quoted" name')
+    label = r"/a \"quoted\" name"
+    wanted = {"used_bytes": 8192, "limit_bytes": 1 << 20, "used_files": 1, "limit_files": 1234}
+    eventually(lambda: quota_gauges(lab, label) == wanted)
+    run(lab, "quota", "remove", 'shared/a "quoted" name')
+    eventually(lambda: not quota_gauges(lab, label))
+
+
 @pytest.mark.skipif(not shutil.which("promtool"), reason="needs prometheus")
 def test_promtool_accepts_the_metrics_and_the_alerts_use_only_those(lab):
     run(lab, "availability")
     (lab.a / "counted").write_bytes(bytes(5000))
-    members = load_config(lab.config).members
-    pages = [get(each.address.host, each.metrics_port, "/metrics")[1] for each in members]
+    limit_a_directory(lab, "limited")  # The alerts name the quotas' gauges too.
+    eventually(lambda: quota_gauges(lab, "/limited"))
+    pages = metrics_pages(lab)
     for page in pages:
         subprocess.run(["promtool", "check", "metrics"], input=page, text=True, check=True)
     (master,) = [page for page in pages if "goldrush_node_is_master 1" in page]
