@@ -105,6 +105,8 @@ class UpgradeCheck:
             self._reserve_space()  # While a node is old, this must turn no feature on.
             if not self._old.has_module("goldrush.fs.snapshots"):
                 self._refuse_a_snapshot()
+            if not self._old.has_module("goldrush.fs.quotas"):
+                self._refuse_subtrees()
             self._scrub(version)
 
     def _use_a_feature(self) -> None:
@@ -160,6 +162,26 @@ class UpgradeCheck:
                 raise
         else:
             raise UserError("a snapshot was taken although a node is too old for it")
+
+    def _refuse_subtrees(self) -> None:
+        """Whichever release is primary, nothing may rest on a boundary while a node is old."""
+        cluster, part = self._cluster, f"{VOLUME}/{next(iter(self._trees))}"
+        place = Path(tempfile.mkdtemp(dir=self._folder))
+        bundle, path = place / "bundle", place / "mount"
+        path.mkdir()
+        cluster.command(
+            self._new, "credential", "issue", place.name, "--volume", part, "--out", bundle
+        )
+        for words, reasons in (
+            (("quota", "set", part, "--files", 1), ("upgrade",)),
+            (("mount", part, path, "--config", bundle), ("upgrade", "is not for")),
+        ):
+            try:
+                said = cluster.command(self._new, *words)
+            except UserError as refusal:
+                said = str(refusal)
+            if not any(reason in said for reason in reasons):
+                raise UserError(f"`goldrush {words[0]}` beside an old node said: {said}")
 
     def _use_an_acl(self) -> None:
         """It is refused beside an old mount."""
