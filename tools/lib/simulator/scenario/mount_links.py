@@ -43,7 +43,8 @@ async def try_way_round(context: FaultContext) -> None:
     await _expect_relayed(context, relayed, RELAYED_WITHIN)
     for _ in range(context.random.choice((2, 10))):
         await trio.sleep(1)
-        await _expect_relayed(context, relayed, 0)
+        # A restore closes every mount's connection, and so the way round is found anew.
+        await _expect_relayed(context, relayed, RELAYED_WITHIN * context.workload.has_met_a_restore)
     for pair in pairs:
         cluster.world.network.unblock(*pair)
     await _expect_relayed(context, [], DIRECT_WITHIN)

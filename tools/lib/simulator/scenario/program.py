@@ -16,6 +16,7 @@ NAMES = (b"f", b"g", b"h")
 LAST_LOCKED = 3  # byte
 WHOLE_FILE = 1 << 20
 MAX_OPEN = 3
+OVERLAYS_SHARE = 0.8  # The `overlay_share` of `CallMix.of_an_overlay`.
 # Around the edges of blocks, and far enough in for long writes to bypass the journal.
 _PLACES = (0, 0, 0, 3, 10, 4090, 4096, 8192, 12_288)
 _TOPICS = ("names", "folders", "appends", "writes", "attributes", "looks", "locks", "syncs")
@@ -32,6 +33,7 @@ class CallMix:
     long_share: float
     impatience: float
     overlay_share: float  # of the calls on names: O_TMPFILE, and renames that leave a whiteout
+    move_share: float = 0  # of the other calls on names: more renames than the usual few
     may_create: bool = True
     may_punch: bool = True
     tags: Iterator[int] = field(default_factory=lambda: itertools.count(1))
@@ -41,7 +43,7 @@ class CallMix:
         weights = [random.choice((0, 0, 1, 4)) for _ in _TOPICS]
         weights[_TOPICS.index(random.choice(_MAIN_TOPICS))] += 5
         weights[_TOPICS.index("looks")] += 1
-        return cls(
+        mix = cls(
             weights,
             NAMES[: random.choice((1, 2, 2, 3))],
             places=random.sample(_PLACES, random.choice((1, 2, 4, 9))),
@@ -49,6 +51,21 @@ class CallMix:
             impatience=random.choice((0, 0, 0, 0.04)),
             overlay_share=random.choice((0, 0, 0.2, 0.6)),
         )
+        return random.choice([mix] * 8 + [mix.of_an_overlay(), mix.of_moving_folders()])
+
+    def of_an_overlay(self) -> "CallMix":
+        """Nearly every call leaves a whiteout or makes an O_TMPFILE, so that faults meet them."""
+        return replace(
+            self, weights=_only(names=8, looks=1), names=NAMES[:2], overlay_share=OVERLAYS_SHARE
+        )
+
+    def of_moving_folders(self) -> "CallMix":
+        """Folders move while what is in them changes, which the change feed has to follow."""
+        weights = _only(folders=6, names=1, attributes=2)
+        return replace(self, weights=weights, names=NAMES, overlay_share=0, move_share=0.4)
+
+    def turn_to_long_writes(self) -> None:
+        self.weights, self.long_share = _only(writes=1), 1
 
     def mostly_queued(self) -> "CallMix":
         """With few of the changes that `-o writeback` leaves strict, since each ends a term."""
@@ -60,7 +77,11 @@ class CallMix:
         return replace(self, weights=weights, places=[0, 3, 10], overlay_share=0, may_punch=False)
 
     def without_changes(self) -> "CallMix":
-        return replace(self, weights=[topic == "looks" for topic in _TOPICS], may_create=False)
+        return replace(self, weights=_only(looks=1), may_create=False)
+
+
+def _only(**weights: int) -> list[int]:
+    return [weights.get(topic, 0) for topic in _TOPICS]
 
 
 class Program:
@@ -91,6 +112,8 @@ class Program:
                 and self._random.random() < 0.5
             ):
                 await self._call(ops.ReadOp(op.file, 0, WHOLE_FILE))
+            if isinstance(op, ops.RenameOp) and op.new is not None:
+                await self._call(ops.ListOp(op.new_folder))
             spare = [f for f in self._files if self._lock is None or f != self._lock.file]
             if len(self._files) > MAX_OPEN or (spare and self._random.random() < 0.08):
                 self._mount.close(self._files, spare[0])
@@ -147,6 +170,8 @@ class Program:
                 return ops.TmpfileOp(folder, b"", FileId(0, tag, False))
             whiteout = FileId(0, ops.WHITEOUT_TAGS + tag, False)
             return ops.RenameOp(folder, name, self._folder(), self._name(), how, whiteout)
+        if self._random.random() < self._mix.move_share:
+            return ops.RenameOp(folder, name, self._folder(), self._name(), how)
         return self._random.choice(
             [
                 self._create(folders),

@@ -111,7 +111,8 @@ class _Run:
         world.trace.note(f"{copies} copies, {durability.value}, {cluster.primary_of()} is primary")
         workload = SimWorkload(cluster, self.history, writeback=self._writeback)
         workload.on_tmpfile = partial(self._note_tmpfile, cluster)
-        if random.random() < 0.5 and not world.host("n2").first_release:
+        is_watched = random.random() < 0.5 or workload.moves_folders
+        if is_watched and not world.host("n2").first_release:
             workload.watchers = Watchers(self.history)
         await workload.add_mount("a")
         await workload.add_mount("b", reads_only=random.random() < 0.2)

@@ -53,10 +53,12 @@ STEPS_OF_RECOVERY: list[Step] = [
     (*_with_replies(Submit), Found),
 ]
 
+_LOSE_ANSWERS: list[Fault] = [faults.reset, faults.reset, faults.crash]
 _MOUNT_AWAY = (faults.failovers_while_away, *restarts.RESTART_FAULTS)
 
-TRIAL_SHARE = 0.1  # These seeds have one sickness and no other fault, and check who is evicted.
+TRIAL_SHARE = 0.13  # These seeds have one sickness and no other fault, and check who is evicted.
 WAY_ROUND_SHARE = 0.04  # and of those that cut one mount off from the primary, and do no more
+LOST_ANSWERS = 6  # faults that are aimed at the answers to renames, if those leave whiteouts
 
 
 class Schedule:
@@ -84,14 +86,17 @@ class Schedule:
         random, context = self._random, self._context
         await trio.sleep(random.choice((0.0, 0.05, 0.4)))
         if random.random() < TRIAL_SHARE:
-            await random.choice([sickness.try_one_sick_host] * 2 + [sickness.try_all_alike])(
-                context
-            )
+            await random.choice(sickness.TRIALS)(context)
             return False
         if random.random() < WAY_ROUND_SHARE:
             await mount_links.try_way_round(context)
             return False
         async with trio.open_nursery() as nursery:
+            for _ in range(LOST_ANSWERS if context.workload.is_an_overlays else 0):
+                context.workload.burst(10)
+                kind = random.choice(_LOSE_ANSWERS)
+                await self._inject(nursery, kind, (Reply(calls.Rename),), within=0.03)
+                await _run_fault_from(0, faults.flowing(context))
             for number in range(random.randint(2, 7)):
                 kind = random.choice(self._kinds)
                 if number and random.random() < 0.3:

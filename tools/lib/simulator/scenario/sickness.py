@@ -1,6 +1,6 @@
 """Hosts that are sick rather than dead, and the promises about what becomes of them.
 
-The faults here are mixed with all others, where only the usual promises about data hold. The two
+The faults here are mixed with all others, where only the usual promises about data hold. The
 trials run on a cluster that is otherwise well, so they can also check who is evicted, and when.
 """
 
@@ -30,6 +30,10 @@ def packet_loss(world: World, host: str, seconds: float, random: Random) -> Faul
 
 def wrong_mtu(world: World, host: str, seconds: float, random: Random) -> FaultSteps:
     return _harm_cable(world, host, seconds, random, "mtu", PACKET - 60)
+
+
+def wrong_outgoing_mtu(world: World, host: str, seconds: float, random: Random) -> FaultSteps:
+    return _harm_cable(world, host, seconds, random, "mtu", PACKET - 60, only="outgoing")
 
 
 def high_delay(world: World, host: str, seconds: float, random: Random) -> FaultSteps:
@@ -91,10 +95,21 @@ SICKNESS_FAULTS: list[Fault] = [sick_host] * 4
 
 
 async def try_one_sick_host(context: FaultContext) -> None:
-    """The host loses all its duties in time, and stays out for as long as it stays sick."""
     cluster, random = context.cluster, context.random
     victim = random.choice([*cluster.service().in_sync, cluster.primary_of(), cluster.master()])
-    illness = random.choice(ILLNESSES)
+    await _try_illness(context, victim, random.choice(ILLNESSES))
+
+
+async def try_primary_that_loses_records(context: FaultContext) -> None:
+    """Its heartbeats arrive and its long records do not, so to it the mirrors seem at fault."""
+    context.workload.turn_to_long_writes()
+    context.workload.burst(10)
+    await _try_illness(context, context.cluster.primary_of(), wrong_outgoing_mtu)
+
+
+async def _try_illness(context: FaultContext, victim: str, illness: Illness) -> None:
+    """The host loses all its duties in time, and stays out for as long as it stays sick."""
+    cluster, random = context.cluster, context.random
     # Loss shows only by chance, and lost heartbeats interrupt the probes meanwhile.
     within = EVICTED_WITHIN * (4 if illness is packet_loss else 1)
     stays = STAYS_OUT_FOR if random.random() < 0.25 else 1.0
@@ -138,6 +153,9 @@ async def try_all_alike(context: FaultContext) -> None:
         raise BrokenPromise("nothing moves without cause", told[0])
 
 
+TRIALS = [try_one_sick_host, try_one_sick_host, try_all_alike, try_primary_that_loses_records]
+
+
 def duties_of(cluster: SimCluster, node: str) -> str:
     service = cluster.service()
     duties = {
@@ -164,10 +182,16 @@ async def run_steps(steps: FaultSteps) -> None:
 
 
 def _harm_cable(
-    world: World, host: str, seconds: float, random: Random, field: str, value: float
+    world: World,
+    host: str,
+    seconds: float,
+    random: Random,
+    field: str,
+    value: float,
+    only: str = "",
 ) -> FaultSteps:
     cable = world.network.cable(host)
-    ways = random.choice([["outgoing"], ["incoming"], ["outgoing", "incoming"]])
+    ways = [only] if only else random.choice([["outgoing"], ["incoming"], ["outgoing", "incoming"]])
     directions: Iterable[Lane] = [getattr(cable, way) for way in ways]
     world.trace.note(f"on the cable of {host}, {' and '.join(ways)}, {field} = {value:g}")
     for direction in directions:

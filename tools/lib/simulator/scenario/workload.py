@@ -16,7 +16,13 @@ from tools.lib.simulator.checker.history import History, RecordedCall, Span
 from tools.lib.simulator.checker.ops import ROOT, FileId
 from tools.lib.simulator.scenario.cluster import SimCluster
 from tools.lib.simulator.scenario.mounts import RecordedMount
-from tools.lib.simulator.scenario.program import LAST_LOCKED, WHOLE_FILE, CallMix, Program
+from tools.lib.simulator.scenario.program import (
+    LAST_LOCKED,
+    OVERLAYS_SHARE,
+    WHOLE_FILE,
+    CallMix,
+    Program,
+)
 from tools.lib.simulator.scenario.watchers import Watchers
 from tools.lib.simulator.world.processes import ProcessDied
 
@@ -49,6 +55,18 @@ class SimWorkload:
         self._stopping = False
         self._wakeup = Wakeup()
 
+    @property
+    def is_an_overlays(self) -> bool:
+        return self._mix.overlay_share == OVERLAYS_SHARE
+
+    @property
+    def has_met_a_restore(self) -> bool:
+        return any(isinstance(call.op, ops.RestoreOp) for call in self._history.calls)
+
+    @property
+    def moves_folders(self) -> bool:
+        return self._mix.move_share > 0
+
     async def add_mount(self, host: str, *, reads_only: bool = False) -> None:
         """A mount that changes nothing keeps its cache, and its programs go on when cut off."""
         random = self._random
@@ -76,6 +94,10 @@ class SimWorkload:
     def burst(self, calls: int) -> None:
         self._rush = calls
         self._wakeup.notify()
+
+    def turn_to_long_writes(self) -> None:
+        """From now on, the programs' records fill whole packets."""
+        self._mix.turn_to_long_writes()
 
     async def next_burst(self, within: float) -> bool:
         """Wait for one, and so mostly for a fault. Returns False once the programs stop."""
