@@ -225,7 +225,10 @@ class Prober:
             self._light_only.reset()
 
     def _is_alert(self) -> bool:
-        watched = (*self._history.suspicions, *self._records.cluster.sick)
+        """Another's suspicion counts too, as a verdict needs ours and light probes miss loss."""
+        beats = filter(None, map(self._heartbeats.beat_of, self._links))
+        accused = (suspicion.node for beat in beats for suspicion in beat.suspicions)
+        watched = (*self._history.suspicions, *self._records.cluster.sick, *accused)
         return self._alert_rounds > 0 or any(name in self._links for name in watched)
 
     def _wants_full_round(self) -> bool:
