@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import TypeVar
 
 from fom.base.errors import UserError
-from fom.store.etcd.process import find_etcd
 from goldrush.lab.layout import ADMIN_HOST, MOUNT_HOSTS, Lab
 
 T = TypeVar("T")
@@ -26,6 +25,8 @@ _CLONE_NEWNET = 0x40000000
 
 
 def check_possible() -> None:
+    from fom.store.etcd.process import find_etcd  # Importing it would slow every lab command.
+
     if os.geteuid() != 0:
         raise UserError("a lab with cables needs root; use sudo, or a plain lab with no --cables")
     for program, path, package in (

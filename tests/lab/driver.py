@@ -1,9 +1,12 @@
 """Drives a lab through the command line, as its user does."""
 
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
+
+from goldrush.lab.layout import Lab
 
 GOLDRUSH = [sys.executable, "-m", "goldrush"]
 UNDO = {"cut": "plug", "kill": "start", "freeze": "thaw"}
@@ -22,9 +25,11 @@ class LabDriver:
         self.folder = folder
         self.a, self.b = folder / "a", folder / "b"
         self.config = folder / "config" / "cluster.toml"
+        self._has_cables = True  # unless `up` has seen otherwise
 
     def up(self, *options):
         goldrush("lab", "up", self.folder, *options)
+        self._has_cables = Lab.at(self.folder).cables
         return self
 
     def down(self):
@@ -38,6 +43,9 @@ class LabDriver:
         return goldrush("lab", "exec", self.folder, host, "--", *command, **options)
 
     def goldrush(self, *arguments, host="a", **options):
+        if host == "a" and not self._has_cables:  # which saves starting a second program
+            environment = options.pop("env", os.environ) | {"GOLDRUSH_CONFIG": str(self.config)}
+            return goldrush(*arguments, env=environment, **options)
         return self.on(host, *GOLDRUSH, *arguments, **options)
 
     def status(self):

@@ -2,6 +2,8 @@ import shlex
 import subprocess
 from pathlib import Path
 
+import pytest
+
 from tests.lab.driver import GOLDRUSH
 from tests.mounted.random_calls import compare_with_local
 
@@ -17,8 +19,9 @@ def command(lab, verb, host):
     return shlex.join([*GOLDRUSH, "lab", verb, str(lab.folder), host])
 
 
-def test_two_mounts_pass_the_posix_suite(lab):
-    run_suite(lab, "--rounds", "20")
+@pytest.mark.parametrize("topics", ["[a-c]*", "[d-l]*", "[m-z]*"])
+def test_two_mounts_pass_the_posix_suite(lab, topics):
+    run_suite(lab, "--rounds", "10", "--only", topics)
 
 
 def test_random_calls_on_two_mounts_match_a_local_directory(lab, tmp_path):

@@ -15,7 +15,7 @@ def posix_tests(*arguments):
 
 
 def run_here(folder, cases, timeout=30):
-    return list(Runner(SuiteSettings(folder, folder, 20, timeout, {})).run(cases))
+    return list(Runner(SuiteSettings(folder, folder, 20, False, timeout, {})).run(cases))
 
 
 def test_a_local_folder_given_twice_passes_every_case_and_is_left_empty(tmp_path):

@@ -10,7 +10,7 @@ from tools.lib.simulator.checker import ops
 from tools.lib.simulator.scenario.mounts import RecordedMount
 from tools.lib.simulator.scenario.plants import PLANTS
 from tools.lib.simulator.scenario.report import explain_failure, headline
-from tools.lib.simulator.scenario.run import _Run, run_seed
+from tools.lib.simulator.scenario.run import TENANT_SEEDS, _Run, run_seed
 
 TOOL = Path(__file__).parents[3] / "tools/simulate"
 
@@ -19,7 +19,8 @@ TOOL = Path(__file__).parents[3] / "tools/simulate"
 def test_a_seed_keeps_every_promise(seed):
     outcome = run_seed(seed)
     assert not outcome.violations, f"{explain_failure(outcome)}\n{headline(outcome.violations[0])}"
-    assert any(call.succeeded for call in outcome.history.calls)
+    is_about_quotas = seed % TENANT_SEEDS == TENANT_SEEDS - 1  # and then keeps no history
+    assert is_about_quotas or any(call.succeeded for call in outcome.history.calls)
 
 
 def test_a_dead_mount_makes_no_call_when_the_world_ends(monkeypatch):

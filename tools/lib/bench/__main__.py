@@ -11,20 +11,24 @@ import click
 import trio
 
 from fom.base.errors import UserError
+from fom.base.units import parse_duration
 from goldrush.cli.common.output import json_option, print_json, print_table
+from goldrush.lab import links
 from goldrush.lab.layout import MOUNT_HOSTS, Lab
-from tools.lib.bench.compare import ComparedSystem, Comparison, Figure, compare
+from tools.lib.bench.compare import ALL_ROWS, ComparedSystem, Comparison, Figure, compare
 from tools.lib.bench.crowd import measure_crowd
 from tools.lib.bench.growth import growths
 from tools.lib.bench.idle import idle_costs
 from tools.lib.bench.labs import start_lab
 from tools.lib.bench.overhead import overheads
 from tools.lib.bench.pause import UNDO, time_pauses
+from tools.lib.bench.programs import PROGRAM_ROWS
 from tools.lib.bench.salvage import costs
 from tools.lib.bench.sick import FAULTS, ROLES, applies, time_recovery
 from tools.lib.bench.snapshots import PARTS, Sizes, snapshot_costs
 from tools.lib.bench.volumes import name_space_costs
 from tools.lib.bench.work import ROWS
+from tools.lib.common import postgres
 from tools.lib.common.launch import Between, launch
 from tools.lib.common.releases import WORKING_TREE, Installation, install
 
@@ -67,7 +71,10 @@ class _FilesCommand(click.Command):
 @click.option("--no-encrypt", is_flag=True, help="The labs that it starts do not encrypt.")
 @click.option("--cables", is_flag=True, help="The labs that it starts have cables. Needs root.")
 @click.option("--folder", type=FOLDER, help="Where labs go. Default: the temporary folder.")
-@click.option("--only", type=click.Choice(list(ROWS)), multiple=True, metavar="ROW")
+@click.option("-o", "options", metavar="OPTION,...", help="Mount options for our own new lab.")
+@click.option("--delay", metavar="TIME", help="Delay each link of its labs, one way. Needs root.")
+@click.option("--programs", is_flag=True, help="Time git, venv, make and pgbench. Needs root.")
+@click.option("--only", type=click.Choice(list(ALL_ROWS)), multiple=True, metavar="ROW")
 @click.option("--runs", type=click.IntRange(1, 100), default=3, show_default=True)
 @click.option("--scale", type=Between(0.001, 100), default=1.0, help="Times the usual work.")
 @click.option("--user", metavar="NAME", help="Do the work as this user. Needs root.")
@@ -79,6 +86,9 @@ def files(
     no_encrypt: bool,
     cables: bool,
     folder: Path | None,
+    options: str | None,
+    delay: str | None,
+    programs: bool,
     only: tuple[str, ...],
     runs: int,
     scale: float,
@@ -90,11 +100,13 @@ def files(
     With no mounts, it starts a lab with the default settings: two copies, and encryption.
     The first mount does the work. A "cold" row reads through the second what that has not seen.
     """
-    flags = ["--no-encrypt"] * no_encrypt + ["--cables"] * cables
+    flags = ["--no-encrypt"] * no_encrypt + ["--cables"] * (cables or delay is not None)
     if len(mounts) not in (0, 2):
         raise click.UsageError("give two mounts, or none to measure a new lab")
     if mounts and flags and not commits:
         raise click.UsageError(f"{flags[0]} is for a new lab; leave it or the mounts out")
+    if programs or "pgbench" in only:
+        postgres.check_possible()
     names = ["ours", *commits, *(name for name, _, _ in against)]
     if len(set(names)) < len(names):
         raise UserError("a name is used twice; give each --against its own, other than `ours`")
@@ -103,9 +115,11 @@ def files(
     with ExitStack() as stack:
 
         def new_mounts(version: Installation) -> list[Path]:
-            lab = start_lab(stack, folder, version, *flags)
-            if worker is not None:
-                lab.folder.chmod(0o711)
+            own = ["-o", options] if options and version is WORKING_TREE else []
+            lab = start_lab(stack, folder, version, *flags, *own)
+            lab.folder.chmod(0o711)
+            for host in (*lab.nodes, *MOUNT_HOSTS) if delay else ():
+                links.delay(lab, host, parse_duration(delay or ""), links.Direction.OUT)
             return [lab.folder / host for host in MOUNT_HOSTS]
 
         systems = [
@@ -113,7 +127,7 @@ def files(
             *(ComparedSystem(version.name, *new_mounts(version)) for version in older),
             *(ComparedSystem(*each) for each in against),
         ]
-        chosen = [name for name in ROWS if name in only or not only]
+        chosen = list(dict.fromkeys(only) or (PROGRAM_ROWS if programs else ROWS))
         report = compare(systems, chosen, runs, scale, worker)
     if as_json:
         print_json(report)

@@ -13,7 +13,10 @@ from pathlib import Path
 import msgspec
 
 from fom.base.errors import UserError
+from tools.lib.bench.programs import PROGRAM_ROWS
 from tools.lib.bench.work import ROWS, Bench, Wrong
+
+ALL_ROWS = ROWS | PROGRAM_ROWS
 
 
 class ComparedSystem(msgspec.Struct, frozen=True):
@@ -52,7 +55,7 @@ def compare(
 ) -> Comparison:
     """The systems take turns at each row, so that the machine's moods hit them alike."""
     rows = [
-        RowReport(name, ROWS[name].unit, {system.name: Figure() for system in systems})
+        RowReport(name, ALL_ROWS[name].unit, {system.name: Figure() for system in systems})
         for name in names
     ]
     for run in range(runs):
@@ -93,7 +96,7 @@ def _measure(
                 "give the same folder on two mounts"
             )
         with _acting_as(user, bench) if user else contextlib.nullcontext():
-            ROWS[name].work(bench)
+            ALL_ROWS[name].work(bench)
         figure.rates.append(bench.rate)
     except (Wrong, OSError, sqlite3.Error) as error:
         figure.wrong = str(error)

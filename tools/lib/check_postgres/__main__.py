@@ -14,7 +14,7 @@ import click
 from fom.base.errors import UserError
 from goldrush.lab import faults, lifecycle, roles
 from goldrush.lab.layout import VOLUME, Lab
-from tools.lib.check_postgres import server
+from tools.lib.common import postgres
 from tools.lib.common.lab import goldrush, wait_until_healthy
 from tools.lib.common.launch import launch
 from tools.lib.common.releases import WORKING_TREE
@@ -37,13 +37,13 @@ def main(seconds: int, scale: int) -> None:
     It starts once after a restore, and once after a full and an incremental stream to a second lab.
     It needs root and Debian's postgresql, and uses no server but its own.
     """
-    server.check_possible()
+    postgres.check_possible()
     with ExitStack() as stack:
         lab = _start_lab(stack)
         data = lab.folder / "a/postgres"
         data.mkdir(mode=0o700)
-        shutil.chown(data, server.USER)
-        server.finish(server.start("initdb", "--data-checksums", "--no-sync", "-D", data))
+        shutil.chown(data, postgres.USER)
+        postgres.finish(postgres.start("initdb", "--data-checksums", "--no-sync", "-D", data))
         least, most = _snapshot_under_load(lab, data, seconds, scale)
         goldrush(lab, "snapshot", "restore", VOLUME, "loaded", "--yes")
         restored = _verify(lab.folder / "b/postgres", least, most)
@@ -66,22 +66,22 @@ def _start_lab(stack: ExitStack) -> Lab:
 
 def _snapshot_under_load(lab: Lab, data: Path, seconds: int, scale: int) -> tuple[int, int]:
     """Returns how many transactions had committed just before the command, and just after."""
-    with server.running(data) as postgres:
-        server.finish(postgres.client("pgbench", "--initialize", "--scale", scale))
+    with postgres.running(data) as server:
+        postgres.finish(server.client("pgbench", "--initialize", "--scale", scale))
         goldrush(lab, "snapshot", "create", VOLUME, "idle")
-        load = postgres.client("pgbench", "--client", 4, "--time", seconds)
+        load = server.client("pgbench", "--client", 4, "--time", seconds)
         time.sleep(seconds / 3)
         primary = roles.resolve(lab, "primary")
-        least = int(postgres.query(COUNT))
+        least = int(server.query(COUNT))
         faults.freeze(lab, primary)  # Silence takes long enough for the command to meet it.
         goldrush(lab, "snapshot", "create", VOLUME, "loaded")
-        most = int(postgres.query(COUNT)) + 4  # Each client may have one on disk that is not seen.
+        most = int(server.query(COUNT)) + 4  # Each client may have one on disk that is not seen.
         if load.poll() is not None or roles.resolve(lab, "primary") == primary:
             raise UserError("the snapshot missed the load or the failover; give more --seconds")
         faults.kill(lab, primary)
         faults.start(lab, primary)
-        server.finish(load)
-        total = int(postgres.query(COUNT))
+        postgres.finish(load)
+        total = int(server.query(COUNT))
     wait_until_healthy(lab)
     click.echo(
         f"Took a snapshot while {primary} failed: {least} to {most} of {total} transactions."
@@ -91,11 +91,11 @@ def _snapshot_under_load(lab: Lab, data: Path, seconds: int, scale: int) -> tupl
 
 def _verify(data: Path, least: int, most: int) -> int:
     """Start from a snapshot's files. Returns how many transactions they hold."""
-    with server.running(data) as postgres:
-        count, sums = int(postgres.query(COUNT)), postgres.query(SUMS).split("|")
-        server.finish(postgres.client("pg_amcheck", "--install-missing", "--heapallindexed"))
-        log = postgres.log()
-    server.finish(server.start("pg_checksums", "--check", "-D", data))
+    with postgres.running(data) as server:
+        count, sums = int(server.query(COUNT)), server.query(SUMS).split("|")
+        postgres.finish(server.client("pg_amcheck", "--install-missing", "--heapallindexed"))
+        log = server.log()
+    postgres.finish(postgres.start("pg_checksums", "--check", "-D", data))
     if "redo done" not in log or re.search(r"(WARNING|ERROR|FATAL|PANIC):", log):
         raise UserError(f"PostgreSQL did not recover cleanly:\n{log[-2000:]}")
     if not least <= count <= most or len(set(sums)) != 1:
