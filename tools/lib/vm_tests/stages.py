@@ -50,9 +50,8 @@ def remount(cluster: Deployment) -> None:
 def logins(cluster: Deployment) -> None:
     """The mounts so far were made from logins, whose processes systemd may end at any time."""
     for client in cluster.clients:
-        groups = client.run(
-            "for pid in $(pgrep -f '[/]mount.goldrush|[/]supervisor.py'); do cat /proc/$pid/cgroup; done"
-        )
+        pids = "pgrep -f '[/]mount.goldrush|[/]supervisor.py'"
+        groups = client.run(f"for pid in $({pids}); do cat /proc/$pid/cgroup; done")
         expect(
             groups and "user.slice" not in groups, f"a mount leaves its login, but is in {groups}"
         )
