@@ -103,6 +103,7 @@ class PlexMover:
         try:
             await self._files.remove_tree(new)
             for _ in range(MAX_EARLY_PASSES):
+                await target.check_label()  # Nothing may be written to a bare mount point.
                 if await self._files.copy_tree(old, new) <= SMALL_PASS_BYTES:
                     break
             check_wanted()
@@ -151,6 +152,7 @@ class PlexMover:
                 check_wanted()
                 try:
                     await self._files.rename_tree(target.incoming / key, target.plexes / key)
+                    await target.check_label()  # It may have been unmounted since its last probe.
                     check_wanted()
                 except (OSError, _HeldUp):
                     target.is_tidy = False
@@ -165,5 +167,6 @@ class PlexMover:
                 raise
 
     async def _copy_the_rest(self, key: str, source: DataDisk, target: DataDisk) -> None:
+        await target.check_label()
         await self._files.copy_tree(source.plexes / key, target.incoming / key)
         await source.check_label()  # An unmounted disk would have looked like an empty plex.
