@@ -115,6 +115,7 @@ class Receiving(msgspec.Struct, array_like=True, frozen=True):
     end: int = 0
     reuses_inos: bool = False  # it gives a number that is in use here to another file
     new_inodes: int = 0
+    new_blocks: int = 0  # how many more it will take, reserved ones too, than its frames do now
 
 
 decode_snapshot = msgspec.msgpack.Decoder(Snapshot).decode

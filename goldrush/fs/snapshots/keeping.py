@@ -61,8 +61,21 @@ def keep_blocks(edit: Edit, history: History, revealed: Collection[Place] = ()) 
     A chunk in `revealed` stops being hidden, and the file gets back the blocks that lie there.
     """
     if not edit.blocks_kept:
+        if edit.rows and not edit.extents:
+            _charge_for_xattrs(edit, history)
         _BlockKeeper(edit, history, revealed).run()
         edit.blocks_kept = True
+
+
+def _charge_for_xattrs(edit: Edit, history: History) -> None:
+    """An extended attribute that is replaced frees nothing if a snapshot keeps its old value."""
+    if not history.snapshots:
+        return
+    newest, stored = history.snapshots[-1], history.stored
+    for key, value in edit.rows.items():
+        is_old_xattr = key[:1] == rows.XATTRS and rows.number_in(key) < newest.next_ino
+        if is_old_xattr and value and not history.has_version(key, newest.number):
+            edit.new_bytes += min(len(stored.get(key) or b""), len(value))
 
 
 def set_version(edit: Edit, key: bytes, number: int, value: bytes | None) -> None:

@@ -13,6 +13,7 @@ from goldrush.fs.snapshots.delta import Delta, is_same_file
 from goldrush.fs.snapshots.diff import diff_page
 from goldrush.fs.snapshots.frames import BadStream, checked_items
 from goldrush.fs.snapshots.history import EMPTY, PRESENT
+from goldrush.fs.snapshots.view import SnapshotView
 from goldrush.om.serving.snapshots import staging
 from goldrush.om.serving.snapshots.catalog import Catalog
 from goldrush.om.serving.snapshots.transitions import NEW_INODE_BYTES, Transitions
@@ -21,10 +22,13 @@ from goldrush.protocol import snapshot_rows as kept
 from goldrush.protocol.features import KNOWN, SNAPSHOTS
 from goldrush.protocol.records import BLOCK
 from goldrush.protocol.snapshot_calls import (
+    MAX_FRAME_BODY,
     MAX_FRAME_DATA,
     BeginReceive,
+    BlocksItem,
     FinishReceive,
     InodeItem,
+    Item,
     Received,
 )
 from goldrush.protocol.snapshot_rows import (
@@ -91,7 +95,8 @@ class Receiver:
             raise Refused(f"the stream makes no sense: {error}") from None
         edit = state.new_edit()
         end = staging.stage(edit, staged.end, body, data)
-        if edit.new_kept * BLOCK > state.room_for_data():
+        new_blocks = staged.new_blocks + self._blocks_for(items, staged.header) - edit.new_kept
+        if (edit.new_kept + max(new_blocks, 0)) * BLOCK > state.room_for_data():
             raise Refused(
                 f"{self._catalog.volume} is full after {in_units(staged.end * BLOCK)} of the "
                 "stream; delete some of its snapshots, or raise its size limit"
@@ -103,6 +108,7 @@ class Receiver:
             end=end,
             reuses_inos=staged.reuses_inos or any(self._is_taken(i, staged.header) for i in fresh),
             new_inodes=staged.new_inodes + len(fresh),
+            new_blocks=new_blocks,
         )
         edit.rows[RECEIVING] = rows.encode(staged)
         state.append(edit)
@@ -191,9 +197,12 @@ class Receiver:
         base = self._check(header)
         if staged.reuses_inos:
             transitions.check_inos_may_be_reused()
-        transitions.check_space(0, staged.new_inodes * NEW_INODE_BYTES)
+        # A frame is freed only once it is applied, so the disk must hold one of them twice.
+        one_frame = min(staged.end * BLOCK, MAX_FRAME_BODY + MAX_FRAME_DATA)
+        needs = max(staged.new_blocks, 0) * BLOCK, staged.new_inodes * NEW_INODE_BYTES + one_frame
+        transitions.check_space(*needs)
         if await self._changed_since(base, force=force) and base is not EMPTY:
-            await transitions.check_can_go_back_to(base)
+            await transitions.check_can_go_back_to(base, *needs)
         await called_back(self._state.log.when_room)
         edit = self._state.new_edit()
         for name in header.features:  # first, because a mount learns of them when it attaches
@@ -210,6 +219,17 @@ class Receiver:
         present = catalog.of_the_present(edit, catalog.unused_name("before-receive-"), staged.token)
         target = base.number if changed else None
         transitions.begin(edit, present, Transition(present.number, target, True, changed))
+
+    def _blocks_for(self, items: list[Item], header: StreamHeader) -> int:
+        """The space that applying these items takes. The base holds on to whatever they replace."""
+        history = self._catalog.history
+        base = SnapshotView(history, history.with_id(header.base_id) or EMPTY)
+        blocks = sum(item.count for item in items if isinstance(item, BlocksItem) and item.length)
+        for item in items:
+            if isinstance(item, InodeItem) and (reserved := rows.decode_inode(item.row).reserved):
+                old = None if item.fresh else tree.find_inode(base, item.ino)
+                blocks += max(reserved - (old.reserved if old else 0), 0)
+        return blocks
 
     def _is_taken(self, item: InodeItem, header: StreamHeader) -> bool:
         """Whether another file has the number of the stream's new inode."""

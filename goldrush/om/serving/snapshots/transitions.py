@@ -35,6 +35,7 @@ from goldrush.protocol.view import Unreadable
 BATCH = 256  # changes between two notes of how far it has come
 POLL_SECONDS = 0.02
 NEW_INODE_BYTES = 2 * BLOCK
+BLOCK_OVERHEAD_BYTES = 32  # what the database takes for a block's checksum
 
 
 class Transitions:
@@ -78,6 +79,7 @@ class Transitions:
 
     def check_space(self, needed: int, disk_only: int = 0) -> None:
         state = self._state
+        disk_only += needed // BLOCK * BLOCK_OVERHEAD_BYTES
         free = min(state.disk_space().free - disk_only, state.room_for_data())
         if needed + disk_only and needed > free:
             raise Refused(
@@ -85,9 +87,12 @@ class Transitions:
                 "delete some snapshots, or raise its size limit"
             )
 
-    async def check_can_go_back_to(self, target: Snapshot) -> None:
-        needs = await self._catalog.run_steps(self._needs_of(target), target)
-        self.check_space(*needs)
+    async def check_can_go_back_to(
+        self, target: Snapshot, needed: int = 0, disk_only: int = 0
+    ) -> None:
+        """The two counts are bytes that must be left afterwards, as for `check_space`."""
+        own, own_disk_only = await self._catalog.run_steps(self._needs_of(target), target)
+        self.check_space(own + needed, own_disk_only + disk_only)
 
     def hold_calls(self) -> None:
         """From now on nothing changes. Either `begin` or `release_calls` must follow."""
@@ -151,7 +156,7 @@ class Transitions:
         return ", ".join(sorted(hosts))
 
     def _needs_of(self, target: Snapshot) -> Steps[tuple[int, int]]:
-        """The bytes of data that going back will copy, and the disk space of its new inodes."""
+        """The bytes that going back will copy or reserve, and the disk space of its new inodes."""
         delta, history = Delta(self._history, PRESENT, target), self._history
         blocks = inodes = 0
         for change in delta.changes():
@@ -163,6 +168,7 @@ class Transitions:
             elif isinstance(change, InodeChange) and change.new and change.ino != rows.ROOT:
                 live = tree.find_inode(history.stored, change.ino)
                 inodes += live is None and not change.new.blocks  # Otherwise its object is there.
+                blocks += max(change.new.reserved - (live.reserved if live else 0), 0)
                 if live is not None and not is_same_file(live, change.new):
                     self.check_inos_may_be_reused()
         return blocks * BLOCK, inodes * NEW_INODE_BYTES
