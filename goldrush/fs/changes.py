@@ -63,8 +63,9 @@ def make_root(edit: Edit, settings: Settings) -> None:
 
 
 def grow_disk(edit: Edit, size: int) -> None:
-    disk = edit.inode(rows.RAW_DISK)
-    if disk.size < size:
+    """A senseless stream can leave a volume without its disk, until a snapshot is restored."""
+    disk = tree.find_inode(edit.view, rows.RAW_DISK)
+    if disk is not None and stat.S_ISREG(disk.mode) and disk.size < size:
         contents.truncate(edit, disk, size)
 
 

@@ -59,8 +59,8 @@ def diff_page(delta: Delta, after_ino: int, limit: int = PAGE) -> Steps[DiffPage
 
 
 def _contents(inode: Inode) -> Inode:
-    """Leaves out what a rename or a link changes, and the counters, which a restore raises."""
-    return replace(inode, nlink=0, ctime=0, parent=0, counter=0, data_version=0)
+    """Leaves out what a rename, a link or a quota changes, and what a restore raises."""
+    return replace(inode, nlink=0, ctime=0, parent=0, boundary=0, counter=0, data_version=0)
 
 
 def _blocks_differ(delta: Delta, change: ChunkChange) -> bool:

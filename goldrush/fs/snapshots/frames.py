@@ -9,9 +9,13 @@ import msgspec
 
 from fom.base.buffer import Buffer
 from goldrush.fs import tree
+from goldrush.fs.attributes import MAX_XATTR_VALUE_BYTES
+from goldrush.fs.names import MAX_TARGET_BYTES
 from goldrush.fs.snapshots.delta import Change, ChunkChange, Delta, InodeChange, RowChange
 from goldrush.fs.snapshots.history import Steps, loading
 from goldrush.protocol import rows
+from goldrush.protocol.acl import acls_of, decode_acl
+from goldrush.protocol.calls import MAX_TIME, CallError
 from goldrush.protocol.hidden import CHUNK, runs_in
 from goldrush.protocol.records import BLOCK, MAX_BLOCKS, MAX_FILE_SIZE, MAX_IO, blocks_in
 from goldrush.protocol.snapshot_calls import (
@@ -28,6 +32,7 @@ from goldrush.protocol.snapshot_rows import FILE_TABLES
 FULL_BODY = 128 << 10
 FULL_DATA = MAX_IO
 _ITEM_BYTES = 40  # more than an item takes without its row
+_MAX_WORD = (1 << 32) - 1
 
 
 class Frame(NamedTuple):
@@ -105,7 +110,7 @@ def checked_items(body: bytes, data_length: int, next_ino: int) -> list[Item]:
         for item in items:
             if not rows.ROOT <= item.ino < next_ino or not _makes_sense(item):
                 raise BadStream(f"what it says of inode {item.ino} is impossible")
-    except msgspec.DecodeError as error:
+    except (msgspec.DecodeError, ValueError, RecursionError) as error:
         raise BadStream(f"it does not decode ({str(error)[:100]})") from None
     if sum(item.length for item in items if isinstance(item, BlocksItem)) != data_length:
         raise BadStream("a frame has more or less data than it describes")
@@ -115,10 +120,7 @@ def checked_items(body: bytes, data_length: int, next_ino: int) -> list[Item]:
 def _makes_sense(item: Item) -> bool:
     if isinstance(item, InodeItem):
         inode = rows.decode_inode(item.row)
-        counts = inode.blocks, inode.reserved, inode.entries, inode.xattrs, inode.size
-        fits = all(0 <= each <= MAX_FILE_SIZE for each in counts) and 0 <= inode.mode < 1 << 16
-        is_root = item.ino == rows.ROOT
-        return fits and inode.ino == item.ino and inode.nlink > 0 and _may_be(inode.mode, is_root)
+        return inode.ino == item.ino and _is_sound_inode(inode)
     if isinstance(item, BlocksItem):
         fits = item.count > 0 and item.first + item.count <= MAX_BLOCKS
         return fits and blocks_in(item.length) in (0, item.count)
@@ -127,16 +129,36 @@ def _makes_sense(item: Item) -> bool:
     return len(item.table) == 1 and item.table in FILE_TABLES and _is_sound_row(item)
 
 
-def _may_be(mode: int, is_root: bool) -> bool:
-    return stat.S_ISDIR(mode) if is_root else stat.S_IFMT(mode) != 0
+def _is_sound_inode(inode: rows.Inode) -> bool:
+    bounds = (
+        (0, 0xFFFF, (inode.mode,)),
+        (1, _MAX_WORD, (inode.nlink,)),
+        (0, _MAX_WORD, (inode.uid, inode.gid, inode.entries, inode.xattrs)),
+        (0, (1 << 63) - 1, (inode.rdev,)),
+        (0, MAX_FILE_SIZE, (inode.size,)),
+        (0, MAX_BLOCKS, (inode.blocks, inode.reserved)),
+        (0, rows.NO_INODES_FROM, (inode.parent, inode.boundary)),
+        (-MAX_TIME - 1, MAX_TIME, (inode.atime, inode.mtime, inode.ctime, inode.btime)),
+        (0, MAX_TARGET_BYTES, (len(inode.target),)),
+    )
+    if not all(low <= each <= high for low, high, fields in bounds for each in fields):
+        return False
+    try:
+        for acl in acls_of(inode).values():
+            decode_acl(acl)
+    except CallError:
+        return False
+    return stat.S_ISDIR(inode.mode) if inode.ino == rows.ROOT else stat.S_IFMT(inode.mode) != 0
 
 
 def _is_sound_row(item: RowItem) -> bool:
     if item.table == rows.XATTRS:
-        return 0 < len(item.rest) <= rows.MAX_NAME and b"\0" not in item.rest
+        fits = len(item.value or b"") <= MAX_XATTR_VALUE_BYTES
+        return fits and 0 < len(item.rest) <= rows.MAX_NAME and b"\0" not in item.rest
     if item.table == rows.RESERVED:
         ranges = rows.decode_ranges(item.value) if item.value is not None else []
-        return not item.rest and all(0 <= first < end <= MAX_BLOCKS for first, end in ranges)
+        edges = [0, *(edge for each in ranges for edge in each), MAX_BLOCKS]
+        return not item.rest and edges == sorted(edges) and all(a < b for a, b in ranges)
     number, name = int.from_bytes(item.rest[:8]), item.rest[8:]
     if not tree.is_legal_name(name) or number >> 62:
         return False

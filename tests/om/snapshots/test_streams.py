@@ -9,6 +9,7 @@ import trio
 
 from fom.base.errors import UserError
 from goldrush.fs.snapshots import frames
+from goldrush.om.quota_client import QuotaClient
 from goldrush.om.serving.snapshots import receiving
 from goldrush.om.snapshots.stream import FRAME, PREAMBLE, StreamReader, StreamWriter
 from goldrush.protocol import rows
@@ -24,7 +25,7 @@ from goldrush.protocol.snapshot_calls import (
     RowItem,
     StageFrame,
 )
-from tests.om.serving.stage import FOLDER, make, names_in
+from tests.om.serving.stage import FOLDER, make, names_in, staged
 from tests.om.snapshots.rig import Operator, run, settled, tree_in, tree_of, with_operator
 from tools.lib.common.acl_text import packed
 
@@ -185,8 +186,19 @@ async def test_a_refused_stream_changes_nothing_and_leaves_nothing(stage, operat
         RowItem(ROOT, b"e", rows.entry_key(ROOT, b"../x")[9:], rows.encode(rows.Entry(3))),
         BlocksItem(3, MAX_BLOCKS, 1, 0),
         BlocksItem(3, 0, 1, 10),
+        RowItem(3, b"r", b"", rows.encode([(0, 9), (1, 2)])),
+        RowItem(3, b"x", b"user.a", bytes(65537)),
     ]
-    cases = [(await stream_of(header, (rows.encode([i]), b"")), "no sense") for i in senseless]
+    for field in ("parent", "uid", "gid", "rdev", "boundary", "nlink", "mtime"):
+        for number in (-1 << 63, (1 << 64) - 1)[field == "mtime" :]:
+            row = rows.encode(msgspec.structs.replace(root, **{field: number}))
+            senseless.append(InodeItem(ROOT, row, True))
+    for field in ("acl", "default_acl", "target"):
+        row = rows.encode(msgspec.structs.replace(root, **{field: b"junk" * 1024}))
+        senseless.append(InodeItem(ROOT, row, True))
+    nested = b"\x91\x93\x02\x03" + b"\x91" * 100_000 + b"\0"
+    bodies = [nested, *(rows.encode([item]) for item in senseless)]
+    cases = [(await stream_of(header, (body, b"")), "no sense") for body in bodies]
     newer = msgspec.structs.replace(header, features=("time travel",))
     cases += [
         (stream[:-1], "cut short"),
@@ -201,6 +213,46 @@ async def test_a_refused_stream_changes_nothing_and_leaves_nothing(stage, operat
         assert (await pm.statfs()).free_bytes == 64 * BLOCK
     assert await tree_of(pm) == before
     assert await far.names() == []
+
+
+@staged(**ALONE)
+async def test_a_raw_stream_that_lacks_its_disk_does_not_stop_the_primary(stage):
+    cluster = stage.cluster
+    await cluster.create_volume("disk", Settings(raw_size=64 * BLOCK), copies=1)
+    disk = Operator(cluster, "disk")
+    await disk.create("one")
+    await disk.create("two")
+    header = await reader_of(await disk.send("two", "one")).header()
+    await disk.delete("two")
+    await disk.receive(await stream_of(header, (rows.encode([RemovalItem(rows.RAW_DISK)]), b"")))
+    await trio.sleep(1)
+    await cluster.stop_node("n1")
+    await cluster.start_node("n1")
+    await cluster.wait_healthy()
+    await disk.restore("one")
+    assert await disk.diff("one") == []
+
+
+@staged(**ALONE)
+async def test_quotas_neither_count_as_a_change_nor_travel_in_a_stream(stage):
+    operator = Operator(stage.cluster)
+    far, pm = await far_volume(stage)
+    folder = await make(stage.a, b"team", mode=FOLDER)
+    file = await make(stage.a, b"file", b"old", folder)
+    await QuotaClient(stage.cluster.new_admin(), "shared").set(b"team", 9 * BLOCK, 9)
+    await operator.create("one")
+    await operator.create("two")
+    await far.receive(await operator.send("one"))
+    await stage.cluster.stop_node("n1")
+    await stage.cluster.start_node("n1")
+    await stage.cluster.wait_healthy()
+    await pm.write(file, 0, b"new")
+    events = [event.text for event in await stage.cluster.admin.events()]
+    await QuotaClient(stage.cluster.new_admin(), "far").set(b"team", 9 * BLOCK, 9)
+    await far.restore("one")
+    await trio.sleep(1)  # for the labels
+    assert (await far.diff("one"), [text for text in events if "lost" in text]) == ([], [])
+    await far.receive(await operator.send("two", "one"))
 
 
 def test_frames_whose_sender_has_gone_are_dropped(monkeypatch):
@@ -239,11 +291,11 @@ def test_a_send_and_a_receive_go_on_where_they_were_after_a_failover(monkeypatch
         assert await operator.send("one", on_frame=crash_midway) == whole
         assert stage.cluster.service().epoch > 1
         far, pm = await far_volume(stage, copies=2)
-        staged = []
+        arrived = []
 
         def crash_far(frame):
-            staged.extend([frame] * (frame.kind is StageFrame))
-            if len(staged) == 9 and frame.kind is StageFrame:
+            arrived.extend([frame] * (frame.kind is StageFrame))
+            if len(arrived) == 9 and frame.kind is StageFrame:
                 stage.cluster.nodes[stage.cluster.primary_of("far")].crash()
 
         stage.network.on_arrival(crash_far)

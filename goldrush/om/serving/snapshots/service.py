@@ -24,7 +24,7 @@ from goldrush.om.serving.snapshots.transitions import Transitions
 from goldrush.om.serving.state import EpochState
 from goldrush.protocol import rows
 from goldrush.protocol import snapshot_calls as calls
-from goldrush.protocol.features import features_of
+from goldrush.protocol.features import SUBTREES, features_of
 from goldrush.protocol.records import BLOCK
 from goldrush.protocol.snapshot_calls import MAX_PIPELINED, ListedSnapshot, SentFrame
 from goldrush.protocol.snapshot_rows import StreamHeader
@@ -177,6 +177,7 @@ class _Commands:
 
         self._next_frame = read_frame
         is_raw = catalog.state.settings.raw_size is not None
+        features = features_of(catalog.state.log.view)
         return StreamHeader(
             volume=catalog.volume,
             name=target.name,
@@ -188,5 +189,5 @@ class _Commands:
             raw_size=tree.inode_at(delta.target, rows.RAW_DISK).size if is_raw else None,
             next_ino=target.next_ino,
             blocks=target.blocks,
-            features=features_of(catalog.state.log.view),
+            features=tuple(name for name in features if name != SUBTREES.name),  # Quotas stay here.
         )
