@@ -237,7 +237,8 @@ async def test_on_a_full_volume_only_overwriting_fails(stage, operator):
     assert (await pm.statfs()).free_bytes == 0
     assert await errno_of(pm.write(full, BLOCK, b"b")) == errno.ENOSPC
     await pm.write(spare, 0, b"r" * 3 * BLOCK)
-    with pytest.raises(UserError, match=r"lacks 16\.0 KiB of space"):  # One is copied, three reserved.
+    # It would copy one block, and reserve three again.
+    with pytest.raises(UserError, match=r"lacks 16\.0 KiB of space"):
         await operator.restore("one")
     await operator.create("two")
     await pm.unlink(ROOT, b"full")
