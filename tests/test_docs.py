@@ -182,7 +182,8 @@ def test_mount_options_are_accepted():
     lists = re.findall(r"(?:(?<!nfs )-o |shared goldrush )([_a-z][\w=,.-]*)", text)
     listed = re.findall(r"^ +(\w+)=[A-Z]+ ", HELP[resolve("mount")[0]], re.MULTILINE)
     assert "_netdev,nofail,X-mount.mkdir" in lists and "timeout" in listed
-    parse_options(each.replace("SECONDS", "30") for each in lists)
+    for each in lists:  # Some options exclude others.
+        parse_options([each.replace("SECONDS", "30")])
     parse_options(f"{name}=1000000000" if name == "cache" else f"{name}=1" for name in listed)
 
 
