@@ -91,9 +91,9 @@ class ChangeHandler:
             quotas.label(edit, table, message)
             if full := quotas.exceeded(edit, table, message):
                 return self._wait_for_space(errno.EDQUOT, may_return=table.total(full).unlinked > 0)
-        if not self._has_space(edit):
-            if state.terms.recall_all(None, self.attempt):  # That frees their unused credit.
-                return None
+        if not self._has_space(edit, state.terms.credit if state.terms.by_session else 0):
+            if self._has_space(edit, 0) and state.terms.recall_all(None, self.attempt):
+                return None  # That frees the mounts' unused credit.
             return self._wait_for_space(errno.ENOSPC)
         if not edit.after and not (edit.closed and state.feed.is_on):
             return self._answer_unchanged(edit)
@@ -167,11 +167,10 @@ class ChangeHandler:
             keep_blocks(edit, self._state.history)
         return edit
 
-    def _has_space(self, edit: Edit) -> bool:
+    def _has_space(self, edit: Edit, promised: int) -> bool:
         state, new_data = self._state, max(edit.new_blocks + edit.new_kept, 0) * BLOCK
         if not new_data and not edit.new_bytes:
             return True
-        promised = state.terms.credit if state.terms.by_session else 0
         if state.settings.size_limit is not None and new_data + promised > state.free_bytes():
             return False
         return new_data + edit.new_bytes + promised <= state.disk_space().free

@@ -73,7 +73,9 @@ class SupervisedServer:
     ) -> T:
         """With `may_linger` the reply may come well after the result, as when pages are dropped."""
         number = next(self._numbers)
-        lingers = may_linger and self._random.random() < 0.1
+        # A change that is answered from memory would otherwise never meet a kill.
+        share = 0.3 if self._options.get("writeback") else 0.1
+        lingers = may_linger and self._random.random() < share
         REQUEST.set(number)
         self._unanswered[number] = trio.CancelScope()
         try:
