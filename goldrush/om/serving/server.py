@@ -93,7 +93,7 @@ class FileServer:
                 if not log.read_only:
                     self._snapshots = SnapshotService(state, nursery, self._resume_calls)
                     self._quotas = QuotaCommands(
-                        state.boundaries, state.terms, log, self._host, nursery
+                        state.boundaries, state.terms.paused, log, self._host, nursery
                     )
                     nursery.start_soon(state.boundaries.run)
                 try:

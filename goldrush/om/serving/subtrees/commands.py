@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from contextlib import AbstractAsyncContextManager
 from functools import partial
 from typing import Any
 
@@ -14,7 +15,6 @@ from fom.rpc.message import ConnectionLost, Refused
 from goldrush.fs import quotas, tree
 from goldrush.om.log import Log
 from goldrush.om.serving.subtrees.boundaries import Boundaries
-from goldrush.om.serving.terms import Terms
 from goldrush.protocol.calls import CallError
 from goldrush.protocol.quotas.boundaries import Boundary
 from goldrush.protocol.quotas.calls import KEEP, ListedQuota, SetQuota
@@ -25,9 +25,14 @@ from goldrush.protocol.view import View, names_up_from, path_of
 
 class QuotaCommands:
     def __init__(
-        self, boundaries: Boundaries, terms: Terms, log: Log, host: Host, nursery: trio.Nursery
+        self,
+        boundaries: Boundaries,
+        without_queues: Callable[[], AbstractAsyncContextManager[None]],
+        log: Log,
+        host: Host,
+        nursery: trio.Nursery,
     ) -> None:
-        self._terms = terms
+        self._without_queues = without_queues
         self.nursery = nursery
         self._boundaries = boundaries
         self._log = log
@@ -42,7 +47,7 @@ class QuotaCommands:
             await boundaries.changed.until(lambda: boundaries.is_tree_sound)
             result: object
             if isinstance(message, SetQuota):
-                async with self._terms.paused():  # A queued change could not heed the new quota.
+                async with self._without_queues():  # A queued change could not heed the quota.
                     await boundaries.changed.until(lambda: boundaries.is_tree_sound)
                     result = await self._set(message, request.connection.peer.name)
             else:

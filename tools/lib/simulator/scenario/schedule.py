@@ -89,6 +89,7 @@ class Schedule:
             await random.choice(sickness.TRIALS)(context)
             return False
         if random.random() < WAY_ROUND_SHARE:
+            context.workload.takes_turns = False  # A mount that makes no calls needs no relay.
             await mount_links.try_way_round(context)
             return False
         async with trio.open_nursery() as nursery:

@@ -34,7 +34,7 @@ TURN_SECONDS, INTRUSION_SHARE = 3.0, 0.12
 class SimWorkload:
     def __init__(self, cluster: SimCluster, history: History, *, writeback: bool = False) -> None:
         """With `writeback` most mounts have that option, and they take turns to be the busy one."""
-        self.writeback = writeback
+        self.writeback = self.takes_turns = writeback
         self._alone: tuple[RecordedMount | None, float] = None, 0.0  # a mount, and until when
         self.mounts: list[RecordedMount] = []  # the live ones
         self.outages: dict[str, list[Span]] = {}  # by host, for the mounts there now or later
@@ -176,7 +176,7 @@ class SimWorkload:
 
     async def _next_turn_of(self, mount: RecordedMount) -> bool:
         """Mounts that all change the same files all the time would never get exclusive leases."""
-        while self.writeback and not self._stopping and not self._has_turn(mount):
+        while self.takes_turns and not self._stopping and not self._has_turn(mount):
             with trio.move_on_after(self._random.random() * SLOW):
                 await self._wakeup.wait()
             await trio.sleep(self._random.random() * 10 * FAST)
