@@ -98,8 +98,9 @@ class Catalog:
         self.check_feature(feature)
         edit.use(feature)
 
-    def unused_name(self, prefix: str) -> str:
-        taken = {each.name for each in self.history.snapshots}
+    def unused_name(self, prefix: str, *coming: str) -> str:
+        """`coming` are the names of snapshots that are about to be added."""
+        taken = {*coming, *(each.name for each in self.history.snapshots)}
         return naming.name_by_time(prefix, self.state.host.machine.clock.wall_ns(), taken)
 
     def of_the_present(self, edit: Edit, name: str, id: bytes = b"") -> Snapshot:

@@ -216,7 +216,8 @@ class Receiver:
             transitions.release_calls()
             raise
         edit = self._state.new_edit()
-        present = catalog.of_the_present(edit, catalog.unused_name("before-receive-"), staged.token)
+        undo_name = catalog.unused_name("before-receive-", header.name)
+        present = catalog.of_the_present(edit, undo_name, staged.token)
         target = base.number if changed else None
         transitions.begin(edit, present, Transition(present.number, target, True, changed))
 
