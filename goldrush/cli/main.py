@@ -1,5 +1,6 @@
 """The entry point. It loads only the command that was asked for, so that it starts fast."""
 
+import gc
 import importlib
 import sys
 from typing import NamedTuple
@@ -91,6 +92,8 @@ def goldrush() -> None:
 
 
 def main() -> None:
+    # Most commands spend their short lives on imports, which leave no garbage to look for.
+    gc.set_threshold(20_000)
     try:
         goldrush(prog_name="goldrush")
     except* UserError as group:
@@ -98,6 +101,8 @@ def main() -> None:
         status = 1
     else:
         status = 0
+    finally:
+        gc.freeze()  # or the interpreter would go through every object as it ends
     sys.exit(status)
 
 

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 
 from fom.base.buffer import Buffer
 from goldrush.protocol.records import BLOCK, MAX_BLOCKS
-from goldrush.protocol.rows import NO_INODES_FROM
+from goldrush.protocol.rows import NO_INODES_FROM, span
 from goldrush.protocol.snapshot_rows import HIDDEN, pair_key, second_in
 from goldrush.protocol.view import View, scan_all
 
@@ -19,6 +19,7 @@ CHUNK = 64  # blocks
 WHOLE_CHUNK = (1 << CHUNK) - 1
 SEGMENT = 4096  # chunks
 SEGMENT_BLOCKS = SEGMENT * CHUNK
+MAX_REMEMBERED = 4096  # files
 
 
 def bits(first: int, count: int) -> int:
@@ -138,3 +139,26 @@ class VisibleBlocks:
             for start, stop in hidden_by(*each)
             if start < end and first < stop
         ]
+
+
+class LiveBlocks(VisibleBlocks):
+    """The primary's own view, which remembers the files that hide nothing and reads them directly.
+
+    Its owner must call `forget` just before it appends a record that writes a file's HIDDEN row.
+    """
+
+    def __init__(self, stored: View, horizon: int) -> None:
+        super().__init__(stored, horizon)
+        self._whole: set[int] = set()  # files that have no HIDDEN row
+
+    def read(self, ino: int, first: int, count: int) -> Buffer:
+        if ino in self._whole or ino >= self._horizon:
+            return self._stored.read(ino, first, count)
+        if first and not self.scan(*span(HIDDEN, ino), 1):  # Most small files are read just once.
+            if len(self._whole) >= MAX_REMEMBERED:
+                self._whole.clear()
+            self._whole.add(ino)
+        return super().read(ino, first, count)
+
+    def forget(self, ino: int) -> None:
+        self._whole.discard(ino)

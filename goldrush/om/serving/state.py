@@ -29,10 +29,11 @@ from goldrush.om.serving.timers import Timers
 from goldrush.protocol import client_rows
 from goldrush.protocol.calls import Intent
 from goldrush.protocol.features import SUBTREES
-from goldrush.protocol.hidden import VisibleBlocks
+from goldrush.protocol.hidden import LiveBlocks
 from goldrush.protocol.records import BLOCK
+from goldrush.protocol.rows import number_in
 from goldrush.protocol.settings import Settings
-from goldrush.protocol.snapshot_rows import TO_RECLAIM, TRANSITION
+from goldrush.protocol.snapshot_rows import HIDDEN, TO_RECLAIM, TRANSITION
 from goldrush.protocol.view import CacheMiss, Unreadable, View, each_miss, path_of, totals_of
 
 DAMAGE_REPORT_SECONDS = 60.0  # seconds, for one file
@@ -116,7 +117,7 @@ class EpochState:
     def reload_snapshots(self) -> None:
         self.history.reload()
         stored, horizon = self.log.view, self.history.horizon
-        self.view = VisibleBlocks(stored, horizon) if horizon else stored
+        self.view = LiveBlocks(stored, horizon) if horizon else stored
 
     def room_for_data(self) -> int:
         """The bytes that both the disks and the volume's size limit leave, after all credits."""
@@ -168,8 +169,11 @@ class EpochState:
         """An edit that writes or punches part of a chunk must have passed `keep_blocks` already."""
         keeping.keep_blocks(edit, self.history)
         keeping.keep_rows(edit, self.history)
-        if any(key.startswith(TO_RECLAIM) for key in edit.rows):
-            self.has_reclaimable.schedule()
+        for key in edit.rows:
+            if key.startswith(TO_RECLAIM):
+                self.has_reclaimable.schedule()
+            elif key.startswith(HIDDEN) and isinstance(self.view, LiveBlocks):
+                self.view.forget(number_in(key))
 
     def _append_freeing(self, edit: Edit) -> None:
         self.leases.freed(edit.before)

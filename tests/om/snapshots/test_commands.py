@@ -370,3 +370,14 @@ def test_thinning_keeps_the_first_of_each_hour_day_and_week():
         alive = [each for each in alive if each not in gone]
     hours = [(each.taken - monday) / HOUR for each in alive]
     assert hours == [21 * 24, 28 * 24, 29 * 24, 717, 718, 719, 719.5, 719.75]
+
+
+@with_operator()
+async def test_a_file_that_was_read_shows_zeros_where_it_has_since_been_cut(stage, operator):
+    size = 1 << 20
+    ino = await make(stage.a, b"file", b"x" * size)
+    await operator.create("held")
+    assert await stage.b.read(ino, size // 2, 4, direct=True) == b"xxxx"
+    await stage.a.setattr(ino, size=0)
+    await stage.a.setattr(ino, size=size)
+    assert await stage.b.read(ino, size // 2, 4, direct=True) == bytes(4)

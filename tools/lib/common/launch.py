@@ -1,6 +1,7 @@
 """What the tools' command lines share."""
 
 import math
+import signal
 import sys
 from typing import Any
 
@@ -20,6 +21,7 @@ class Between(click.FloatRange):
 
 
 def launch(command: click.Command, name: str) -> None:
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that its labs are taken down
     try:
         command(prog_name=name)
     except UserError as error:
