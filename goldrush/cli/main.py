@@ -22,22 +22,28 @@ COMMANDS = {
     "init": ListedCommand("init", "Write a new cluster's config and credentials."),
     "credential": ListedCommand("credential", "Issue, list, renew and revoke credentials."),
     "node": ListedCommand("node", "Run one node of the cluster."),
-    "mount": ListedCommand("mount", "Mount a file volume."),
-    "remount": ListedCommand("mount", "Hand a live mount to the installed version."),
-    "watch": ListedCommand("watch", "Print the changes under a directory, made on any mount."),
-    "attach": ListedCommand("attach", "Show a raw volume as a block device."),
-    "detach": ListedCommand("attach", "Remove a raw volume's block device."),
+    "mount": ListedCommand("client.mount", "Mount a file volume."),
+    "remount": ListedCommand("client.mount", "Hand a live mount to the installed version."),
+    "watch": ListedCommand(
+        "client.watch", "Print the changes under a directory, made on any mount."
+    ),
+    "attach": ListedCommand("client.attach", "Show a raw volume as a block device."),
+    "detach": ListedCommand("client.attach", "Remove a raw volume's block device."),
     "volume": ListedCommand("volume", "Create, list, change, move and delete volumes."),
     "snapshot": ListedCommand("snapshot.command", "Take, restore, send and receive snapshots."),
     "quota": ListedCommand("quota", "Limit what a directory may hold."),
     "cluster": ListedCommand("cluster", "Drain, add, remove and replace nodes."),
     "disk": ListedCommand("disk", "List, add, drain, remove and replace the disks of a node."),
-    "status": ListedCommand("status", "Show the nodes and volumes."),
-    "clients": ListedCommand("activity", "List the mounts, or end one's session."),
-    "locks": ListedCommand("activity", "List who holds a volume's locks, and who waits."),
-    "top": ListedCommand("activity", "Show calls, bytes and latency live."),
+    "status": ListedCommand("monitoring.status", "Show the nodes and volumes."),
+    "clients": ListedCommand("monitoring.activity", "List the mounts, or end one's session."),
+    "locks": ListedCommand(
+        "monitoring.activity", "List who holds a volume's locks, and who waits."
+    ),
+    "top": ListedCommand("monitoring.activity", "Show calls, bytes and latency live."),
     "doctor": ListedCommand("doctor", "Check this machine, and say how to fix what is wrong."),
-    "events": ListedCommand("events", "Show the cluster's decisions, with their reasons."),
+    "events": ListedCommand(
+        "monitoring.events", "Show the cluster's decisions, with their reasons."
+    ),
     "drill": ListedCommand(
         "drill", "Run checked work while a fault happens, and report the pause."
     ),
@@ -45,7 +51,7 @@ COMMANDS = {
     "salvage": ListedCommand("salvage", "Rebuild a tree of files from one copy's objects alone."),
     "lab": ListedCommand("lab.command", "Run a whole cluster on this machine, and break it."),
     "availability": ListedCommand("availability.command", "Show measured availability."),
-    "console": ListedCommand("console", "Serve a web page that shows the cluster live."),
+    "console": ListedCommand("monitoring.console", "Serve a web page that shows the cluster live."),
     "plan": ListedCommand("plan.command", "Predict the reliability of a layout."),
 }
 

@@ -7,17 +7,13 @@ still happen, but it is never sent again.
 import errno
 import stat
 from collections.abc import AsyncIterator, Awaitable, Sequence
-from contextlib import asynccontextmanager, suppress
-from functools import partial
+from contextlib import asynccontextmanager
 
 from fom.base.buffer import Buffer
-from fom.base.errors import UserError
 from fom.client.locator import ServiceLocator
 from fom.config import Config
 from fom.machine import Machine
 from fom.machine.clock import Clock
-from fom.model.service import Service
-from fom.rpc.message import ConnectionLost
 from goldrush.pm.cache.inodes import CachedInode
 from goldrush.pm.kernel import Kernel
 from goldrush.pm.newer_calls import NewerCalls
@@ -38,6 +34,7 @@ from goldrush.pm.session.dead_sessions import SessionSecret
 from goldrush.pm.session.locking import set_lock
 from goldrush.pm.session.running import run_session
 from goldrush.pm.session.session import MountSession
+from goldrush.pm.session_access import SessionAccess
 from goldrush.pm.write_behind.changer import WriteBehind
 from goldrush.protocol import calls
 from goldrush.protocol.calls import (
@@ -46,7 +43,6 @@ from goldrush.protocol.calls import (
     Answer,
     CallError,
     Listed,
-    Named,
     Once,
     Usage,
     Writer,
@@ -54,7 +50,6 @@ from goldrush.protocol.calls import (
 from goldrush.protocol.locks import Lock
 from goldrush.protocol.records import MAX_IO
 from goldrush.protocol.rows import MAX_NAME, ROOT, Inode, cookie_of
-from goldrush.protocol.sessions import FollowSize
 
 __all__ = ["Options", "ProcessManager", "open_manager"]
 
@@ -75,7 +70,7 @@ async def open_manager(
         yield ProcessManager(*running, options, machine.clock)
 
 
-class ProcessManager:
+class ProcessManager(SessionAccess):
     """Answers each call from the cache if it may, and otherwise asks the primary.
 
     Its invariant is that a result includes every change that had returned, on any mount, before the
@@ -86,59 +81,12 @@ class ProcessManager:
     def __init__(
         self, locator: ServiceLocator, session: MountSession, options: Options, clock: Clock
     ) -> None:
+        super().__init__(locator, session)
         stream = session.stream
         self._write_behind = WriteBehind(session, stream, clock) if stream else None
         self.newer = NewerCalls(session, self._write_behind)
-        self._locator = locator
-        self._session = session
-        self._cache = session.cache
-        self._lease = session.lease
         self._read_ahead = ReadAhead(session, options.cache_bytes)
         self._small_files = SmallFilePrefetch()
-
-    # The volume
-
-    @property
-    def service(self) -> Service | None:
-        return self._locator.located.service if self._locator.located else None
-
-    @property
-    def is_connected(self) -> bool:
-        return self._session.binding.calls.connection is not None
-
-    def primary_knows(self, capability: str) -> bool:
-        connection = self._session.binding.calls.connection
-        return connection is not None and connection.knows(capability)
-
-    @property
-    def obstacle(self) -> str:
-        """Why the nodes do not show this mount its volume, as when that has been deleted."""
-        return self._locator.unknown
-
-    @property
-    def secret(self) -> SessionSecret | None:
-        return self._session.secret
-
-    async def session_changed(self) -> None:
-        await self._session.changed.wait()
-
-    def release_inherited(self, request: int) -> None:
-        """A request of an earlier process has been handled again, and will make no more calls."""
-        self._session.inherited.release(request)
-
-    async def service_changed(self) -> None:
-        await self._locator.changed()
-
-    async def ready(self) -> None:
-        """Wait until the mount is attached. Raises UserError if it never will be."""
-        while not self._session.was_attached:
-            if reason := self._session.refusal or self._locator.unknown:
-                raise UserError(reason)
-            await self._session.changed.wait()
-
-    def counters(self) -> dict[str, int]:
-        """How many of each call this mount has made, and of each message it has received."""
-        return dict(self._session.counts)
 
     async def statfs(self, ino: int = ROOT) -> Usage:
         usage = (await self._ask(calls.StatFs(ino))).usage
@@ -150,60 +98,6 @@ class ProcessManager:
             await self._write_behind.fsync(ino)
         else:
             await self._ask(calls.Sync(ino))
-
-    # What the kernel may keep
-
-    def attr_lease(self, inode: Inode) -> float:
-        """For how many seconds from now these attributes stay true, unless they are recalled."""
-        cached = self._cache.get(inode.ino)
-        return self._lease.left() if cached and cached.inode.counter == inode.counter else 0.0
-
-    def name_lease(self, directory: int, name: bytes, ino: int | None) -> float:
-        """For how many seconds from now this name surely leads to `ino`, unless it is recalled."""
-        cached = self._cache.get(directory)
-        return self._lease.left() if cached and cached.ino_named(name) == (ino or 0) else 0.0
-
-    def leased_size(self, ino: int) -> int | None:
-        """The file's size, if the primary will recall the file before another mount changes it."""
-        cached = self._cache.get(ino)
-        return cached.inode.size if cached else None
-
-    def follow(self, ino: int, size: int | None) -> None:
-        """Have `Kernel.grown` called whenever the file grows past `size`, or stop that with None.
-
-        It lasts until the next `Kernel.attached`.
-        """
-        connection = self._session.binding.calls.connection
-        if connection is not None and connection.knows(FollowSize):
-            self._session.counts["FollowSize"] += 1
-            send = partial(connection.send, FollowSize(ino, size))
-            send()
-            if (stream := self._session.stream) is not None and not stream.is_settled:
-                stream.then(send)  # The primary may not have the file yet.
-
-    async def locate(self, inos: list[int]) -> list[Named]:
-        """The names of up to MAX_LOCATED directories, and of those above them.
-
-        It is not retried, because the next primary may be too old to know the call. The result is
-        then empty, and `Kernel.attached` follows.
-        """
-        connection = self._session.binding.calls.connection
-        if connection is not None and connection.knows(calls.Locate):
-            self._session.counts["Locate"] += 1
-            with suppress(ConnectionLost):
-                return (await connection.call(calls.Locate(inos))).names
-        return []
-
-    def hold(self, ino: int) -> None:
-        """Keep an inode alive even if it loses its last name, until `release`.
-
-        No await may come between the call that returned the inode and this.
-        """
-        self._session.inode_refs.held.add(ino)
-
-    def release(self, ino: int) -> None:
-        if self._session.inode_refs.release(ino):
-            self._lease.renew_soon()
 
     # Reading
 

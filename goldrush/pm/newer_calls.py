@@ -10,7 +10,7 @@ from goldrush.protocol.calls import CallError, Once, Writer
 from goldrush.protocol.features import Feature
 from goldrush.protocol.feed import FeedPage, ReadFeed
 from goldrush.protocol.rows import Inode
-from goldrush.protocol.snapshot_rows import FIRST_LISTING_INO
+from goldrush.protocol.snapshots.snapshot_rows import FIRST_LISTING_INO
 
 
 class NewerCalls:

@@ -13,7 +13,7 @@ from goldrush.protocol.feed import ReadFeed
 from goldrush.protocol.locks import Lock
 from goldrush.protocol.records import Position
 from goldrush.protocol.rows import Inode
-from goldrush.protocol.snapshot_rows import SnapshotName
+from goldrush.protocol.snapshots.snapshot_rows import SnapshotName
 from goldrush.protocol.write_behind import Acquire, RecallTerm, SendQueued
 
 KEEP_ALIVES = 5  # how many renewals an idle mount sends within the session timeout

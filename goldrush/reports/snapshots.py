@@ -5,8 +5,8 @@ from datetime import UTC, datetime
 import msgspec
 
 from goldrush.protocol.records import BLOCK
-from goldrush.protocol.snapshot_calls import PathChange
-from goldrush.protocol.snapshot_rows import Snapshot
+from goldrush.protocol.snapshots.snapshot_calls import PathChange
+from goldrush.protocol.snapshots.snapshot_rows import Snapshot
 
 
 class SnapshotReport(msgspec.Struct, frozen=True, kw_only=True):

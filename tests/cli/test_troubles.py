@@ -8,7 +8,7 @@ from fom.model.service import Service
 from fom.model.status import CopyStatus, NodeStatus, Relay, ServiceState, ServiceStatus, Status
 from fom.protocol.messages import Inspection
 from fom.protocol.metrics_snapshot import MetricsSnapshot
-from goldrush.cli.commands.status import _print_cluster
+from goldrush.cli.commands.monitoring.status import _print_cluster
 from goldrush.metrics import Get, Metrics
 from goldrush.reports.cluster import cluster_report
 

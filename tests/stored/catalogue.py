@@ -20,15 +20,7 @@ from fom.protocol.messages import ADMIN, DIRECTORY, PEER
 from fom.rpc import frames, handshake, relay
 from goldrush.drill import messages as drill_messages
 from goldrush.pm.restart import notes
-from goldrush.protocol import (
-    client_rows,
-    features,
-    feed,
-    rows,
-    snapshot_calls,
-    snapshot_rows,
-    write_behind,
-)
+from goldrush.protocol import client_rows, features, feed, rows, write_behind
 from goldrush.protocol.activity import ACTIVITY
 from goldrush.protocol.mirroring import MIRRORING
 from goldrush.protocol.quotas import boundaries
@@ -37,6 +29,7 @@ from goldrush.protocol.records import Record
 from goldrush.protocol.scrub import LAST_SCRUB, SCRUBBING
 from goldrush.protocol.sessions import FILES
 from goldrush.protocol.settings import KIND, Settings
+from goldrush.protocol.snapshots import snapshot_calls, snapshot_rows
 from goldrush.reports.cluster import ClusterReport
 from goldrush.reports.ledger import LedgerReport
 from goldrush.volume.ondisk import checksums, envelope, journal, layout

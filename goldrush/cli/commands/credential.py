@@ -91,7 +91,9 @@ def issue(
     config, name = load_config(config_path), parse_name(name)
     if Role(role) is not Role.MOUNT and (volume or read_only or root_squash):
         raise UserError(f"only a mount can be limited; leave out --role {role}, or the limits")
-    volumes = [part.strip() for each in volume for part in each.split(",")]
+    # A comma may be part of a directory's name, and the rest must not then grant another volume.
+    volumes = [part.strip() for each in volume if "/" not in each for part in each.split(",")]
+    volumes += [each for each in volume if "/" in each]
     if "" in volumes:
         raise UserError("--volume is empty; give a volume's name")
     places = [_place(*split_volume(each)) for each in volumes]

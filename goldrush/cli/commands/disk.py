@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import click
 
 from fom.base.errors import UserError
-from goldrush.cli.commands.status import print_disks
+from goldrush.cli.commands.monitoring.status import print_disks
 from goldrush.cli.common.admin import administer, asking, yes_option
 from goldrush.cli.common.options import Command, config_option
 from goldrush.cli.common.output import json_option, print_json, printable

@@ -91,7 +91,7 @@ def create(
 @json_option
 def list_volumes(deleted: bool, config_path: Path | None, as_json: bool) -> None:
     """List the volumes."""
-    from goldrush.cli.commands.status import print_volumes
+    from goldrush.cli.commands.monitoring.status import print_volumes
     from goldrush.reports.cluster import cluster_report
 
     status = administer(config_path, lambda admin: admin.status())

@@ -7,7 +7,7 @@ never look at snapshots, and the keys that are kept between two snapshots are th
 
 Blocks that are overwritten are copied to objects of their own, the *store*. Blocks that are deleted
 or truncated away stay where they are, and are only *hidden* from the live file by a row, which is
-kept like any other (`goldrush.protocol.hidden`).
+kept like any other (`goldrush.protocol.snapshots.hidden`).
 
 `reclaiming` passes on or frees what a deleted snapshot held. `delta` walks the difference between
 two states, from which `diff` lists paths and `frames` builds a stream. `applying` makes the live

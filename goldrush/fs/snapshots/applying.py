@@ -16,11 +16,17 @@ from goldrush.fs.snapshots import keeping
 from goldrush.fs.snapshots.history import History
 from goldrush.fs.snapshots.view import SnapshotView
 from goldrush.protocol import rows
-from goldrush.protocol.hidden import CHUNK, runs_in
 from goldrush.protocol.records import MAX_BLOCKS
 from goldrush.protocol.rows import Inode
-from goldrush.protocol.snapshot_calls import BlocksItem, InodeItem, Item, RemovalItem, RowItem
-from goldrush.protocol.snapshot_rows import FILE_TABLES
+from goldrush.protocol.snapshots.hidden import CHUNK, runs_in
+from goldrush.protocol.snapshots.snapshot_calls import (
+    BlocksItem,
+    InodeItem,
+    Item,
+    RemovalItem,
+    RowItem,
+)
+from goldrush.protocol.snapshots.snapshot_rows import FILE_TABLES
 
 MAX_ROWS = 256  # in one edit
 MAX_ROW_BYTES = 256 << 10

@@ -17,7 +17,7 @@ from goldrush.fs.snapshots.history import History
 from goldrush.fs.snapshots.view import Rows, SnapshotView
 from goldrush.protocol import calls, rows
 from goldrush.protocol.rows import ROOT, Entry, Inode
-from goldrush.protocol.snapshot_rows import (
+from goldrush.protocol.snapshots.snapshot_rows import (
     FIRST_SNAPSHOT_INO,
     LISTING_SLOT,
     MOUNTED_SLOT,

@@ -14,10 +14,16 @@ from goldrush.fs import tree
 from goldrush.fs.snapshots.history import History, chunk_key
 from goldrush.fs.snapshots.view import SnapshotView
 from goldrush.protocol import rows
-from goldrush.protocol import snapshot_rows as kept
-from goldrush.protocol.hidden import SEGMENT, WHOLE_CHUNK, ones_in
 from goldrush.protocol.rows import Inode
-from goldrush.protocol.snapshot_rows import CHUNKS, FILE_TABLES, HIDDEN, Snapshot, position_of
+from goldrush.protocol.snapshots import snapshot_rows as kept
+from goldrush.protocol.snapshots.hidden import SEGMENT, WHOLE_CHUNK, ones_in
+from goldrush.protocol.snapshots.snapshot_rows import (
+    CHUNKS,
+    FILE_TABLES,
+    HIDDEN,
+    Snapshot,
+    position_of,
+)
 
 _PAGE = 128  # positions between two pauses
 _PER_SCAN = 32

@@ -10,9 +10,9 @@ from goldrush.fs.snapshots.delta import ChunkChange, Delta, InodeChange, RowChan
 from goldrush.fs.snapshots.history import Steps, loading
 from goldrush.fs.snapshots.view import SnapshotView
 from goldrush.protocol import rows
-from goldrush.protocol.hidden import CHUNK, runs_in
 from goldrush.protocol.rows import Inode
-from goldrush.protocol.snapshot_calls import DiffPage, PathChange, PathChangeKind
+from goldrush.protocol.snapshots.hidden import CHUNK, runs_in
+from goldrush.protocol.snapshots.snapshot_calls import DiffPage, PathChange, PathChangeKind
 from goldrush.protocol.view import names_up_from
 
 PAGE = 512  # paths; an inode's are never split between two pages

@@ -16,9 +16,9 @@ from goldrush.fs.snapshots.history import Steps, loading
 from goldrush.protocol import rows
 from goldrush.protocol.acl import acls_of, decode_acl
 from goldrush.protocol.calls import MAX_TIME, CallError
-from goldrush.protocol.hidden import CHUNK, runs_in
 from goldrush.protocol.records import BLOCK, MAX_BLOCKS, MAX_FILE_SIZE, MAX_IO, blocks_in
-from goldrush.protocol.snapshot_calls import (
+from goldrush.protocol.snapshots.hidden import CHUNK, runs_in
+from goldrush.protocol.snapshots.snapshot_calls import (
     BlocksItem,
     InodeItem,
     Item,
@@ -26,7 +26,7 @@ from goldrush.protocol.snapshot_calls import (
     RowItem,
     decode_items,
 )
-from goldrush.protocol.snapshot_rows import FILE_TABLES
+from goldrush.protocol.snapshots.snapshot_rows import FILE_TABLES
 
 # A frame ends with the first change that takes it past one of these.
 FULL_BODY = 128 << 10

@@ -4,9 +4,23 @@ from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Generator, Iterator
 from typing import TypeVar
 
-from goldrush.protocol import snapshot_rows as kept
-from goldrush.protocol.hidden import SEGMENT, WHOLE_CHUNK, bits, decode_bitmap, hidden_key, runs_in
-from goldrush.protocol.snapshot_rows import CHUNKS, LIVE, KeptChunk, Snapshot, kept_key, pair_key
+from goldrush.protocol.snapshots import snapshot_rows as kept
+from goldrush.protocol.snapshots.hidden import (
+    SEGMENT,
+    WHOLE_CHUNK,
+    bits,
+    decode_bitmap,
+    hidden_key,
+    runs_in,
+)
+from goldrush.protocol.snapshots.snapshot_rows import (
+    CHUNKS,
+    LIVE,
+    KeptChunk,
+    Snapshot,
+    kept_key,
+    pair_key,
+)
 from goldrush.protocol.view import CacheMiss, View, scan_all
 
 T = TypeVar("T")

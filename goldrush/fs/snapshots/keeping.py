@@ -11,8 +11,9 @@ from fom.base.buffer import Buffer
 from goldrush.fs.edit import Edit
 from goldrush.fs.snapshots.history import History, Runs, chunk_key, mentioned
 from goldrush.protocol import rows
-from goldrush.protocol import snapshot_rows as kept
-from goldrush.protocol.hidden import (
+from goldrush.protocol.records import Extent, blocks_in
+from goldrush.protocol.snapshots import snapshot_rows as kept
+from goldrush.protocol.snapshots.hidden import (
     CHUNK,
     SEGMENT,
     SEGMENT_BLOCKS,
@@ -25,8 +26,7 @@ from goldrush.protocol.hidden import (
     hidden_key,
     runs_in,
 )
-from goldrush.protocol.records import Extent, blocks_in
-from goldrush.protocol.snapshot_rows import KEPT_TABLES, STORE, KeptChunk, kept_key
+from goldrush.protocol.snapshots.snapshot_rows import KEPT_TABLES, STORE, KeptChunk, kept_key
 
 # Of a longer punch, the rest is hidden unseen, and what no snapshot needs is freed afterwards.
 MAX_EXAMINED_CHUNKS = 16

@@ -5,7 +5,7 @@ from collections.abc import Container, Sequence
 from datetime import UTC, datetime
 
 from goldrush.protocol.settings import Retention
-from goldrush.protocol.snapshot_rows import Snapshot
+from goldrush.protocol.snapshots.snapshot_rows import Snapshot
 
 MAX_NAME = 128
 NAME_RULE = (

@@ -6,9 +6,15 @@ from goldrush.fs.edit import Edit
 from goldrush.fs.snapshots import keeping
 from goldrush.fs.snapshots.history import History, Steps, cut, in_runs
 from goldrush.protocol import rows
-from goldrush.protocol import snapshot_rows as kept
-from goldrush.protocol.hidden import SEGMENT, decode_bitmap, filled_in, hidden_key, ones_in
-from goldrush.protocol.snapshot_rows import CHANGES, CHUNKS, HIDDEN, TO_RECLAIM, Snapshot
+from goldrush.protocol.snapshots import snapshot_rows as kept
+from goldrush.protocol.snapshots.hidden import (
+    SEGMENT,
+    decode_bitmap,
+    filled_in,
+    hidden_key,
+    ones_in,
+)
+from goldrush.protocol.snapshots.snapshot_rows import CHANGES, CHUNKS, HIDDEN, TO_RECLAIM, Snapshot
 
 PER_RECORD = 128  # kept values, or hidden chunks
 MAX_RECORD_BYTES = 256 << 10

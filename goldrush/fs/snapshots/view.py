@@ -6,10 +6,17 @@ from itertools import islice
 from fom.base.buffer import Buffer
 from goldrush.fs.snapshots.history import History, Runs, chunk_key, cut, in_runs
 from goldrush.protocol import rows
-from goldrush.protocol import snapshot_rows as kept
-from goldrush.protocol.hidden import CHUNK, SEGMENT, WHOLE_CHUNK, by_chunk, filled_in, runs_in
 from goldrush.protocol.records import BLOCK, MAX_BLOCKS
-from goldrush.protocol.snapshot_rows import KEPT, STORE, Snapshot
+from goldrush.protocol.snapshots import snapshot_rows as kept
+from goldrush.protocol.snapshots.hidden import (
+    CHUNK,
+    SEGMENT,
+    WHOLE_CHUNK,
+    by_chunk,
+    filled_in,
+    runs_in,
+)
+from goldrush.protocol.snapshots.snapshot_rows import KEPT, STORE, Snapshot
 from goldrush.protocol.view import CacheMiss, CacheMisses
 
 _PAGE = 256  # rows of each of the two scans that are merged

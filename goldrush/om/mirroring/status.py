@@ -13,7 +13,7 @@ from goldrush.om.mirroring.rules import STANDING_TEXT
 from goldrush.protocol.mirroring import Standing
 from goldrush.protocol.quotas.boundaries import BoundaryTable
 from goldrush.protocol.records import BLOCK
-from goldrush.protocol.snapshot_rows import summary_of
+from goldrush.protocol.snapshots.snapshot_rows import summary_of
 from goldrush.protocol.view import path_of, totals_of
 from goldrush.volume.plex import Plex, PlexState
 

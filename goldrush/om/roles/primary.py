@@ -21,7 +21,7 @@ from goldrush.protocol import rows
 from goldrush.protocol.mirroring import Standing
 from goldrush.protocol.records import Record
 from goldrush.protocol.scrub import LAST_SCRUB
-from goldrush.protocol.snapshot_rows import SUMMARY
+from goldrush.protocol.snapshots.snapshot_rows import SUMMARY
 from goldrush.volume.plex import Plex, PlexState
 from goldrush.volume.repair.degraded_view import DegradedView
 

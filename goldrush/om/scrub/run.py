@@ -15,7 +15,7 @@ from goldrush.om.resync.mirror_sync import EpochContext, MirrorSync
 from goldrush.protocol.mirroring import Checked, RepairBlocks, Verify
 from goldrush.protocol.records import BLOCK
 from goldrush.protocol.scrub import MAX_LISTED, Finding, ScrubReport
-from goldrush.protocol.snapshot_rows import TRANSITION
+from goldrush.protocol.snapshots.snapshot_rows import TRANSITION
 from goldrush.protocol.view import CacheMiss, path_of, totals_of
 from goldrush.volume.repair.fsck import check_tree
 

@@ -15,7 +15,7 @@ from goldrush.om.serving.session import Session
 from goldrush.om.serving.timers import CoalescedTimer, Timers
 from goldrush.protocol.rows import Inode
 from goldrush.protocol.sessions import AclsChanged, DirectoriesMoved, FollowSize, Grown, Recall
-from goldrush.protocol.snapshot_rows import FIRST_LISTING_INO
+from goldrush.protocol.snapshots.snapshot_rows import FIRST_LISTING_INO
 
 QUIET_SECONDS = 0.25  # seconds without a change, after which others may cache an inode again
 # How long to wait for a mount that has no lease, but whose kernel uses something without a check.

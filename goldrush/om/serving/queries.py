@@ -14,7 +14,7 @@ from goldrush.om.serving.subtrees.confinement import Confinement
 from goldrush.protocol import calls
 from goldrush.protocol.calls import LISTING_PAGE, SMALL_FILE, Answer, CallError, Named, Usage
 from goldrush.protocol.rows import Inode
-from goldrush.protocol.snapshot_rows import FIRST_SNAPSHOT_INO
+from goldrush.protocol.snapshots.snapshot_rows import FIRST_SNAPSHOT_INO
 from goldrush.protocol.view import CacheMiss, PlexFailure, View, totals_of
 
 MAX_LOCATED_NAMES = 2048  # in one answer, which bounds its size and the time that it takes

@@ -38,8 +38,8 @@ from goldrush.protocol.quotas.calls import QUOTAS
 from goldrush.protocol.records import Position
 from goldrush.protocol.sessions import FILES, Attach, Detach, FollowSize, Renew
 from goldrush.protocol.settings import Settings
-from goldrush.protocol.snapshot_calls import SNAPSHOTTING
-from goldrush.protocol.snapshot_rows import FIRST_SNAPSHOT_INO
+from goldrush.protocol.snapshots.snapshot_calls import SNAPSHOTTING
+from goldrush.protocol.snapshots.snapshot_rows import FIRST_SNAPSHOT_INO
 from goldrush.protocol.view import CacheMiss, PlexFailure, Unreadable
 from goldrush.protocol.write_behind import Acquire, SendQueued
 

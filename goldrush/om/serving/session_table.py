@@ -11,7 +11,7 @@ from fom.rpc.connection import Connection, Request
 from fom.rpc.message import Refused
 from goldrush.fs import tree
 from goldrush.fs.snapshots.browsing import BrowsingView
-from goldrush.om.serving import locks
+from goldrush.om.serving.locking import locks
 from goldrush.om.serving.session import Session
 from goldrush.om.serving.state import EpochState
 from goldrush.om.serving.subtrees import admission

@@ -20,7 +20,7 @@ from goldrush.om.serving.feed.store import Feed
 from goldrush.om.serving.inode_barriers import InodeBarriers
 from goldrush.om.serving.intents import Intents
 from goldrush.om.serving.leases import CacheLeases, Countdown
-from goldrush.om.serving.locks import Locks
+from goldrush.om.serving.locking.locks import Locks
 from goldrush.om.serving.orphans import Orphans
 from goldrush.om.serving.session import Session
 from goldrush.om.serving.subtrees.boundaries import Boundaries
@@ -29,11 +29,11 @@ from goldrush.om.serving.timers import Timers
 from goldrush.protocol import client_rows
 from goldrush.protocol.calls import Intent
 from goldrush.protocol.features import SUBTREES
-from goldrush.protocol.hidden import LiveBlocks
 from goldrush.protocol.records import BLOCK
 from goldrush.protocol.rows import number_in
 from goldrush.protocol.settings import Settings
-from goldrush.protocol.snapshot_rows import HIDDEN, TO_RECLAIM, TRANSITION
+from goldrush.protocol.snapshots.hidden import LiveBlocks
+from goldrush.protocol.snapshots.snapshot_rows import HIDDEN, TO_RECLAIM, TRANSITION
 from goldrush.protocol.view import CacheMiss, Unreadable, View, each_miss, path_of, totals_of
 
 DAMAGE_REPORT_SECONDS = 60.0  # seconds, for one file

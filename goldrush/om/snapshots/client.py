@@ -5,10 +5,10 @@ from collections.abc import AsyncIterator, Callable, Sequence
 from fom.base.errors import UserError
 from fom.client.admin import Admin
 from goldrush.om.primary_client import PRIMARY_WAIT_SECONDS, PrimaryClient
-from goldrush.protocol import snapshot_calls as calls
 from goldrush.protocol.features import SNAPSHOTS
-from goldrush.protocol.snapshot_calls import SNAPSHOTTING, ListedSnapshot, PathChange
-from goldrush.protocol.snapshot_rows import Snapshot
+from goldrush.protocol.snapshots import snapshot_calls as calls
+from goldrush.protocol.snapshots.snapshot_calls import SNAPSHOTTING, ListedSnapshot, PathChange
+from goldrush.protocol.snapshots.snapshot_rows import Snapshot
 
 MAX_NAME = 1024
 

@@ -13,8 +13,8 @@ from xxhash import xxh3_128
 
 from fom.base.buffer import Buffer
 from fom.base.errors import UserError
-from goldrush.protocol.snapshot_calls import MAX_FRAME_BODY, MAX_FRAME_DATA
-from goldrush.protocol.snapshot_rows import StreamHeader
+from goldrush.protocol.snapshots.snapshot_calls import MAX_FRAME_BODY, MAX_FRAME_DATA
+from goldrush.protocol.snapshots.snapshot_rows import StreamHeader
 
 MAGIC = b"GRSHSNAP"
 VERSION = 1

@@ -11,9 +11,9 @@ from fom.rpc.connection import Connection
 from fom.rpc.message import ConnectionLost, Refused
 from goldrush.om.snapshots.client import SnapshotClient
 from goldrush.om.snapshots.stream import StreamReader, StreamWriter
-from goldrush.protocol import snapshot_calls as calls
-from goldrush.protocol.snapshot_calls import Received, SentFrame
-from goldrush.protocol.snapshot_rows import Snapshot, StreamHeader
+from goldrush.protocol.snapshots import snapshot_calls as calls
+from goldrush.protocol.snapshots.snapshot_calls import Received, SentFrame
+from goldrush.protocol.snapshots.snapshot_rows import Snapshot, StreamHeader
 
 IN_FLIGHT = 4  # frames, which bounds the memory on both sides
 ABORT_SECONDS = 5.0

@@ -14,7 +14,7 @@ from fom.base.buffer import Buffer
 from fom.machine.disk import File, Folder
 from goldrush.protocol.records import BLOCK, Extent, Record, blocks_in
 from goldrush.protocol.rows import INODES, key_of, span
-from goldrush.protocol.snapshot_rows import CATALOG, CATALOG_OBJECT
+from goldrush.protocol.snapshots.snapshot_rows import CATALOG, CATALOG_OBJECT
 from goldrush.volume.live.overlay import Piece
 from goldrush.volume.live.rows import LiveRows
 from goldrush.volume.ondisk.checksums import (

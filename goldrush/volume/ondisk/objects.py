@@ -9,7 +9,7 @@ from fom.base.buffer import Buffer
 from fom.machine.disk import File, Folder
 from goldrush.protocol.records import BLOCK
 from goldrush.protocol.rows import INODES, NAMES, XATTRS, key_of, span
-from goldrush.protocol.snapshot_rows import CATALOG, CATALOG_OBJECT, HIDDEN
+from goldrush.protocol.snapshots.snapshot_rows import CATALOG, CATALOG_OBJECT, HIDDEN
 from goldrush.volume.ondisk.envelope import Damaged, decode_envelope, encode_envelope
 from goldrush.volume.ondisk.layout import OBJECTS
 from goldrush.volume.ondisk.leaves import LeafStore

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from goldrush.protocol import rows
-from goldrush.protocol.hidden import VisibleBlocks
 from goldrush.protocol.records import MAX_BLOCKS, blocks_in
 from goldrush.protocol.rows import Inode
+from goldrush.protocol.snapshots.hidden import VisibleBlocks
 from goldrush.protocol.view import View, reserved_holes, reserved_ranges
 from goldrush.volume.ondisk.checksums import CHECKSUMS
 from goldrush.volume.repair.fsck_quotas import check_boundaries

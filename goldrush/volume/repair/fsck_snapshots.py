@@ -3,9 +3,9 @@
 from collections.abc import Generator, Iterator
 
 from goldrush.protocol import rows
-from goldrush.protocol import snapshot_rows as kept
-from goldrush.protocol.hidden import hidden_by
-from goldrush.protocol.snapshot_rows import CHANGES, CHUNKS, HIDDEN, KEPT, STORE
+from goldrush.protocol.snapshots import snapshot_rows as kept
+from goldrush.protocol.snapshots.hidden import hidden_by
+from goldrush.protocol.snapshots.snapshot_rows import CHANGES, CHUNKS, HIDDEN, KEPT, STORE
 from goldrush.protocol.view import View, totals_of
 from goldrush.volume.ondisk.checksums import CHECKSUMS, count_data
 

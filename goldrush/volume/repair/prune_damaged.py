@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from fom.machine.disk import Folder
 from goldrush.protocol.rows import INODES, number_in, span
-from goldrush.protocol.snapshot_rows import CATALOG_OBJECT
+from goldrush.protocol.snapshots.snapshot_rows import CATALOG_OBJECT
 from goldrush.volume.live.direct_writes import sweep
 from goldrush.volume.ondisk.checksums import (
     CHECKSUMS,

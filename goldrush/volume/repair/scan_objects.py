@@ -8,7 +8,6 @@ from dataclasses import dataclass, field
 import msgspec
 
 from fom.machine.disk import Folder
-from goldrush.protocol.hidden import hidden_by
 from goldrush.protocol.records import BLOCK, MAX_BLOCKS, Position, Record, blocks_in, spared_by
 from goldrush.protocol.rows import (
     INODES,
@@ -24,7 +23,8 @@ from goldrush.protocol.rows import (
     number_in,
     split_key,
 )
-from goldrush.protocol.snapshot_rows import CATALOG, HIDDEN, TRANSITION, decode_snapshot
+from goldrush.protocol.snapshots.hidden import hidden_by
+from goldrush.protocol.snapshots.snapshot_rows import CATALOG, HIDDEN, TRANSITION, decode_snapshot
 from goldrush.volume.engine.recovery import FRAMES_PER_STEP, decode_record
 from goldrush.volume.live.direct_writes import streamed_data
 from goldrush.volume.live.overlay import Blocks, Piece

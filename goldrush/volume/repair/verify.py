@@ -10,7 +10,7 @@ import msgspec
 from fom.machine.disk import Folder
 from goldrush.protocol.records import BLOCK
 from goldrush.protocol.rows import INODES, key_of, number_in, span
-from goldrush.protocol.snapshot_rows import CATALOG_OBJECT
+from goldrush.protocol.snapshots.snapshot_rows import CATALOG_OBJECT
 from goldrush.volume.engine.checkpoint import write_label
 from goldrush.volume.engine.engine import Engine
 from goldrush.volume.engine.recovery import FRAMES_PER_STEP

@@ -6,10 +6,10 @@ import pytest
 import trio
 
 from fom.model.status import ServiceState
-from tools.lib.simulator.scenario import sickness
 from tools.lib.simulator.scenario.cluster import start_cluster
+from tools.lib.simulator.scenario.injection import sickness
+from tools.lib.simulator.scenario.injection.sickness import duties_of, evictions
 from tools.lib.simulator.scenario.run import TIMINGS
-from tools.lib.simulator.scenario.sickness import duties_of, evictions
 from tools.lib.simulator.world.world import simulate
 
 FILE = 0o100644

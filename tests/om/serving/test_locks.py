@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fom.base.identity import Identity, Role
-from goldrush.om.serving.locks import is_well_formed
+from goldrush.om.serving.locking.locks import is_well_formed
 from goldrush.protocol.calls import LowerLock, SetLock
 from goldrush.protocol.locks import Lock, LockMode, covers, lowered_to, raised_to
 from goldrush.protocol.sessions import Attach

@@ -10,7 +10,7 @@ from goldrush.protocol.calls import CallError
 from goldrush.protocol.locks import Lock, LockMode
 from goldrush.protocol.rows import ROOT
 from tests.om.serving.stage import make, play
-from tools.lib.simulator.scenario.plants import PLANTS
+from tools.lib.simulator.scenario.bugs.plants import PLANTS
 from tools.lib.simulator.scenario.serving import SupervisedServer
 
 

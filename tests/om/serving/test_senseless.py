@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 
 from fom.base.identity import Identity, Role
 from fom.rpc.dialer import Dialer
-from goldrush.om.serving import leases, locks, session
+from goldrush.om.serving import leases, session
+from goldrush.om.serving.locking import locks
 from goldrush.protocol import calls
 from goldrush.protocol.locks import Lock, LockMode
 from goldrush.protocol.records import Position

@@ -21,7 +21,7 @@ from goldrush.protocol.quotas.calls import KEEP
 from goldrush.protocol.records import BLOCK
 from goldrush.protocol.rows import ROOT
 from goldrush.protocol.settings import Settings
-from goldrush.protocol.snapshot_rows import FIRST_LISTING_INO, FIRST_SNAPSHOT_INO
+from goldrush.protocol.snapshots.snapshot_rows import FIRST_LISTING_INO, FIRST_SNAPSHOT_INO
 from tests.om.serving.stage import FILE, FOLDER, make, names_in, staged
 from tests.om.snapshots.rig import with_operator
 

@@ -7,7 +7,7 @@ import trio
 
 from goldrush.fs import shared_memory
 from goldrush.om.serving import leases
-from goldrush.om.serving.locks import Locks
+from goldrush.om.serving.locking.locks import Locks
 from goldrush.protocol.calls import ASK_AGAIN, Named
 from goldrush.protocol.locks import Lock, LockMode, execution_ino
 from goldrush.protocol.rows import ROOT

@@ -8,10 +8,11 @@ import trio
 from goldrush.om.snapshots import transfer
 from goldrush.om.snapshots.client import SnapshotClient
 from goldrush.om.snapshots.stream import StreamReader, StreamWriter
-from goldrush.protocol import rows, snapshot_rows
+from goldrush.protocol import rows
 from goldrush.protocol.calls import CallError
 from goldrush.protocol.records import MAX_IO
 from goldrush.protocol.rows import ROOT
+from goldrush.protocol.snapshots import snapshot_rows
 from goldrush.protocol.view import totals_of
 from goldrush.volume.ondisk.limits import PlexLimits
 from goldrush.volume.repair.fsck import problems_in

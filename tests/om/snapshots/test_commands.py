@@ -18,7 +18,7 @@ from goldrush.protocol.records import BLOCK, MAX_IO
 from goldrush.protocol.rows import RAW_DISK, ROOT
 from goldrush.protocol.sessions import Claim
 from goldrush.protocol.settings import Retention, Settings
-from goldrush.protocol.snapshot_rows import TRANSITION, Snapshot
+from goldrush.protocol.snapshots.snapshot_rows import TRANSITION, Snapshot
 from goldrush.volume.live.rows import LiveRows
 from goldrush.volume.plex import Plex
 from tests.om.serving.stage import FILE, FOLDER, errno_of, make, names_in

@@ -9,7 +9,7 @@ from goldrush.protocol import rows
 from goldrush.protocol.records import BLOCK, Record
 from goldrush.protocol.rows import ROOT
 from goldrush.protocol.scrub import DEFAULT_RATE
-from goldrush.protocol.snapshot_rows import CHANGES, STORE
+from goldrush.protocol.snapshots.snapshot_rows import CHANGES, STORE
 from goldrush.protocol.view import totals_of
 from goldrush.volume.ondisk.limits import TINY
 from goldrush.volume.ondisk.objects import object_name, offset_of

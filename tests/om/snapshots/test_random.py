@@ -12,9 +12,9 @@ import pytest
 
 from goldrush.fs.snapshots import delta, frames, keeping, reclaiming, view
 from goldrush.protocol.calls import KEEP_SIZE, PUNCH_HOLE, CallError
-from goldrush.protocol.hidden import CHUNK, SEGMENT_BLOCKS
 from goldrush.protocol.records import BLOCK
 from goldrush.protocol.rows import ROOT
+from goldrush.protocol.snapshots.hidden import CHUNK, SEGMENT_BLOCKS
 from tests.om.serving.stage import FILE, FOLDER, names_in
 from tests.om.snapshots.rig import Operator, delete_all_and_check, run, settled, tree_in, tree_of
 

@@ -17,7 +17,7 @@ from goldrush.protocol.calls import KEEP_SIZE
 from goldrush.protocol.records import BLOCK, MAX_BLOCKS
 from goldrush.protocol.rows import ROOT
 from goldrush.protocol.settings import Settings
-from goldrush.protocol.snapshot_calls import (
+from goldrush.protocol.snapshots.snapshot_calls import (
     BeginReceive,
     BlocksItem,
     InodeItem,

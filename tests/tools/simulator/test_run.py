@@ -7,8 +7,8 @@ from click.testing import CliRunner
 
 from tools.lib.simulator.__main__ import simulate
 from tools.lib.simulator.checker import ops
+from tools.lib.simulator.scenario.bugs.plants import PLANTS
 from tools.lib.simulator.scenario.mounts import RecordedMount
-from tools.lib.simulator.scenario.plants import PLANTS
 from tools.lib.simulator.scenario.report import explain_failure, headline
 from tools.lib.simulator.scenario.run import TENANT_SEEDS, _Run, run_seed
 

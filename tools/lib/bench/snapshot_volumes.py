@@ -19,8 +19,8 @@ from goldrush.pm.manager import Options, ProcessManager, open_manager
 from goldrush.protocol import rows
 from goldrush.protocol.rows import ROOT, Entry, Inode
 from goldrush.protocol.settings import KIND, Settings
-from goldrush.protocol.snapshot_calls import InodeItem, Item, RowItem
-from goldrush.protocol.snapshot_rows import StreamHeader
+from goldrush.protocol.snapshots.snapshot_calls import InodeItem, Item, RowItem
+from goldrush.protocol.snapshots.snapshot_rows import StreamHeader
 from tools.lib.simulator.scenario.kernel import SimKernel
 
 FIRST_FILE = 3

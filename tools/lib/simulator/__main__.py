@@ -16,7 +16,7 @@ from fom.base.errors import UserError
 from goldrush.cli.common.output import json_option, print_json
 from tools.lib.common.launch import launch
 from tools.lib.simulator.checker.effects import UNDECIDED
-from tools.lib.simulator.scenario.plants import PLANTS
+from tools.lib.simulator.scenario.bugs.plants import PLANTS
 from tools.lib.simulator.scenario.report import explain_failure, headline
 from tools.lib.simulator.scenario.run import WRITEBACK_SEEDS, Outcome, run_seed
 

@@ -16,7 +16,7 @@ from goldrush.reports.snapshots import path_report, snapshot_report
 
 if TYPE_CHECKING:
     from goldrush.om.snapshots.client import SnapshotClient
-    from goldrush.protocol.snapshot_calls import PathChange
+    from goldrush.protocol.snapshots.snapshot_calls import PathChange
 
 _SIGNS = {"added": "+", "changed": "M", "renamed": "R", "removed": "-"}
 

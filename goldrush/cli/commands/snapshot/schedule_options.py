@@ -5,7 +5,7 @@ import re
 from fom.base.errors import UserError
 from fom.base.units import parse_duration
 from goldrush.protocol.settings import Retention
-from goldrush.protocol.snapshot_rows import MAX_SNAPSHOTS
+from goldrush.protocol.snapshots.snapshot_rows import MAX_SNAPSHOTS
 
 _FIELDS = {
     "latest": ("", "last", "latest"),

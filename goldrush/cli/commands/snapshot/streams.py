@@ -20,7 +20,7 @@ from goldrush.protocol.settings import KIND, Settings
 if TYPE_CHECKING:
     from fom.client.admin import Admin
     from goldrush.om.snapshots.client import SnapshotClient
-    from goldrush.protocol.snapshot_rows import StreamHeader
+    from goldrush.protocol.snapshots.snapshot_rows import StreamHeader
 
 PIPE_BYTES = 1 << 20
 

@@ -26,7 +26,7 @@ from goldrush.protocol.feed import (
     decode_feed_row,
 )
 from goldrush.protocol.records import Position
-from goldrush.protocol.snapshot_rows import FIRST_SNAPSHOT_INO
+from goldrush.protocol.snapshots.snapshot_rows import FIRST_SNAPSHOT_INO
 from goldrush.protocol.view import has_record
 
 MAX_WAITING = 256  # reads of one session

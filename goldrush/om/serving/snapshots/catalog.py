@@ -16,9 +16,9 @@ from goldrush.fs.snapshots.history import Steps
 from goldrush.fs.snapshots.reclaiming import reclaim_some
 from goldrush.om.serving.state import EpochState
 from goldrush.protocol import rows
-from goldrush.protocol import snapshot_rows as kept
 from goldrush.protocol.features import SNAPSHOTS, Feature, features_of
-from goldrush.protocol.snapshot_rows import (
+from goldrush.protocol.snapshots import snapshot_rows as kept
+from goldrush.protocol.snapshots.snapshot_rows import (
     FIRST_LISTING_INO,
     FIRST_SNAPSHOT_INO,
     LIVE,

@@ -18,10 +18,10 @@ from goldrush.om.serving.snapshots import staging
 from goldrush.om.serving.snapshots.catalog import Catalog
 from goldrush.om.serving.snapshots.transitions import NEW_INODE_BYTES, Transitions
 from goldrush.protocol import rows
-from goldrush.protocol import snapshot_rows as kept
 from goldrush.protocol.features import KNOWN, SNAPSHOTS
 from goldrush.protocol.records import BLOCK
-from goldrush.protocol.snapshot_calls import (
+from goldrush.protocol.snapshots import snapshot_rows as kept
+from goldrush.protocol.snapshots.snapshot_calls import (
     MAX_FRAME_BODY,
     MAX_FRAME_DATA,
     BeginReceive,
@@ -31,7 +31,7 @@ from goldrush.protocol.snapshot_calls import (
     Item,
     Received,
 )
-from goldrush.protocol.snapshot_rows import (
+from goldrush.protocol.snapshots.snapshot_rows import (
     RECEIVING,
     Receiving,
     Snapshot,

@@ -23,11 +23,11 @@ from goldrush.om.serving.snapshots.schedule import SnapshotSchedule
 from goldrush.om.serving.snapshots.transitions import Transitions
 from goldrush.om.serving.state import EpochState
 from goldrush.protocol import rows
-from goldrush.protocol import snapshot_calls as calls
 from goldrush.protocol.features import SUBTREES, features_of
 from goldrush.protocol.records import BLOCK
-from goldrush.protocol.snapshot_calls import MAX_PIPELINED, ListedSnapshot, SentFrame
-from goldrush.protocol.snapshot_rows import StreamHeader
+from goldrush.protocol.snapshots import snapshot_calls as calls
+from goldrush.protocol.snapshots.snapshot_calls import MAX_PIPELINED, ListedSnapshot, SentFrame
+from goldrush.protocol.snapshots.snapshot_rows import StreamHeader
 from goldrush.protocol.view import Unreadable
 
 

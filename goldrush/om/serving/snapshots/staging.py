@@ -6,15 +6,15 @@ from typing import NamedTuple
 from fom.base.buffer import Buffer
 from goldrush.fs.edit import Edit
 from goldrush.fs.snapshots.applying import Step, WithData
-from goldrush.protocol import snapshot_rows as kept
 from goldrush.protocol.records import Extent, blocks_in
-from goldrush.protocol.snapshot_calls import (
+from goldrush.protocol.snapshots import snapshot_rows as kept
+from goldrush.protocol.snapshots.snapshot_calls import (
     MAX_FRAME_BODY,
     MAX_FRAME_DATA,
     BlocksItem,
     decode_items,
 )
-from goldrush.protocol.snapshot_rows import BLOCKS_PER_OBJECT, STAGING
+from goldrush.protocol.snapshots.snapshot_rows import BLOCKS_PER_OBJECT, STAGING
 from goldrush.protocol.view import View
 
 _LENGTHS = struct.Struct("<II")  # of the body and of the data, which follow

@@ -26,10 +26,10 @@ from goldrush.om.serving.session import Session
 from goldrush.om.serving.snapshots import staging
 from goldrush.om.serving.snapshots.catalog import Catalog
 from goldrush.protocol import rows
-from goldrush.protocol import snapshot_rows as kept
 from goldrush.protocol.records import BLOCK
 from goldrush.protocol.sessions import Claim
-from goldrush.protocol.snapshot_rows import RECEIVING, TRANSITION, Snapshot, Transition
+from goldrush.protocol.snapshots import snapshot_rows as kept
+from goldrush.protocol.snapshots.snapshot_rows import RECEIVING, TRANSITION, Snapshot, Transition
 from goldrush.protocol.view import Unreadable
 
 BATCH = 256  # changes between two notes of how far it has come

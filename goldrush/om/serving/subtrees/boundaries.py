@@ -26,7 +26,7 @@ from goldrush.protocol.quotas.boundaries import (
 )
 from goldrush.protocol.records import Record
 from goldrush.protocol.rows import ROOT, Inode
-from goldrush.protocol.snapshot_rows import TRANSITION, summary_of
+from goldrush.protocol.snapshots.snapshot_rows import TRANSITION, summary_of
 from goldrush.protocol.view import path_of
 
 NEAR, CLEAR = 0.9, 0.8  # A quota is reported at the first fullness, and again after the second.

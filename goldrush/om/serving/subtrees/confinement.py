@@ -17,7 +17,7 @@ from goldrush.protocol import calls
 from goldrush.protocol.calls import Answer, CallError
 from goldrush.protocol.quotas.boundaries import BoundaryTable
 from goldrush.protocol.rows import Inode
-from goldrush.protocol.snapshot_rows import FIRST_LISTING_INO, FIRST_SNAPSHOT_INO
+from goldrush.protocol.snapshots.snapshot_rows import FIRST_LISTING_INO, FIRST_SNAPSHOT_INO
 from goldrush.protocol.view import View
 
 _ROOTS_XATTRS = (b"trusted.", b"security.")

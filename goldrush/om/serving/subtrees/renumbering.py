@@ -13,7 +13,7 @@ from goldrush.protocol.calls import Answer, Intent, Named
 from goldrush.protocol.feed import FeedPage, Place, ReadFeed
 from goldrush.protocol.rows import ROOT, Inode
 from goldrush.protocol.sessions import AclsChanged, DirectoriesMoved, Offer, Orphaned, Recall, Renew
-from goldrush.protocol.snapshot_rows import FIRST_LISTING_INO
+from goldrush.protocol.snapshots.snapshot_rows import FIRST_LISTING_INO
 
 
 class Renumbering:

@@ -13,7 +13,7 @@ from goldrush.pm.fuse.transport.requests import CreateRequest, FuseRequest, Open
 from goldrush.protocol.calls import NOW, CallError
 from goldrush.protocol.locks import PROGRAM_END_SECONDS, Lock, LockMode, execution_ino
 from goldrush.protocol.rows import Inode
-from goldrush.protocol.snapshot_rows import FIRST_SNAPSHOT_INO
+from goldrush.protocol.snapshots.snapshot_rows import FIRST_SNAPSHOT_INO
 
 _FOR_EXECVE = 0x20  # the kernel's own __FMODE_EXEC, which it leaves in the flags of that open
 _MAX_LOST_RACES = 1024

@@ -16,7 +16,7 @@ from goldrush.pm.fuse.transport.replies import DIRENT_BYTES
 from goldrush.pm.fuse.transport.wire import Opcode
 from goldrush.protocol.calls import LISTING_PAGE, RENAME_EXCHANGE, CallError
 from goldrush.protocol.rows import ROOT, Inode
-from goldrush.protocol.snapshot_rows import LISTING_NAME
+from goldrush.protocol.snapshots.snapshot_rows import LISTING_NAME
 
 
 class Operations:

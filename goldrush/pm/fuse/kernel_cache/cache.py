@@ -25,7 +25,7 @@ from goldrush.protocol.calls import CallError
 from goldrush.protocol.features import ACLS
 from goldrush.protocol.locks import Lock, LockMode, execution_ino
 from goldrush.protocol.rows import ROOT, Inode
-from goldrush.protocol.snapshot_rows import LISTING_NAME
+from goldrush.protocol.snapshots.snapshot_rows import LISTING_NAME
 
 
 class KernelCache:

@@ -7,8 +7,9 @@ from unittest import mock
 
 from fom.machine import Machine
 from goldrush.om import kind
-from goldrush.protocol import client_rows, rows, snapshot_rows, write_behind
+from goldrush.protocol import client_rows, rows, write_behind
 from goldrush.protocol.records import blocks_in
+from goldrush.protocol.snapshots import snapshot_rows
 from goldrush.protocol.view import CacheMiss, scan_all
 from goldrush.volume.ondisk.layout import PlexId, PlexState
 from goldrush.volume.ondisk.limits import PlexLimits

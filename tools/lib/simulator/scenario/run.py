@@ -27,8 +27,8 @@ from tools.lib.simulator.scenario import plexes
 from tools.lib.simulator.scenario.broken import BrokenPromise
 from tools.lib.simulator.scenario.cluster import SimCluster, start_cluster
 from tools.lib.simulator.scenario.exemptions import Exemptions
-from tools.lib.simulator.scenario.faults import FaultContext
-from tools.lib.simulator.scenario.schedule import Schedule
+from tools.lib.simulator.scenario.injection.faults import FaultContext
+from tools.lib.simulator.scenario.injection.schedule import Schedule
 from tools.lib.simulator.scenario.snapshotter import Instants, Snapshotter, long_transitions
 from tools.lib.simulator.scenario.tenants import TenantRun
 from tools.lib.simulator.scenario.watchers import Watchers

@@ -22,7 +22,7 @@ from goldrush.om.snapshots.client import SnapshotClient
 from goldrush.om.snapshots.stream import StreamReader, StreamWriter
 from goldrush.protocol.calls import CallError
 from goldrush.protocol.rows import ROOT
-from goldrush.protocol.snapshot_rows import FIRST_SNAPSHOT_INO, Snapshot
+from goldrush.protocol.snapshots.snapshot_rows import FIRST_SNAPSHOT_INO, Snapshot
 from tools.lib.simulator.checker import ops
 from tools.lib.simulator.checker.history import History, RecordedCall, TakenSnapshot
 from tools.lib.simulator.checker.snapshots import PROMISE, restoring

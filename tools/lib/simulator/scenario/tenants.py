@@ -22,7 +22,7 @@ from goldrush.pm.manager import ProcessManager
 from goldrush.protocol.calls import KEEP_SIZE, RENAME_EXCHANGE, CallError
 from goldrush.protocol.records import BLOCK
 from goldrush.protocol.rows import ROOT, Inode
-from goldrush.protocol.snapshot_rows import transition_of
+from goldrush.protocol.snapshots.snapshot_rows import transition_of
 from goldrush.protocol.view import View
 from goldrush.volume.repair.fsck import problems_in
 from tools.lib.simulator.scenario.broken import BrokenPromise

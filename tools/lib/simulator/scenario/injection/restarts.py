@@ -1,7 +1,7 @@
 """The faults that kill a mount's serving process, and leave its programs waiting for the next."""
 
-from tools.lib.simulator.scenario import faults
-from tools.lib.simulator.scenario.faults import Fault, FaultContext, FaultSteps, Target
+from tools.lib.simulator.scenario.injection import faults
+from tools.lib.simulator.scenario.injection.faults import Fault, FaultContext, FaultSteps, Target
 
 
 def kill_server(context: FaultContext, target: Target) -> FaultSteps:

@@ -7,7 +7,7 @@ from goldrush.fs.snapshots import applying, keeping
 from goldrush.fs.snapshots.history import History
 from goldrush.protocol import rows
 from goldrush.protocol.rows import Inode
-from goldrush.protocol.snapshot_rows import KEPT_TABLES, reclaim_key, wrapped
+from goldrush.protocol.snapshots.snapshot_rows import KEPT_TABLES, reclaim_key, wrapped
 
 _set_inode = applying._Applier._set
 

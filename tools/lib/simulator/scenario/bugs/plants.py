@@ -24,25 +24,26 @@ from goldrush.fs.snapshots import applying, keeping, reclaiming
 from goldrush.fs.snapshots.history import History as SnapshotHistory
 from goldrush.om.mirroring import rules as mirroring
 from goldrush.om.scrub.run import ScrubRun
-from goldrush.om.serving import changes, locks, orphans, server, session_table
+from goldrush.om.serving import changes, orphans, server, session_table
 from goldrush.om.serving import rules as intents
 from goldrush.om.serving.feed.describe import Describer
 from goldrush.om.serving.feed.readers import FeedReaders
 from goldrush.om.serving.feed.store import Feed
 from goldrush.om.serving.intents import Intents
 from goldrush.om.serving.leases import CacheLeases
+from goldrush.om.serving.locking import locks
 from goldrush.om.serving.session import Session
 from goldrush.om.serving.snapshots.transitions import Transitions
 from goldrush.pm.session import inode_refs
 from goldrush.protocol import client_rows
 from goldrush.protocol.calls import Intent
-from goldrush.protocol.hidden import VisibleBlocks
 from goldrush.protocol.sessions import Offer
+from goldrush.protocol.snapshots.hidden import VisibleBlocks
 from goldrush.protocol.view import View
-from tools.lib.simulator.scenario import posix_plants, snapshot_plants
-from tools.lib.simulator.scenario.quota_plants import QUOTA_PLANTS
-from tools.lib.simulator.scenario.restart_plants import RESTART_PLANTS
-from tools.lib.simulator.scenario.writeback_plants import WRITEBACK_PLANTS
+from tools.lib.simulator.scenario.bugs import posix_plants, snapshot_plants
+from tools.lib.simulator.scenario.bugs.quota_plants import QUOTA_PLANTS
+from tools.lib.simulator.scenario.bugs.restart_plants import RESTART_PLANTS
+from tools.lib.simulator.scenario.bugs.writeback_plants import WRITEBACK_PLANTS
 
 
 @dataclass(frozen=True)

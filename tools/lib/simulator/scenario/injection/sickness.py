@@ -12,7 +12,7 @@ import trio
 from fom.model.events import EventKind
 from tools.lib.simulator.scenario.broken import BrokenPromise
 from tools.lib.simulator.scenario.cluster import SimCluster
-from tools.lib.simulator.scenario.faults import Fault, FaultContext, FaultSteps, Target
+from tools.lib.simulator.scenario.injection.faults import Fault, FaultContext, FaultSteps, Target
 from tools.lib.simulator.world.cables import PACKET, Lane
 from tools.lib.simulator.world.world import World
 

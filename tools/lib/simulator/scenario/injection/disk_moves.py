@@ -6,7 +6,7 @@ from pathlib import Path
 from fom.base.errors import UserError
 from fom.operations import disks
 from tools.lib.simulator.scenario.cluster import SimCluster
-from tools.lib.simulator.scenario.faults import Fault, FaultContext, FaultSteps, Target
+from tools.lib.simulator.scenario.injection.faults import Fault, FaultContext, FaultSteps, Target
 
 SECOND_DISK = Path("/second")
 

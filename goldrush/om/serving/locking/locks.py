@@ -16,7 +16,7 @@ from fom.base.identity import Identity
 from fom.rpc.connection import Request
 from goldrush.fs import shared_memory
 from goldrush.om.log import Log
-from goldrush.om.serving.lock_table import LockTable, Owner, owner_of
+from goldrush.om.serving.locking.lock_table import LockTable, Owner, owner_of
 from goldrush.om.serving.session import Session
 from goldrush.om.serving.timers import CoalescedTimer, Timers
 from goldrush.protocol import client_rows

@@ -2,8 +2,8 @@
 
 from collections.abc import Generator
 
-from tools.lib.simulator.scenario import faults, restarts
-from tools.lib.simulator.scenario.faults import Fault, FaultContext, FaultSteps, Target
+from tools.lib.simulator.scenario.injection import faults, restarts
+from tools.lib.simulator.scenario.injection.faults import Fault, FaultContext, FaultSteps, Target
 from tools.lib.simulator.scenario.mounts import RecordedMount
 
 MAX_BURSTS = 6

@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from fom.base.buffer import Buffer
 from goldrush.protocol.records import BLOCK, MAX_BLOCKS
 from goldrush.protocol.rows import NO_INODES_FROM, span
-from goldrush.protocol.snapshot_rows import HIDDEN, pair_key, second_in
+from goldrush.protocol.snapshots.snapshot_rows import HIDDEN, pair_key, second_in
 from goldrush.protocol.view import View, scan_all
 
 CHUNK = 64  # blocks

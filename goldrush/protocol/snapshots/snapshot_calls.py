@@ -12,7 +12,12 @@ import msgspec
 from fom.base.identity import Role
 from fom.rpc.message import Endpoint, Message
 from goldrush.protocol.calls import Length, Number
-from goldrush.protocol.snapshot_rows import Snapshot, SnapshotId, SnapshotName, StreamHeader
+from goldrush.protocol.snapshots.snapshot_rows import (
+    Snapshot,
+    SnapshotId,
+    SnapshotName,
+    StreamHeader,
+)
 
 MAX_FRAME_BODY = 1 << 20
 MAX_FRAME_DATA = 2 << 20

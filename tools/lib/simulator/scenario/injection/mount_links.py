@@ -3,7 +3,7 @@
 import trio
 
 from tools.lib.simulator.scenario.broken import BrokenPromise
-from tools.lib.simulator.scenario.faults import Fault, FaultContext, FaultSteps, Target
+from tools.lib.simulator.scenario.injection.faults import Fault, FaultContext, FaultSteps, Target
 
 SLOWEST_RATE = 256_000 / 8
 RELAYED_WITHIN = 4.0

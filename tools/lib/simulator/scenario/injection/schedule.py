@@ -9,7 +9,7 @@ import trio
 
 from fom.protocol.messages import Found, Submit
 from goldrush.protocol import calls, mirroring, sessions
-from tools.lib.simulator.scenario import (
+from tools.lib.simulator.scenario.injection import (
     disk_moves,
     faults,
     mount_links,
@@ -17,7 +17,7 @@ from tools.lib.simulator.scenario import (
     restarts,
     sickness,
 )
-from tools.lib.simulator.scenario.faults import Fault, FaultContext, Target
+from tools.lib.simulator.scenario.injection.faults import Fault, FaultContext, Target
 from tools.lib.simulator.world.frames import FrameKind, MessageClass, Reply, SimFrame
 
 Inject = Callable[[str, str], None]

@@ -1,0 +1,1 @@
+"""File locks across mounts: `locks` grants them, and `lock_table` says who holds which."""

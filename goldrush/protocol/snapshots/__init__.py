@@ -1,0 +1,1 @@
+"""What snapshots store (`snapshot_rows`, `hidden`), and an operator's calls (`snapshot_calls`)."""

@@ -1,0 +1,1 @@
+"""The faults that a seed can meet. `schedule` draws them, and `faults` has the basic ones."""
