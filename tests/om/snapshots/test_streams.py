@@ -8,7 +8,7 @@ import pytest
 import trio
 
 from fom.base.errors import UserError
-from goldrush.fs.snapshots import frames
+from goldrush.fs.snapshots import frames, naming
 from goldrush.om.quota_client import QuotaClient
 from goldrush.om.serving.snapshots import receiving
 from goldrush.om.snapshots.stream import FRAME, PREAMBLE, StreamReader, StreamWriter
@@ -117,6 +117,25 @@ async def test_a_changed_target_is_replaced_only_by_force_and_is_kept(stage, ope
     assert set(await tree_in(pm, undo)) == {b"", b"/stray"}
     with pytest.raises(UserError, match="has the snapshot two already"):
         await far.receive(changes)
+
+
+def test_the_undo_snapshot_never_takes_the_name_of_the_one_that_arrives(monkeypatch):
+    name_by_time = naming.name_by_time
+    monkeypatch.setattr(naming, "name_by_time", lambda stem, _, taken: name_by_time(stem, 0, taken))
+    name = name_by_time("before-receive-", 0, ())
+
+    async def scenario(stage, operator):
+        far, pm = await far_volume(stage)
+        await operator.create("one")
+        await operator.create(name)
+        await far.receive(await operator.send("one"))
+        await make(pm, b"stray")
+        await far.receive(await operator.send(name, "one"), force=True)
+        assert sorted(await far.names()) == [name, f"{name}.2", "one"]
+        assert set(await tree_in(pm, name)) == {b""}
+        assert set(await tree_in(pm, f"{name}.2")) == {b"", b"/stray"}
+
+    run(scenario, **ALONE)
 
 
 @with_operator(**ALONE)
