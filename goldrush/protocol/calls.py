@@ -190,6 +190,7 @@ class Sync(Message[Answer]):
     """The answer comes once all that the volume has accepted so far is on every in-sync disk."""
 
     # Other mounts' queued changes to this inode count too, and all of theirs if it is the top.
+    # The first release names no inode, so 0 also stands for all.
     ino: Number = 0
 
 

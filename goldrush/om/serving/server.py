@@ -170,7 +170,7 @@ def _sync(state: EpochState, call: InFlightCall[calls.Sync]) -> None:
     session, ino, terms = call.session, call.message.ino, state.terms
     if not terms.by_session or not (
         terms.recall_all(session, sync)
-        if ino == session.top
+        if ino in (0, session.top)
         else terms.holds_up(session, [ino], sync)
     ):
         sync()

@@ -7,6 +7,7 @@ import trio
 
 from goldrush.om.quota_client import QuotaClient
 from goldrush.pm.session import stream
+from goldrush.protocol.calls import Sync
 from goldrush.protocol.features import WRITE_BEHIND, features_of
 from goldrush.protocol.locks import Lock, LockMode
 from goldrush.protocol.records import BLOCK, MAX_IO
@@ -138,6 +139,20 @@ async def test_another_mounts_fsync_takes_the_files_queued_changes(stage):
     stage.network.plug("a")
     for each in syncs:
         await each.result()
+
+
+@staged(writeback=True)
+async def test_an_fsync_of_the_first_release_names_no_file_and_so_takes_all_queued_changes(stage):
+    ino = await held_file(stage.a)
+    stage.network.cut("a")
+    await stage.a.write(ino, 0, b"new")
+    sync = stage.start(stage.b.fsync, Sync().ino)
+    await trio.sleep(1)
+    assert not sync.done.is_set()
+    stage.network.plug("a")
+    await sync.result()
+    stage.mount_a.process.crash()
+    assert await stage.b.read(ino, 0, 9) == b"new"
 
 
 @staged(writeback=True)
