@@ -220,6 +220,7 @@ class _MountConnection:
         self._held: tuple[Request[Any], Attach] | None = None
         self._session: Session | None = None
         self._attaches = 0
+        self._has_recalled = False  # whether its Attach has waited for other mounts' queues
         self._waiting: list[Request[Any]] = []  # calls that wait for the end of a restore
         self._waiting_weight = 0
         server.links[self] = None
@@ -260,17 +261,25 @@ class _MountConnection:
         (request, message), (state, session_table) = self._held, self._server.serving
         if message.epoch < state.log.epoch:
             self._connection.close("its epoch is over")
-        elif message.epoch == state.log.epoch and not self._awaits_sound_tree(state, message):
+        elif message.epoch == state.log.epoch and not self._awaits_tree(state, message):
             self._held = None
             with suppress(PlexFailure):
                 self._session = session_table.attach(request, message)
 
-    def _awaits_sound_tree(self, state: EpochState, message: Attach) -> bool:
-        """A new session's path cannot be followed during a restore."""
+    def _awaits_tree(self, state: EpochState, message: Attach) -> bool:
+        """A new session's path cannot be followed during a restore, or ahead of queued changes."""
+
+        def recalled() -> None:
+            self._has_recalled = True
+            self.attach()
+
         return (
-            state.holds_calls
-            and message.session not in state.sessions
+            message.session not in state.sessions
             and is_for_a_part(self._connection.peer, state.host.service.name, message)
+            and (
+                state.holds_calls
+                or (not self._has_recalled and state.terms.recall_all(None, recalled))
+            )
         )
 
     def resume(self) -> None:

@@ -2,6 +2,7 @@
 
 import errno
 import re
+from functools import partial
 
 import trio
 
@@ -238,6 +239,17 @@ async def test_a_snapshot_holds_the_changes_that_were_queued(stage, operator):
     found = await stage.b.lookup(await top_of(stage.b, "s"), b"f")
     assert await stage.b.read(found.ino, 0, 9) == b"new"
     assert await stage.b.read(ino, 0, 9) == b"now"
+
+
+@staged(writeback=True)
+async def test_a_directory_that_is_still_queued_can_be_mounted(stage):
+    await held_file(stage.a)
+    stage.network.cut("a")
+    await make(stage.a, b"page", folder=await make(stage.a, b"web", mode=FOLDER))
+    mounting = stage.start(partial(stage.cluster.mount, host="c", directory=b"web"))
+    await trio.sleep(1)
+    stage.network.plug("a")
+    assert set(await names_in((await mounting.result()).pm)) == {b"page"}
 
 
 @staged(writeback=True)
