@@ -48,6 +48,7 @@ class ChangeHandler:
         self._call = call
         self._arrived = state.timers.now()
         self._preloads = 0
+        self._has_recalled = False
 
     def start(self) -> None:
         self.attempt()
@@ -94,7 +95,7 @@ class ChangeHandler:
         if not self._has_space(edit, state.terms.credit if state.terms.by_session else 0):
             if self._has_space(edit, 0) and state.terms.recall_all(None, self.attempt):
                 return None  # That frees the mounts' unused credit.
-            return self._wait_for_space(errno.ENOSPC)
+            return None if self._awaits_queues() else self._wait_for_space(errno.ENOSPC)
         if not edit.after and not (edit.closed and state.feed.is_on):
             return self._answer_unchanged(edit)
         if self._changes_running_program(edit):
@@ -174,6 +175,16 @@ class ChangeHandler:
         if state.settings.size_limit is not None and new_data + promised > state.free_bytes():
             return False
         return new_data + edit.new_bytes + promised <= state.disk_space().free
+
+    def _awaits_queues(self) -> bool:
+        """Wait once for other mounts' queued changes, which may have returned before this call."""
+
+        def recalled() -> None:
+            self._arrived = self._state.timers.now()  # Space that they free has time to return.
+            self.attempt()
+
+        is_first, self._has_recalled = not self._has_recalled, True
+        return is_first and self._state.terms.recall_all(self._call.session, recalled)
 
     def _wait_for_space(self, error: int, *, may_return: bool = True) -> None:
         since = min(self._state.orphans.last_activity, self._arrived)

@@ -4,6 +4,7 @@ import errno
 import re
 from functools import partial
 
+import pytest
 import trio
 
 from goldrush.om.quota_client import QuotaClient
@@ -16,7 +17,7 @@ from goldrush.protocol.rows import ROOT
 from goldrush.protocol.settings import Durability, Settings
 from goldrush.protocol.write_behind import SendQueued
 from goldrush.volume.ondisk.limits import TINY
-from tests.om.serving.stage import FOLDER, Stage, errno_of, make, names_in, staged
+from tests.om.serving.stage import FOLDER, Stage, errno_of, make, names_in, play, staged
 from tests.om.snapshots.rig import top_of, with_operator
 from tools.lib.simulator.scenario.cluster import start_cluster
 from tools.lib.simulator.scenario.plexes import PlexInspector
@@ -211,6 +212,28 @@ async def test_a_full_volume_refuses_a_write_itself_and_never_one_that_was_answe
     assert sum(sizes) == 8 << 20
     assert [(await stage.b.getattr(ino)).size for ino in (mine, theirs)] == sizes
     assert queued(stage.a) > 10
+
+
+@pytest.mark.parametrize("is_unlinked", [False, True])
+def test_space_that_a_queued_change_frees_is_there_for_another_mount(is_unlinked):
+    async def scenario(stage):
+        a, size = stage.a, 9 << 20
+        theirs = await make(stage.b, b"theirs", folder=await make(stage.b, b"d", mode=FOLDER))
+        large = await make(stage.b, b"large")
+        for offset in range(0, size, MAX_IO):
+            await stage.b.write(large, offset, bytes(MAX_IO))
+        await trio.sleep(1)
+        await held_file(a)
+        await a.setattr(large, mode=0o600)
+        stage.network.cut("a")
+        with trio.fail_after(0.1):
+            await (a.unlink(ROOT, b"large") if is_unlinked else a.setattr(large, size=0))
+        growing = stage.start(stage.b.fallocate, theirs, 0, 0, size)
+        await trio.sleep(4)
+        stage.network.plug("a")
+        await growing.result()
+
+    play(scenario, writeback=True, settings=Settings(size_limit=16 << 20))
 
 
 @staged(writeback=True)
