@@ -98,6 +98,8 @@ class ChangeHandler:
             return None if self._awaits_queues() else self._wait_for_space(errno.ENOSPC)
         if not edit.after and not (edit.closed and state.feed.is_on):
             return self._answer_unchanged(edit)
+        if state.terms.by_session and self._moves_watched_paths(edit) and self._awaits_queues():
+            return None
         if self._changes_running_program(edit):
             return self._wait_for_program()
         if edit.data and self._preload(edit):
@@ -191,6 +193,11 @@ class ChangeHandler:
         if not may_return or self._state.timers.now() - since > SPACE_RETURN_SECONDS:
             raise CallError(error)
         self._state.timers.after(SPACE_POLL_SECONDS, self.attempt)
+
+    def _moves_watched_paths(self, edit: Edit) -> bool:
+        """The feed gives a queued change the path that its file has when the change arrives."""
+        moved = (edit.before[named.ino] for named in edit.names if named.ino in edit.before)
+        return self._state.feed.is_on and any(stat.S_ISDIR(inode.mode) for inode in moved)
 
     def _changes_running_program(self, edit: Edit) -> bool:
         ino = self._call.message.ino

@@ -11,8 +11,9 @@ from goldrush.om.quota_client import QuotaClient
 from goldrush.pm.session import stream
 from goldrush.protocol.calls import Sync
 from goldrush.protocol.features import WRITE_BEHIND, features_of
+from goldrush.protocol.feed import Action, ReadFeed
 from goldrush.protocol.locks import Lock, LockMode
-from goldrush.protocol.records import BLOCK, MAX_IO
+from goldrush.protocol.records import BLOCK, MAX_IO, Position
 from goldrush.protocol.rows import ROOT
 from goldrush.protocol.settings import Durability, Settings
 from goldrush.protocol.write_behind import SendQueued
@@ -273,6 +274,29 @@ async def test_a_directory_that_is_still_queued_can_be_mounted(stage):
     await trio.sleep(1)
     stage.network.plug("a")
     assert set(await names_in((await mounting.result()).pm)) == {b"page"}
+
+
+@staged(writeback=True)
+async def test_a_watcher_hears_of_a_queued_write_before_its_directory_is_moved_away(stage):
+    b = stage.b
+    watched = await make(b, b"watched", mode=FOLDER)
+    ino = await make(b, b"f", folder=await make(b, b"d", folder=watched, mode=FOLDER))
+    await b.newer.read_feed(ReadFeed(watched, None, 0))
+    await trio.sleep(1)
+    for _ in range(4):
+        await stage.a.write(ino, 0, b"old")
+    await stage.a.fsync(ino)
+    cursor = (await b.newer.read_feed(ReadFeed(watched, Position(0, 0), 0))).cursor
+    stage.network.cut("a")
+    with trio.fail_after(0.1):
+        await stage.a.write(ino, 0, b"new")
+    moving = stage.start(b.rename, watched, b"d", ROOT, b"d")
+    await trio.sleep(1)
+    stage.network.plug("a")
+    await moving.result()
+    await stage.a.fsync(ino)
+    page = await b.newer.read_feed(ReadFeed(watched, cursor, 0))
+    assert [change.action for change in page.changes] == [Action.MODIFY, Action.MOVE]
 
 
 @staged(writeback=True)
