@@ -19,7 +19,7 @@ from goldrush.protocol.settings import Durability, Settings
 from goldrush.protocol.write_behind import SendQueued
 from goldrush.volume.ondisk.limits import TINY
 from tests.om.serving.stage import FOLDER, Stage, errno_of, make, names_in, play, staged
-from tests.om.snapshots.rig import top_of, with_operator
+from tests.om.snapshots.rig import Operator, top_of, with_operator
 from tools.lib.simulator.scenario.cluster import start_cluster
 from tools.lib.simulator.scenario.plexes import PlexInspector
 from tools.lib.simulator.world.world import simulate
@@ -297,6 +297,26 @@ async def test_a_watcher_hears_of_a_queued_write_before_its_directory_is_moved_a
     await stage.a.fsync(ino)
     page = await b.newer.read_feed(ReadFeed(watched, cursor, 0))
     assert [change.action for change in page.changes] == [Action.MODIFY, Action.MOVE]
+
+
+@with_operator(writeback=True, nodes=1, copies=1)
+async def test_deleting_a_snapshot_makes_room_for_a_batch_that_waits_for_it(stage, operator):
+    a, disk = stage.a, stage.world.host("n1").disk
+    large = await make(stage.b, b"large", bytes(MAX_IO))
+    await operator.create("old")
+    await stage.b.setattr(large, size=0)
+    await trio.sleep(5)  # for a checkpoint
+    ino = await held_file(a)
+    while free := (await a.statfs()).free_bytes:
+        disk.capacity -= max(free, BLOCK)
+    await a.append(ino, bytes(4 * BLOCK))
+    sync, taking = stage.start(a.fsync, ino), stage.start(Operator(stage.cluster).create, "new")
+    await trio.sleep(1)
+    assert not sync.done.is_set()
+    with trio.fail_after(30):
+        await operator.delete("old")
+        await sync.result()
+        await taking.result()
 
 
 @staged(writeback=True)

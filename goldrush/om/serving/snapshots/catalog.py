@@ -35,6 +35,7 @@ class Catalog:
     """Invariant: snapshots come and go only during a `turn`, and no transition runs during one.
 
     Nor does any mount write behind during one, so the volume has every change that has returned.
+    A `turn_to_free` differs in that alone, because a mount's queue may be waiting for its space.
     """
 
     def __init__(self, state: EpochState) -> None:
@@ -47,10 +48,14 @@ class Catalog:
 
     @asynccontextmanager
     async def turn(self) -> AsyncIterator[None]:
+        async with self.state.terms.paused(), self.turn_to_free():
+            yield
+
+    @asynccontextmanager
+    async def turn_to_free(self) -> AsyncIterator[None]:
         async with self._turn:
             await self.changed.until(lambda: not self.state.holds_calls)
-            async with self.state.terms.paused():
-                yield
+            yield
 
     def find(self, id: bytes) -> Snapshot:
         if (found := self.history.with_id(id)) is None:
@@ -73,7 +78,7 @@ class Catalog:
 
     async def delete(self, id: bytes) -> None:
         """Returns once its space is free. The work goes on if the caller is cancelled."""
-        async with self.turn():
+        async with self.turn_to_free():
             if (snapshot := self.history.with_id(id)) is not None:
                 self.change(self.state.new_edit(), deleted=[snapshot])
         await self.changed.until(lambda: all(each.id != id for each in self.history.deleted))

@@ -125,7 +125,7 @@ class Receiver:
         return Received(snapshot, history.with_id(message.token))
 
     async def abort(self, token: bytes) -> None:
-        async with self._catalog.turn():
+        async with self._catalog.turn_to_free():
             if (staged := kept.receiving_of(self._view)) is not None and staged.token == token:
                 await self._drop_staged()
 
@@ -136,7 +136,7 @@ class Receiver:
             await catalog.changed.until(lambda: self._view.get(RECEIVING))
             sender, had_one = self._sender, self._has_sender()
             await trio.sleep(ABANDONED_SECONDS / (10 if had_one else 1))
-            async with catalog.turn():
+            async with catalog.turn_to_free():
                 if not had_one and self._sender is sender:
                     await self._drop_staged()
 

@@ -42,7 +42,7 @@ class SnapshotSchedule:
         catalog, settings = self._catalog, Settings.decode(self._host.service.settings)
         if settings.snapshot_keep is None and settings.snapshot_every is None:
             return
-        async with catalog.turn():
+        async with catalog.turn_to_free():
             unwanted = surplus(
                 catalog.history.snapshots, settings.snapshot_keep or DEFAULT_RETENTION
             )
