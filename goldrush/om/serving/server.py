@@ -143,6 +143,7 @@ class FileServer:
                 await _grow_disk(state, state.settings.raw_size)
             while self._host.service.settings == stored:
                 await self._host.changed()
+            state.terms.recall_all(None, lambda: None)  # They were granted under the old settings.
 
 
 async def _grow_disk(state: EpochState, size: int) -> None:

@@ -7,6 +7,7 @@ from functools import partial
 import pytest
 import trio
 
+from fom.model import orders
 from goldrush.om.quota_client import QuotaClient
 from goldrush.pm.session import stream
 from goldrush.protocol.calls import Sync
@@ -336,6 +337,18 @@ async def test_nothing_is_queued_on_a_volume_whose_changes_must_be_on_disk(stage
     for number in range(10):
         await make(stage.a, b"%d" % number, b"x")
     assert not queued(stage.a)
+
+
+@staged(writeback=True)
+async def test_a_term_ends_when_changes_must_be_on_disk_from_now_on(stage):
+    ino, old = await held_file(stage.a), stage.cluster.service().settings
+    new = Settings(Durability.DISK).encode()
+    await stage.cluster.admin.execute(orders.Configure("shared", settings=new, old_settings=old))
+    await stage.a.write(ino, 0, b"new")
+    await trio.sleep(stream.IDLE_SECONDS / 2)
+    before = queued(stage.a)
+    await stage.a.write(ino, 0, b"now")
+    assert queued(stage.a) == before
 
 
 def beside(old_host):
