@@ -171,7 +171,10 @@ async def _change_again(
 class LinkCall(ChangeCall):
     def on_reply(self, result: Answer, data: memoryview) -> Answer:
         assert isinstance(self.message, calls.Link)
-        if not result.error:
+        # A retry may find that the file has lost its names since, and the notice of that
+        # must then stand. So must one that overtakes the answer to a second link.
+        inode = result.inode(self.message.source)
+        if inode is not None and (inode.nlink == 1 if result.changed else inode.nlink):
             self.session.inode_refs.linked(self.message.source)
         return super().on_reply(result, data)
 

@@ -15,7 +15,7 @@ from fom.rpc.connection import Request
 from goldrush.om.mirroring import rules
 from goldrush.om.serving import session_table
 from goldrush.om.serving.session import InFlightCall
-from goldrush.protocol.calls import Append
+from goldrush.protocol.calls import Append, Link
 from goldrush.protocol.locks import Lock, LockMode
 from goldrush.protocol.records import BLOCK, MAX_IO
 from goldrush.protocol.rows import RAW_DISK, ROOT
@@ -284,3 +284,24 @@ async def test_attaches_do_not_pile_up_while_nothing_commits(stage):
 async def test_an_unknown_volume_is_named(stage):
     with pytest.raises(UserError, match="nowhere"):
         await stage.cluster.mount("nowhere", "c")
+
+
+@staged()
+async def test_a_file_is_freed_though_the_retry_of_its_link_is_answered_after_its_removal(stage):
+    ino = await make(stage.a, b"file")
+
+    def lose_the_answer(_):
+        stage.mount_a.process.freeze()
+        stage.crash_primary()
+
+    lost = stage.at(Reply(Link), lose_the_answer)
+    linking = stage.start(stage.a.link, ino, ROOT, b"link")
+    await lost.wait()
+    for name in (b"file", b"link"):
+        await stage.b.unlink(ROOT, name)
+    stage.a.hold(ino)
+    await trio.sleep(0.5)
+    stage.mount_a.process.thaw()
+    await linking.done.wait()
+    stage.a.release(ino)
+    assert await inodes_after_a_while(stage.b) == 1

@@ -150,9 +150,8 @@ class Snapshotter:
         if "of space" in refusal or "is full" in refusal:
             return bool(self._history.full_disks)
         if "needs a newer release" in refusal:
-            # A node that went down before the primary's own started may be of any release.
-            down = [name for name, node in self._cluster.nodes.items() if not node.alive]
-            return any(f" {name}" in refusal for name in down)
+            # A node that the primary's own has not heard since it restarted may be of any release.
+            return not self._known and self._cluster.service().epoch > 1
         if "staged are gone" in refusal:
             return bool(self._history.blackouts)
         return "(which is down)" in refusal  # A node that was never heard may be too old.
