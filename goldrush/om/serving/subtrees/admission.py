@@ -6,7 +6,6 @@ from xxhash import xxh3_64_intdigest
 
 from fom.base.identity import Identity
 from fom.rpc.message import Refused
-from goldrush.fs import tree
 from goldrush.om.serving.subtrees.boundaries import Boundaries
 from goldrush.om.serving.subtrees.commands import find_directory
 from goldrush.om.serving.subtrees.confinement import lies_below
@@ -37,7 +36,7 @@ def admit(
     part = min(covering, key=len)
     outer = find_directory(live, volume, os.fsencode(part))
     top = find_directory(shown, volume, path)
-    if not lies_below(shown, tree.inode_at(shown, top.ino), outer.ino):
+    if not lies_below(shown, top, outer.ino):
         raise Refused(f"in that snapshot, {volume}/{part} is another directory than it is now")
     boundaries.confine_to(outer)
     return Subtree(top.ino, outer.ino, _digest(part))
